@@ -2,6 +2,7 @@
 defaults:
   - _self_
   - optimizer: fogda
+  - loss: hinge
   - data: cifar10
   - model: paper
   - metrics: inception
@@ -19,11 +20,18 @@ n: 1000
 lr: ??? # set by the optimizer
 lr_g: ${lr}
 lr_d: ${lr}
+schedule: constant
+decay_start: 0
 ema_decay: 0.9999
+
+conditional: false
+augment: []
+init_from: null
 
 compile: false
 checkpoint_every: 1000
 log_every: 50
+logger: tensorboard
 out_dir: runs/${now:%Y-%m-%d_%H-%M-%S}
 resume: null
 preset: null
@@ -32,19 +40,31 @@ optimizer:
   betas: [0.0, 0.9]
   lookahead_k: 5
   lookahead_alpha: 0.5
+  lookahead_outer_k: null
+
+loss:
+  r1: 0
+  r2: 0
+  gp: 0
 
 data:
   path: null
   size: 32
   range: null
   skip_unreadable: false
+  decoder: 2
 
 model:
   latent_dim: 128
   g_width: ???
   d_width: ???
+  generator:
+    _target_: null
+  discriminator:
+    _target_: null
 
 metrics:
+  extra: []
   every: 10000
   samples: 50000
   batch_size: 250

@@ -1,6 +1,22 @@
 """fOGDA-VI (Sedlmayer, Nguyen and Boț, ICML 2023) for PyTorch."""
 
-from fogda_torch.optim import FOGDAVI, LookaheadMinmax
-from fogda_torch.vi import MatrixGame, solve
+from typing import TYPE_CHECKING
 
-__all__ = ["FOGDAVI", "LookaheadMinmax", "MatrixGame", "solve"]
+from fogda_torch._lazy import exports
+
+if TYPE_CHECKING:
+    from fogda_torch.games import MatrixGame
+    from fogda_torch.optim import FOGDAVI, ExtraAdam, LookaheadMinmax, OptimisticAdam
+    from fogda_torch.vi import solve
+
+__all__ = ["FOGDAVI", "ExtraAdam", "LookaheadMinmax", "MatrixGame", "OptimisticAdam", "solve"]
+
+__getattr__, __dir__ = exports(
+    __name__,
+    {
+        **dict.fromkeys(("FOGDAVI", "ExtraAdam", "LookaheadMinmax", "OptimisticAdam"), ".optim"),
+        **dict.fromkeys(("solve",), ".vi"),
+        "MatrixGame": ".games",
+        **{name: f".{name}" for name in ("constraints", "games", "optim", "vi")},
+    },
+)

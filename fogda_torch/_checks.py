@@ -1,12 +1,24 @@
 """The error for bad input, and the checks on numbers that the whole package shares."""
 
 import math
+from collections.abc import Collection
 from numbers import Real
 from typing import Any
 
 
 class InputError(ValueError):
     """A fault that the user can mend. The commands print its message without a traceback."""
+
+
+class Diverged(FloatingPointError):
+    """A loss, a weight or a sample is not finite."""
+
+
+def one_of(name: str, value: Any, options: Collection[Any]) -> Any:
+    for option in options:
+        if value == option:
+            return option
+    raise InputError(f"{name} must be one of {', '.join(str(o).lower() for o in options)}; got {value!r}")
 
 
 def number(

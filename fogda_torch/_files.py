@@ -3,18 +3,23 @@
 import csv
 import io
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 
-def write_atomically(path: Path, content: bytes | memoryview | str) -> None:
-    """Replace `path` by `content` in one move, after the content has reached the disk."""
+@contextmanager
+def replacing(path: Path, writer: str = "") -> Iterator[IO[bytes]]:
+    """A file that replaces `path` in one move, after all its content has reached the disk.
+
+    Processes that may write the same file at once each give a `writer` of their own.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.partial")
+    partial = path.with_name(f".{path.name}{writer}.partial")
     try:
         with partial.open("wb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
@@ -22,6 +27,11 @@ def write_atomically(path: Path, content: bytes | memoryview | str) -> None:
         raise OSError(error.errno, f"could not write {path}: {error.strerror}") from error
     finally:
         partial.unlink(missing_ok=True)
+
+
+def write_atomically(path: Path, content: bytes | memoryview | str, writer: str = "") -> None:
+    with replacing(path, writer) as file:
+        file.write(content.encode(errors="backslashreplace") if isinstance(content, str) else content)
 
 
 def write_csv(path: Path, rows: Iterable[Sequence[Any]]) -> None:

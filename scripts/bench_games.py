@@ -18,9 +18,9 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from fogda_torch import MatrixGame
-from fogda_torch.report._document import markdown_table
+from fogda_torch.report._markdown import markdown_table
 from scripts._timing import machine
-from tests.vi.games import KINDS, as_lp
+from tests.games.kinds import KINDS, as_lp
 
 TOLERANCES = (1e-4, 1e-6)
 OTHER_KINDS = ("normal", "sparse", "low rank", "smooth", "uneven rows", "diagonal")

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import psutil
 
-from fogda_torch.report._document import markdown_table
+from fogda_torch.report._markdown import markdown_table
 
 PARTS = 5
 

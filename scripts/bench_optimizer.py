@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from fogda_torch import FOGDAVI
 from fogda_torch.gan import Discriminator, Generator
@@ -40,6 +41,7 @@ OPTIMIZERS: dict[str, Callable] = {
     "Adam, fused": lambda params: torch.optim.Adam(params, fused=True, **ADAM),
     "cloning wrapper": CloningWrapper,
     "FOGDAVI": FOGDAVI,
+    "FOGDAVI, capturable": lambda params: FOGDAVI(params, capturable=True),
     "FOGDAVI, compiled": lambda params: FOGDAVI(params, compile=True),
     "FOGDAVI(fused Adam)": lambda params: FOGDAVI(torch.optim.Adam(params, fused=True, **ADAM)),
 }
@@ -59,6 +61,27 @@ def peak_scratch(step: Callable[[], None]) -> int:
     return max(itertools.accumulate(changes, initial=0))
 
 
+class Operations(TorchDispatchMode):
+    """Collects the names of the operations on tensors that are dispatched inside it."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.names: list[str] = []
+
+    def __torch_dispatch__(
+        self, function: Callable, types: object, args: tuple = (), kwargs: dict | None = None
+    ) -> object:
+        if not str(function).startswith("profiler"):
+            self.names.append(str(function))
+        return function(*args, **(kwargs or {}))
+
+
+def operations(step: Callable[[], None]) -> list[str]:
+    with Operations() as seen:
+        step()
+    return seen.names
+
+
 def main() -> None:
     # The profiler's backend would log each start and stop into the tables.
     os.environ.setdefault("KINETO_LOG_LEVEL", "6")
@@ -74,13 +97,14 @@ def main() -> None:
         steps = {name: optimizer.step for name, optimizer in optimizers.items()}
         seconds = interleaved_medians(steps, rounds=15, calls=4 if size > 1e8 else 20)
         print(f"\n{title}, {size / 4e6:.1f} M parameters; memory in copies of the parameters\n")
-        print("| optimizer | ms | × Adam | × fused Adam | state | peak |\n|---|--:|--:|--:|--:|--:|")
+        print("| optimizer | ms | × Adam | × fused Adam | operations | state | peak |\n|---|--:|--:|--:|--:|--:|--:|")
         for name, optimizer in optimizers.items():
             values = [value for state in optimizer.state.values() for value in state.values()]
             held = sum(value.nbytes for value in values if torch.is_tensor(value))
+            count = "–" if "compiled" in name else len(operations(steps[name]))
             print(
                 f"| {name} | {seconds[name] * 1e3:.2f} | {seconds[name] / seconds['Adam']:.2f} "
-                f"| {seconds[name] / seconds['Adam, fused']:.2f} | {held / size:.1f} "
+                f"| {seconds[name] / seconds['Adam, fused']:.2f} | {count} | {held / size:.1f} "
                 f"| {(held + peak_scratch(steps[name])) / size:.2f} |",
                 flush=True,
             )

@@ -19,7 +19,7 @@ from torch import nn
 from fogda_torch import FOGDAVI, cli
 from fogda_torch.gan import Discriminator, Generator
 from fogda_torch.gan._module import GAN
-from fogda_torch.report._document import markdown_table
+from fogda_torch.report._markdown import markdown_table
 from scripts._timing import interleaved_medians, machine
 from tests.gan import plain
 

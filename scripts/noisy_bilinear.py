@@ -12,7 +12,7 @@ import math
 import torch
 
 from fogda_torch import FOGDAVI
-from fogda_torch.report._document import markdown_table
+from fogda_torch.report._markdown import markdown_table
 
 SEEDS, DIMENSION = 50, 10
 NOISES = (0, 0.01, 0.1)

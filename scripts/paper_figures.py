@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from fogda_torch.constraints import Simplex
-from fogda_torch.report._document import markdown_table
+from fogda_torch.report._markdown import markdown_table
 from fogda_torch.vi._methods import METHODS
 
 SIZE = 50

@@ -1,12 +1,14 @@
+import os
 import sys
 import warnings
 from types import SimpleNamespace
 
-import numpy as np
 import pytest
+import torch
 
 from fogda_torch import cli
-from tests.runs import tiny
+from tests.stored.cases import write_images
+from tests.tiny_runs import tiny
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -14,16 +16,20 @@ def _own_caches(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("FOGDA_CACHE", str(tmp_path_factory.mktemp("cache")))
         patch.setenv("TORCH_HOME", str(tmp_path_factory.mktemp("torch")))
+        for name in [name for name in os.environ if name.startswith(("SLURM", "WANDB", "MLFLOW"))]:
+            patch.delenv(name)
+        patch.setenv("no_proxy", "127.0.0.1")
         yield
+
+
+@pytest.fixture(params=["cpu", *["cuda"] * torch.cuda.is_available()])
+def device(request):
+    return torch.device(request.param)
 
 
 @pytest.fixture(scope="session")
 def images(tmp_path_factory):
-    """A .npz of 44 images in two classes: no multiple of the tests' batch, so that epochs have a remainder."""
-    labels = np.arange(44) % 2
-    pixels = np.random.default_rng(0).integers(0, 128, (44, 32, 32, 3)) + 127 * labels[:, None, None, None]
-    path = tmp_path_factory.mktemp("data") / "images.npz"
-    np.savez(path, images=pixels.astype(np.uint8), labels=labels)
+    write_images(path := tmp_path_factory.mktemp("data") / "images.npz")
     return path
 
 

@@ -1,10 +1,15 @@
 """The environment of the processes that tests start."""
 
+import contextlib
 import os
+import signal
 import socket
 import subprocess
 import sys
+import time
 from pathlib import Path
+
+from tests.tiny_runs import record
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -26,6 +31,39 @@ def torchrun(*arguments):
     return [*launcher, "--local-addr=127.0.0.1", f"--master-port={free_port()}", *arguments]
 
 
-def python(*arguments, **options):
+@contextlib.contextmanager
+def _in_own_group(arguments, variables, **options):
     command = [sys.executable, *map(str, arguments)]
-    return subprocess.run(command, env=environment(), capture_output=True, text=True, timeout=400, **options)
+    process = subprocess.Popen(command, env=environment(**variables), start_new_session=True, text=True, **options)
+    try:
+        yield process
+    finally:
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+
+
+def python(*arguments, variables=None, **options):
+    with _in_own_group(
+        arguments, variables or {}, stdout=subprocess.PIPE, stderr=subprocess.PIPE, **options
+    ) as process:
+        output = process.communicate(timeout=400)
+    return subprocess.CompletedProcess(arguments, process.returncode, *output)
+
+
+@contextlib.contextmanager
+def started(folder, *arguments, **variables):
+    with (folder / "log").open("a") as log:
+        try:
+            with _in_own_group(arguments, variables, stdout=log, stderr=log, cwd=folder) as process:
+                yield process
+        finally:
+            print((folder / "log").read_text())
+
+
+def wait_for(folder, iteration, process):
+    deadline = time.monotonic() + 200
+    while not ((folder / "run.json").exists() and record(folder)["iteration"] >= iteration):
+        assert process.poll() is None
+        assert time.monotonic() < deadline
+        time.sleep(0.01)

@@ -1,5 +1,7 @@
 """Every example in the docs is run, and every public name is in the reference."""
 
+import dataclasses
+import importlib.util
 import re
 import shlex
 import shutil
@@ -11,14 +13,16 @@ import pytest
 import yaml
 
 import fogda_torch
-from fogda_torch import constraints, gan, vi
+from fogda_torch import constraints, games, gan, metrics, runs, vi
 from fogda_torch.cli import _hydra
-from fogda_torch.gan._settings import flattened
+from fogda_torch.runs._settings import flattened
 from tests.processes import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # These are too long for a test as they stand. test_install.py and test_scripts.py run them at a small size.
-RUN_ELSEWHERE = re.compile(r"scripts/(demo|test)|pip install .*|python -m scripts\.\w+.*|source \.venv/bin/activate")
+RUN_ELSEWHERE = re.compile(
+    r"scripts/(demo|test|test-versions)|pip install .*|python -m scripts\.\w+.*|source \.venv/bin/activate"
+)
 
 
 def blocks(page):
@@ -48,22 +52,27 @@ def shrunk(monkeypatch, images):
     """Each command's settings are composed and checked as typed; only then is the run made small."""
     plan = _hydra.plan
     small = {
-        "data": {"name": "images", "path": str(images)},
+        "data": {"name": "images", "path": str(images), "size": 32, "range": None},
         "model": {"g_width": 1, "d_width": 1},
         "metrics": {"name": "proxy", "samples": 20},
         "trainer": {"devices": 1, "accelerator": "cpu"},
     }
 
-    def planned(values, given, sweep_folder):
-        plan(dict(values, resume=None), given, sweep_folder)
+    def planned(request):
+        values = request.values
+        with mock.patch("fogda_torch.runs._recipes.matches"):
+            plan(dataclasses.replace(request, values=dict(values, resume=None)))
         values |= {name: values[name] | changes for name, changes in small.items()}
         values |= {"iterations": values["iterations"] // 300_000 or 1, "batch_size": 4, "d_steps": 1, "compile": False}
-        return plan(values, given, sweep_folder)
+        values["logger"] = "tensorboard"
+        return plan(request)
 
     monkeypatch.setattr(_hydra, "plan", planned)
     # No job may reach a real cluster.
     monkeypatch.setattr("submitit.AutoExecutor", mock.MagicMock())
     monkeypatch.setattr(_hydra, "shutil", mock.Mock())
+    monkeypatch.setattr("fogda_torch.gan._sampling._CALIBRATION", (1, 4))
+    monkeypatch.setattr("fogda_torch.runs._samples._PER_CLASS", 1)
 
 
 @pages_with("sh")
@@ -82,12 +91,12 @@ def test_commands(page, shrunk, train, fogda, tmp_path):
             assert fogda(*words[1:]).out
         else:
             assert RUN_ELSEWHERE.fullmatch(" ".join(words))
-            assert words[0] != "python" or (ROOT / f"{words[2].replace('.', '/')}.py").exists()
+            assert words[0] != "python" or importlib.util.find_spec(words[2])
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    assert set(blocks(page)) <= {"python", "sh", "csv", "bibtex"}
+    assert set(blocks(page)) <= {"python", "sh", "bash", "csv", "bibtex"}
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         file = page.parent / (target or page.name)
         assert file.exists()
@@ -98,7 +107,7 @@ def test_links_lead_somewhere(page):
 
 def test_the_reference_has_every_public_name_and_setting():
     text = (ROOT / "docs/reference.md").read_text()
-    names = [name for module in (fogda_torch, constraints, gan, vi) for name in module.__all__]
+    names = [name for module in (fogda_torch, constraints, games, gan, metrics, runs, vi) for name in module.__all__]
     config = yaml.safe_load((ROOT / "configs/config.yaml").read_text())
     keys = flattened({key: value for key, value in config.items() if key not in ("defaults", "hydra")})
     assert [name for name in [*names, *keys] if not re.search(rf"[`.]{re.escape(name)}[`(]", text)] == []

@@ -64,7 +64,7 @@ def test_the_installed_package(installed, tmp_path):
     (wheel, wheel_files), (git, git_files) = installed.values()
     assert wheel_files == git_files
 
-    short = ["iterations=2", "model.g_width=2", "model.d_width=2", "metrics.samples=20"]
+    short = ["iterations=2", "model.g_width=2", "model.d_width=2", "metrics.samples=20", "metrics=proxy"]
     assert "Run finished" in call(wheel / "fogda-train", "experiment=demo", *short, "out_dir=run", cwd=tmp_path)
     call(git / "fogda", "sample", "run", cwd=tmp_path)
     assert (tmp_path / "grid.png").stat().st_size > 1000
@@ -74,12 +74,14 @@ def test_the_installed_package(installed, tmp_path):
     (tmp_path / "game.csv").write_text("2,-1\n-1,1\n")
     (tmp_path / "without_extra.py").write_text(
         f"""
-import sys
+import sys, torch
 sys.modules.update(dict.fromkeys({EXTRA!r}))
 import fogda_torch, fogda_torch.constraints
 from fogda_torch import cli
-from fogda_torch.gan import Generator
+from fogda_torch.gan import *
+from fogda_torch.runs import load_generator
 
+assert load_generator("run")(torch.randn(1, 128), torch.tensor([3])).shape == (1, 3, 32, 32)
 assert fogda_torch.__file__.startswith(sys.prefix)
 cli.main(["game", "game.csv", "--json"])
 for command in (cli.train, *(lambda name=name: cli.main([name, "run"]) for name in ("sample", "evaluate", "report"))):

@@ -13,7 +13,7 @@ import torch
 from fogda_torch import MatrixGame, solve
 from scripts import paper_figures
 from tests.processes import ROOT
-from tests.runs import record
+from tests.tiny_runs import record
 
 
 @pytest.fixture

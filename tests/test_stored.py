@@ -3,15 +3,21 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
 
 from fogda_torch import FOGDAVI, LookaheadMinmax
 from fogda_torch.constraints import Simplex
-from tests.runs import checkpoint, record
+from fogda_torch.gan._pictures import to_uint8
+from fogda_torch.gan._sampling import latents
+from fogda_torch.runs import load_generator
+from tests.stored import cases
+from tests.tiny_runs import checkpoint, record, rows
 
-FORMATS = sorted(Path(__file__).with_name("stored").glob("format-*"))
+FIRST = Path(__file__).with_name("stored") / "format-1"
+formats = pytest.mark.parametrize("folder", sorted(FIRST.parent.glob("format-*")), ids=lambda folder: folder.name)
 
 
 def players():
@@ -27,25 +33,76 @@ def advance(steps, x, fast, slow):
     return x
 
 
-@pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
-def test_stored_optimizer_state_carries_on(folder):
+def test_a_stored_pair_of_optimizers_carries_on():
     """The file holds `players()` after 4 steps."""
-    saved, (x, fast, slow) = torch.load(folder / "optimizers.pt", weights_only=True), players()
+    saved, (x, fast, slow) = torch.load(FIRST / "optimizers.pt", weights_only=True), players()
     x.data.copy_(saved["x"])
     fast.load_state_dict(saved["fast"])
     slow.load_state_dict(saved["slow"])
     assert_close(advance(5, x, fast, slow), advance(9, *players()), atol=1e-12, rtol=0)
 
 
-@pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
-def test_a_stored_run_can_be_sampled_and_resumed(folder, train, fogda, images, tmp_path):
+@formats
+@pytest.mark.parametrize("name", cases.OPTIMIZERS)
+def test_optimizers_reach_the_released_weights_afresh_and_from_a_stored_state(folder, name):
+    stored, fresh = torch.load(folder / "states.pt", weights_only=True)[name], cases.start()
+    assert_close(cases.advance(fresh, cases.OPTIMIZERS[name](fresh), cases.END), stored["end"], atol=1e-12, rtol=0)
+    params = [param.requires_grad_() for param in stored["params"]]
+    (optimizer := cases.OPTIMIZERS[name](params)).load_state_dict(stored["state"])
+    assert_close(cases.advance(params, optimizer, cases.END - cases.SAVED_AT), stored["end"], atol=1e-12, rtol=0)
+
+
+def assert_reached(run, expected):
+    def telling(weights):
+        # Batch norm cancels these, or real against fake does. Their gradient is rounding, which Adam makes a step.
+        return {name: value for name, value in weights.items() if not (".conv_" in name and name.endswith("bias"))}
+
+    found = checkpoint(run)
+    assert found["weights"].keys() == expected["weights"].keys()
+    for kind, weights in expected["weights"].items():
+        assert_close(telling(found["weights"][kind]), telling(weights), atol=2e-4, rtol=0)
+    assert_close(telling(found["discriminator"]), telling(expected["discriminator"]), atol=2e-4, rtol=0)
+
+
+@formats
+@pytest.mark.parametrize("name", cases.RUNS)
+def test_a_stored_run_samples_and_resumes_to_the_released_weights(folder, name, train, fogda, images, tmp_path):
+    run = shutil.copytree(folder / "runs" / name, tmp_path / "run")
+    expected = torch.load(folder / "reached.pt", weights_only=True)[name]
+    fogda("sample", run, "--weights", "ema", "--count", 2, "--out", "x.npy")
+    assert np.abs(np.load("x.npy").astype(int) - expected["samples"].numpy()).max() <= 1
+    if not checkpoint(run)["settings"].get("conditional"):
+        drawn = to_uint8(load_generator(run, "ema")(latents(2, 2, 0, "samples")))
+        assert np.array_equal(drawn.permute(0, 2, 3, 1), np.load("x.npy"))
+    where = ["experiment=demo"] if name == "demo" else [f"data.path={images}"]
+    train(*where, "resume=run", f"iterations={cases.RUN_END}")
+    if checkpoint(run)["settings"]["schedule"] == "constant":
+        assert_reached(run, expected)
+    assert (record(run)["status"], record(run)["iteration"]) == ("finished", cases.RUN_END)
+
+
+@pytest.mark.parametrize("name", ["fogda", "lagda", "adam", "la_fogda"])
+def test_a_new_run_reaches_the_weights_of_the_first_release(name, train, images, tmp_path):
+    train(*cases.RUNS[name].split(), f"data.path={images}", f"iterations={cases.RUN_END}", "out_dir=run")
+    assert_reached(tmp_path / "run", torch.load(FIRST / "reached.pt", weights_only=True)[name])
+
+
+def test_a_run_of_the_first_demo_scores_reports_and_goes_on_under_its_old_command(train, fogda, tmp_path):
+    run = shutil.copytree(FIRST / "runs/demo", tmp_path / "run")
+    stored = next(float(row["value"]) for row in rows(run) if (row["iteration"], row["weights"]) == ("3", "ema"))
+    assert float(fogda("evaluate", run, "--weights", "ema").out.split()[-2]) == pytest.approx(stored, rel=0.01)
+    assert "proxy_fd" in fogda("report", run).out
+    train(*cases.RUNS["demo"].split(), "iterations=4", "out_dir=run", "resume=auto")
+    assert (record(run)["iteration"], record(run)["settings"]["model"]["name"]) == (4, "small")
+
+
+def test_a_run_with_averages_of_slow_weights_carries_on(train, fogda, images, tmp_path):
     """The folder holds 2 iterations of la_fogda on `images`."""
-    run = shutil.copytree(folder / "run", tmp_path / "run")
+    run = shutil.copytree(FIRST / "run", tmp_path / "run")
     assert "iteration 2" in fogda("sample", run, "--weights", "ema_slow").out
     before = checkpoint(run)
     train("resume=run", "iterations=3", f"data.path={images}")
     after = checkpoint(run)
-    assert (record(run)["status"], after["iteration"]) == ("finished", 3)
     assert after["generator_optimizer"]["state"][0]["fogda_calls"] == 3
     assert_close(after["lookahead"]["state"][0]["lookahead_slow"], before["lookahead"]["state"][0]["lookahead_slow"])
     for name, mean in before["weights"]["uniform"].items():

@@ -2,17 +2,22 @@
 # Digits in a few minutes on two CPU cores, with no download.
 defaults:
   - override /data: digits
-  - override /model: small
-  - override /metrics: proxy
+  - override /model: dcgan
+  - override /metrics: efficientnet
 
 preset: demo
-iterations: 1500
+conditional: ${fogda.equals:${data.name},digits} # other data may have no labels
+iterations: 3000
 batch_size: 32
-d_steps: 2
+d_steps: 1
 lr: 1e-3
-n: 100
-ema_decay: 0.98
+n: 6
+schedule: linear
+decay_start: 0.5
+ema_decay: 0.99
 checkpoint_every: 250
+optimizer:
+  betas: [0.5, 0.999]
 metrics:
-  every: 500
-  samples: 2000
+  every: 1000
+  samples: 1000

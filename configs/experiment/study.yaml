@@ -1,5 +1,5 @@
 # @package _global_
-# One run of the small-scale study in docs/study.md. scripts/study.py adds data.path, optimizer, lr and seed.
+# A short run of the narrow ResNet pair on your images, with proxy scores.
 defaults:
   - override /data: images
   - override /model: small

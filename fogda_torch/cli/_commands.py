@@ -3,14 +3,17 @@
 import argparse
 import json
 import sys
-from importlib.metadata import version
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from fogda_torch._runs import WEIGHTS
+from fogda_torch._checks import InputError, one_of, whole
 from fogda_torch.cli._errors import fail, printable
 from fogda_torch.cli._tables import print_table
-from fogda_torch.vi import MatrixGame
-from fogda_torch.vi._payoff_file import LABELS, MOST_BYTES, MOST_PAYOFFS, read_payoffs
+from fogda_torch.games._limits import LABELS, MOST_BYTES, MOST_PAYOFFS
+from fogda_torch.metrics._table import EXTRACTORS, EXTRAS, WEIGHTS
+
+if TYPE_CHECKING:
+    from fogda_torch.runs._saved import SavedRun
 
 
 def run(arguments: list[str] | None) -> None:
@@ -22,8 +25,12 @@ def run(arguments: list[str] | None) -> None:
 
 
 def _game(options: argparse.Namespace) -> None:
+    from fogda_torch.games._payoff_file import read_payoffs
+
     decimal = {"point": ".", "comma": ",", None: None}[options.decimal]
     payoffs = read_payoffs(options.file, options.labels, decimal, options.encoding)
+    from fogda_torch.games import MatrixGame
+
     sign, minimizer = (-1, "column") if options.row_maximizes else (1, "row")
     solution = MatrixGame(sign * payoffs.matrix).solve(options.tol)
     value, x, y = sign * solution.value + 0.0, solution.x.tolist(), solution.y.tolist()
@@ -47,30 +54,44 @@ def _game(options: argparse.Namespace) -> None:
         )
 
 
-def _sample(options: argparse.Namespace) -> None:
-    from fogda_torch.gan._saved import SavedRun
+def _opened(options: argparse.Namespace) -> "SavedRun":
+    if not options.run.exists():
+        raise InputError(f"{options.run} is not a run: it does not exist")
+    from fogda_torch.runs._saved import SavedRun
 
     saved = SavedRun(options.run, options.checkpoint, options.device)
-    kind = options.weights or saved.best_kind()
-    saved.sample(kind, options.count, options.seed, options.out)
+    saved.check_trust(options.trust_classes, "add --trust-classes")
+    return saved
+
+
+def _sample(options: argparse.Namespace) -> None:
+    count = None if options.count is None else whole("--count", options.count)
+    saved = _opened(options)
+    from fogda_torch.runs._samples import Samples
+
+    kind, samples = (
+        options.weights or saved.best_kind(),
+        Samples(saved.settings, saved.classes, count, options.seed, options.label),
+    )
+    samples.write(saved.generator(kind), options.out)
     print(
-        f"Wrote {options.count} images of the {kind} weights at iteration {saved.iteration} to {printable(options.out)}"
+        f"Wrote {samples.count} images of the {kind} weights at iteration {saved.iteration} to {printable(options.out)}"
     )
 
 
 def _evaluate(options: argparse.Namespace) -> None:
-    from fogda_torch.gan._saved import SavedRun
-
+    extra = [name for names in options.extra or () for name in names.strip("[]").split(",")]
     changes = {
-        "metrics": {
-            "name": options.metrics,
-            "samples": options.samples,
-            "weights": options.inception_weights,
-        },
-        "data": {"path": options.data},
+        "metrics.name": options.metrics,
+        "metrics.extra": [one_of("--extra", name, EXTRAS) for name in extra] or None,
+        "metrics.samples": options.samples,
+        "metrics.weights": options.inception_weights,
+        "data.path": options.data,
     }
-    changes = {name: {k: v for k, v in part.items() if v is not None} for name, part in changes.items()}
-    result = SavedRun(options.run, options.checkpoint, options.device).evaluate(options.weights, changes, options.stats)
+    saved = _opened(options)
+    from fogda_torch.runs._rescoring import evaluate
+
+    result = evaluate(saved, options.weights, {k: v for k, v in changes.items() if v is not None}, options.stats)
     if options.json:
         print(json.dumps(result))
         return
@@ -81,15 +102,25 @@ def _evaluate(options: argparse.Namespace) -> None:
 
 
 def _report(options: argparse.Namespace) -> None:
+    for path in (path for path in options.runs if not path.exists()):
+        raise InputError(f"there are no runs in {path}: it does not exist")
     from fogda_torch.report._document import write_report
 
     print(write_report(options.runs, options.out, options.weights))
     print(f"Wrote report.md, its figures and its CSV files to {printable(options.out)}")
 
 
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any) -> None:
+        from importlib.metadata import version
+
+        print(version("fogda-torch"))
+        parser.exit()
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("fogda", description="Solve matrix games, and use the runs of fogda-train.")
-    parser.add_argument("--version", action="version", version=version("fogda-torch"))
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     game = commands.add_parser(
@@ -106,13 +137,17 @@ def _parser() -> argparse.ArgumentParser:
 
     sample = commands.add_parser("sample", help="draw images from a run")
     sample.add_argument("--weights", choices=WEIGHTS, help="default: the kind with the best latest score")
-    sample.add_argument("--count", type=int, default=64)
+    sample.add_argument("--count", type=int, help="default: 64, or 10 of each class")
+    sample.add_argument("--label", help="one class of a conditional run, by name or number")
     sample.add_argument("--seed", type=int, default=0)
     sample.add_argument("--out", type=Path, default=Path("grid.png"), help="a .png grid, a .npy array or a folder")
 
     evaluate = commands.add_parser("evaluate", help="score a saved run")
     evaluate.add_argument("--weights", choices=WEIGHTS, action="append", help="may be repeated (default: all)")
-    evaluate.add_argument("--metrics", choices=("inception", "proxy"), help="default: the run's")
+    evaluate.add_argument("--metrics", choices=EXTRACTORS, help="default: the run's")
+    evaluate.add_argument(
+        "--extra", action="append", help=f"{' or '.join(EXTRAS)}; may be repeated (default: the run's)"
+    )
     evaluate.add_argument("--samples", type=int, help="default: the run's")
     evaluate.add_argument("--data", help="where the real images are now")
     evaluate.add_argument("--stats", type=Path, help="a .npz with mu and sigma, in place of the real images")
@@ -125,7 +160,10 @@ def _parser() -> argparse.ArgumentParser:
 
     for command in (sample, evaluate):
         command.add_argument("run", type=Path, help="a run's folder, or a checkpoint in it")
-        command.add_argument("--checkpoint", choices=("last", "best"), default="last")
+        command.add_argument("--checkpoint", choices=("last", "best"), help="default: last")
+        command.add_argument(
+            "--trust-classes", action="store_true", help="import the classes that a custom model names"
+        )
         command.add_argument("--device", help="default: cuda if there is one, else cpu")
     for command in (game, evaluate):
         command.add_argument("--json", action="store_true", help="print one JSON object")

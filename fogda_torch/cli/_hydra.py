@@ -1,4 +1,4 @@
-"""The Hydra side of `fogda-train`. Hydra's objects go no further than this file."""
+"""The Hydra side of `fogda-train`. Hydra's objects go no further than this file and `_arguments`."""
 
 import os
 import re
@@ -12,30 +12,29 @@ from typing import Any
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException
 from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
 
 from fogda_torch._checks import InputError
+from fogda_torch.cli._arguments import CONFIGS, prepared, read_yaml
 from fogda_torch.cli._errors import complain, install_hint, plain_errors
-from fogda_torch.cli._job import Job, check_devices, plan, run_job
-from fogda_torch.gan._settings import flattened, unknown_setting
+from fogda_torch.cli._job import check_parts, run_job
+from fogda_torch.cli._plan import Job, Request, plan
+from fogda_torch.runs._settings import flattened, unknown_setting
 
-_PACKAGE = Path(__file__).resolve().parents[1]
-# A wheel carries the checkout's configs/ inside the package.
-CONFIGS = _PACKAGE / "_configs" if (_PACKAGE / "_configs").is_dir() else _PACKAGE.parent / "configs"
-_PATH_KEYS = ("data.path", "metrics.weights", "out_dir", "resume")
+# What the presets need to follow the run's length and data.
+OmegaConf.register_new_resolver("fogda.equals", lambda a, b: a == b, replace=True)
 
 
 def run() -> None:
     # With this, Hydra hands errors on instead of printing them its own way.
     os.environ["HYDRA_FULL_ERROR"] = "1"
-    sweep = not {"-m", "--multirun"}.isdisjoint(sys.argv)
-    sys.argv[1:] = [_quoted(argument, sweep) for argument in sys.argv[1:]]
     with _explaining():
+        sys.argv[1:] = prepared(sys.argv[1:])
         hydra.main(str(CONFIGS), "config", version_base="1.3")(_task)()
 
 
@@ -44,9 +43,9 @@ def _task(config: DictConfig) -> None:
     overrides = _as_typed(context)
     if context.mode != RunMode.MULTIRUN:
         with plain_errors(), _explaining():
-            return run_job(_planned(config, overrides, None))
+            return run_job(_planned(config, context, overrides, None))
     try:
-        run_job(_planned(config, overrides, Path(context.runtime.output_dir)))
+        run_job(_planned(config, context, overrides, Path(context.runtime.output_dir)))
     except Exception as error:
         # Hydra lets the other jobs finish before it raises this again, which may be days from now.
         complain(f"job {context.job.num} failed: {error}")
@@ -59,10 +58,33 @@ def _as_typed(context: Any) -> list[str]:
     return overrides
 
 
-def _planned(config: DictConfig, overrides: list[str], sweep_folder: Path | None) -> Job:
+def _planned(config: DictConfig, context: Any, overrides: list[str], sweep_folder: Path | None) -> Job:
     values: Any = OmegaConf.to_container(config, resolve=True)
-    given = [override.key_or_group for override in OverridesParser.create().parse_overrides(overrides)]
-    return plan(values, given, sweep_folder)
+    parsed = OverridesParser.create().parse_overrides(overrides)
+    request = Request(values, [override.key_or_group for override in parsed], sweep_folder=sweep_folder)
+    # `prepared` writes a YAML file's settings with ++. Those that only repeat a default are not worth a remark.
+    defaults, flat = flattened(read_yaml(CONFIGS / "config.yaml")), flattened(values)
+    for key in (override.key_or_group for override in parsed if override.is_force_add()):
+        if values.get("resume") is None and key in defaults and flat.get(key) == defaults[key]:
+            request.given.remove(key)
+    for file in _chosen_files(context, request.given):
+        request.own_files |= CONFIGS not in file.parents
+        content = read_yaml(file)
+        is_global = "@package _global_" in file.read_text(errors="replace") or file.parent.name not in values
+        keys = flattened(content, "" if is_global else f"{file.parent.name}.")
+        # What a copy of the main file leaves as it was, the user has not chosen.
+        request.from_files += [key for key, value in keys.items() if key not in defaults or value != defaults[key]]
+    return plan(request)
+
+
+def _chosen_files(context: Any, given: list[str]) -> Iterator[Path]:
+    """The user's config files that the run is composed from, and ours that the command line names."""
+    choices = {group: name for group, name in context.runtime.choices.items() if name and "hydra" not in group}
+    folders = [Path(source.path) for source in context.runtime.config_sources if source.schema == "file"]
+    for group, name in {"": context.job.config_name, **choices}.items():
+        files = (folder / group / f"{str(name).removesuffix('.yaml')}.yaml" for folder in folders)
+        if (file := next(filter(Path.is_file, files), None)) and (group in given or CONFIGS not in file.parents):
+            yield file
 
 
 class CheckSweep(Callback):
@@ -80,29 +102,24 @@ class CheckSweep(Callback):
             launcher = config.hydra.launcher._target_
             if launcher.endswith("SlurmLauncher") and not shutil.which("srun"):
                 raise InputError("there is no srun here; start this on a SLURM login node, or use cluster=local")
+            jobs = []
             for position in range(max(map(len, choices), default=1)):
                 overrides = [values[min(position, len(values) - 1)] for values in choices]
                 # A value that refers to the job is known only once the job runs.
                 overrides = [override for override in overrides if "${hydra:" not in override]
-                job = _planned(hydra.compose(config.hydra.job.config_name, overrides), overrides, Path(os.devnull))
+                composed = hydra.compose(config.hydra.job.config_name, overrides)
+                jobs.append(_planned(composed, config.hydra, overrides, Path(os.devnull)))
+            for job in jobs:
                 # On a cluster, the jobs get other devices than this process has.
-                if "submitit" not in launcher:
-                    check_devices(job)
-
-
-def _quoted(argument: str, sweep: bool) -> str:
-    """Let a path be typed as it is: Hydra's grammar rejects brackets and letters outside ASCII."""
-    key, _, value = argument.partition("=")
-    if key not in _PATH_KEYS or value in ("", "null") or value[0] in "'\"":
-        return argument
-    parts = value.split(",") if sweep and key != "out_dir" else [value]
-    return f"{key}=" + ",".join(QuotedString(part, Quote.single).with_quotes() for part in parts)
+                check_parts(job, devices="submitit" not in launcher)
 
 
 @contextmanager
 def _explaining() -> Iterator[None]:
     try:
         yield
+    except YAMLError as error:
+        raise InputError(f"a config file is not valid YAML: {' '.join(str(error).split())}") from None
     except (HydraException, OmegaConfBaseException) as error:
         raise _explained(error) from None
 
@@ -117,10 +134,10 @@ def _explained(error: Exception) -> InputError:
             return InputError(f"{group} must be one of {', '.join(error.options)}; got {name!r}")
     if unknown := re.match(r"Could not override '(?!hydra)([^']+)'", text):
         if unknown[1].startswith("trainer."):
-            from fogda_torch.gan._engine import refusal
+            from fogda_torch.runs._engine import refusal
 
             return refusal(unknown[1].removeprefix("trainer."))
-        defaults: Any = OmegaConf.to_container(OmegaConf.load(CONFIGS / "config.yaml"))
+        defaults = read_yaml(CONFIGS / "config.yaml")
         groups = [child.name for child in CONFIGS.iterdir() if child.is_dir()]
         return unknown_setting(unknown[1], [*flattened(defaults), *groups])
     if text.startswith("Ambiguous value"):

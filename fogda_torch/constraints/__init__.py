@@ -1,6 +1,8 @@
 """Closed convex sets with exact, batched projections."""
 
-from fogda_torch.constraints._base import Constraint, Projection
+import torch
+
+from fogda_torch.constraints._base import Constant, Constraint, Projection
 from fogda_torch.constraints._product import Product
 from fogda_torch.constraints._sets import Affine, Box, HalfSpace, L1Ball, L2Ball, NonNegative, Simplex
 
@@ -16,3 +18,6 @@ __all__ = [
     "Projection",
     "Simplex",
 ]
+
+# ZeroRedundancyOptimizer saves its groups as they are, with the set in them. These classes hold only data.
+torch.serialization.add_safe_globals([Affine, Box, Constant, HalfSpace, L1Ball, L2Ball, NonNegative, Product, Simplex])

@@ -1,75 +1,72 @@
-"""How u, the step that the wrapped optimizer would subtract, is obtained."""
+"""u, the step that an optimizer would subtract: read off a wrapped one, or worked out anew for a coupling set."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 
 import torch
-from torch import Tensor
+from torch import Tensor, optim
 from torch.optim import SGD, Adam, AdamW, Optimizer, RMSprop
-from torch.optim.adam import adam
 
 from fogda_torch._checks import InputError
-from fogda_torch.optim._update import Bucket, Group, State
+from fogda_torch.optim._state import Group, State, distinct
 
-_FUSED_DEVICES = ("cpu", "cuda")
+HALF = (torch.float16, torch.bfloat16)
+# But for weight decay, their steps do not depend on the weights.
+_WEIGHT_BLIND = (
+    SGD,
+    Adam,
+    AdamW,
+    RMSprop,
+    optim.Adadelta,
+    optim.Adagrad,
+    optim.Adamax,
+    optim.NAdam,
+    optim.RAdam,
+    optim.Rprop,
+)
 
 
 def observed(base: Optimizer, params: list[Tensor]) -> dict[Tensor, Tensor]:
-    """Let any optimizer step, read off how far it moved `params`, and move them back."""
-    before = [param.clone() for param in params]
-    base.step()
-    for param, old in zip(params, before):
-        # Adding the move back could be off by a rounding; a copy is exact.
-        move = old - param
-        param.copy_(old)
-        old.copy_(move)
-    return dict(zip(params, before))
+    """Let any optimizer step, read off how far it moved `params`, and move them back.
 
-
-def adam_direction(bucket: Bucket, group: Group) -> list[Tensor]:
-    """Adam's u, from torch's own kernel, with the parameters left alone.
-
-    The kernel runs with a negative learning rate on a scratch tensor, which so gains u. That spares a copy
-    of the weights, and keeps a step that is too small to change a half-precision weight.
+    In half precision a weight would round most of the step away, so there it is taken from zero.
     """
-    params, states, first = bucket.params, bucket.states, bucket.params[0]
-    fused = group["fused"]
-    if fused is None:
-        fused = group["foreach"] is None and first.is_floating_point() and first.device.type in _FUSED_DEVICES
-    decays = group["weight_decay"] != 0
-    scratch = [param.clone() if decays else torch.zeros_like(param) for param in params]
-    keys = ["exp_avg", "exp_avg_sq", *(["max_exp_avg_sq"] if group["amsgrad"] else [])]
-    step_device = first.device if fused else torch.device("cpu")
-    for like, state in zip(scratch, states):
-        state["step"] = state["step"].to(step_device) if "step" in state else torch.zeros((), device=step_device)
-        for key in keys:
-            state[key] = _laid_out(state[key], like) if key in state else torch.zeros_like(like)
-    adam(
-        scratch,
-        [_laid_out(grad, like) for grad, like in zip(bucket.grads, scratch)],
-        [state["exp_avg"] for state in states],
-        [state["exp_avg_sq"] for state in states],
-        [state["max_exp_avg_sq"] for state in states if group["amsgrad"]],
-        [state["step"] for state in states],
-        foreach=group["foreach"],
-        fused=fused or None,
-        has_complex=first.is_complex(),
-        decoupled_weight_decay=group["decoupled_weight_decay"],
-        amsgrad=group["amsgrad"],
-        beta1=group["betas"][0],
-        beta2=group["betas"][1],
-        lr=-group["lr"],
-        weight_decay=group["weight_decay"],
-        eps=group["eps"],
-        maximize=group["maximize"],
-    )
-    if decays:
-        torch._foreach_sub_(scratch, params)
-    return scratch
+    before = {param: param.clone() for param in params}
+    decays: dict[Tensor, float | Tensor] = {}
+    moves = {}
+    try:
+        with ExitStack() as stack:
+            for group in base.param_groups if type(base) in _WEIGHT_BLIND else ():
+                moving = [param for param in distinct(group) if param in before]
+                if any(param.dtype in HALF for param in moving):
+                    decays |= dict.fromkeys(moving, stack.enter_context(_from_zero(moving, group)))
+            base.step()
+        for param in params:
+            old = before[param]
+            move = old * decays[param] - param if param in decays else old - param
+            # Adding the move back could be off by a rounding; a copy is exact.
+            param.copy_(old)
+            moves[param] = before.pop(param).copy_(move)
+    finally:
+        for param, old in before.items():
+            param.copy_(old)
+    return moves
 
 
-def _laid_out(tensor: Tensor, like: Tensor) -> Tensor:
-    """The fused kernel walks raw memory, so it would pair the wrong entries of two different layouts."""
-    return tensor if tensor.stride() == like.stride() else torch.empty_like(like).copy_(tensor)
+@contextmanager
+def _from_zero(params: list[Tensor], group: Group) -> Iterator[float | Tensor]:
+    """Zero weights, with their coupled decay moved into the gradients. Gives the factor of a decoupled one."""
+    decay, grads = group.get("weight_decay", 0), [param.grad for param in params]
+    decoupled = group.get("decoupled_weight_decay", False)
+    try:
+        for param, grad in zip(params, grads):
+            if decay and not decoupled and grad is not None:
+                param.grad = grad.add(param, alpha=-decay if group["maximize"] else decay)
+            param.zero_()
+        yield group["lr"] * decay if decoupled else 0
+    finally:
+        for param, grad in zip(params, grads):
+            param.grad = grad
 
 
 # A Euclidean projection has the right fixed points only if u is a multiple of the gradient on the

@@ -9,10 +9,12 @@ With u the step that the wrapped optimizer would subtract (γF(w) for SGD), θ(k
 
 ζ is held in the units of u, and θ′ is θ at the next call's k. The state keeps z − w rather than z: when a
 training loop edits the parameters, z moves along with them and the edit does not turn into momentum.
+
+The update has two halves, so that u_t can be written over u_{t−1} between them and needs no memory of its own.
 """
 
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,88 +22,79 @@ from torch import Tensor
 from fogda_torch.constraints import Constraint
 
 # The keys of a parameter's state, beside those of the wrapped optimizer.
-CALLS = "fogda_calls"  # steps taken so far, a Python int
+CALLS = "fogda_calls"  # steps taken so far
 OFFSET = "fogda_offset"  # z − w
 DIRECTION = "fogda_direction"  # the previous u
 NORMAL = "fogda_normal"  # ζ, only where there is a constraint
 
-State = dict[str, Any]
-Group = dict[str, Any]
+# One number for all tensors of a list, or one on the device for each.
+Factor = float | Sequence[Tensor]
 
 
-@dataclass
-class Bucket:
-    """Parameters of one type, device and dtype that have taken the same number of steps."""
+class Coefficients(NamedTuple):
+    """Each is a `Factor`, or on its way to one a vector with an entry for each tensor."""
 
-    call: int
-    room: float  # elements that may still be added
-    params: list[Tensor] = field(default_factory=list)
-    grads: list[Tensor] = field(default_factory=list)
-    states: list[State] = field(default_factory=list)
+    c: Any
+    theta_next: Any
+    started: Any  # 0 at the first call, where u_{−1} = u₀ and z₁ = P(w₀); else 1
+    pull: Any  # c, or 0 where the difference of the u's must not act
+    live: Any  # 0 if the learning rate is 0, and nothing may move; else 1
 
 
-def counter(call: int, n: int) -> int:
+def counter(call: Any, n: int) -> Any:
     """The paper's k at call number `call`, counted from 0: it grows once in n calls."""
-    return 1 + max(call - 1, 0) // n
+    return 1 + (call - 1) * (call > 0) // n
 
 
-def coefficients(call: int, alpha: float, n: int) -> tuple[float, float]:
-    """c for this call and θ′ for the next. θ is written so that α = ∞ gives 1."""
+def coefficients(call: Any, alpha: float, n: int, live: Any = 1.0) -> Coefficients:
+    """For a number or a tensor of calls. θ is written so that α = ∞ gives 1."""
     theta, theta_next = (1 / (1 + counter(t, n) / alpha) for t in (call, call + 1))
-    return 2 - theta, theta_next
+    started = (call > 0) * live
+    return Coefficients(2 - theta, theta_next * live, started, (2 - theta) * started, live + 0 * call)
 
 
-def allocate(param: Tensor, state: State, constrained: bool) -> None:
-    """Add the entries that `state` lacks."""
-    state.setdefault(CALLS, 0)
-    for key in (OFFSET, DIRECTION, NORMAL) if constrained else (OFFSET, DIRECTION):
-        if key not in state:
-            state[key] = torch.zeros_like(param)
-
-
-def start(params: list[Tensor], u: list[Tensor], states: list[State], constraint: Constraint | None) -> None:
-    """Set z₁ = z₀ = P(w₀) and u_{−1} = u₀, after which `advance` is right for call 0 too."""
-    copy_all([state[DIRECTION] for state in states], u)
-    if constraint is not None:
-        copy_all(params, [constraint.project(param) for param in params])
-
-
-def advance(
-    w: list[Tensor],
-    u: list[Tensor],
-    states: list[State],
-    constraint: Constraint | None,
-    c: float,
-    theta_next: float,
-) -> None:
-    """Move the parameters from w_t to w_{t+1}, in place. `u` is used up."""
-    offset = [state[OFFSET] for state in states]
-    previous = [state[DIRECTION] for state in states]
-    zeta = [] if constraint is None else [state[NORMAL] for state in states]
-
-    torch._foreach_sub_(previous, u)
-    if constraint is not None:
+def begin(w: list[Tensor], offset: list[Tensor], previous: list[Tensor], zeta: list[Tensor], a: Coefficients) -> None:
+    """Add what u_{t−1} and ζ_t contribute to y. `previous` is used up."""
+    if zeta:
         torch._foreach_add_(previous, zeta)
-    torch._foreach_add_(w, previous, alpha=c)  # y
-    torch._foreach_sub_(offset, previous, alpha=c)  # z_t − y
-    copy_all(previous, u)
+    add(w, previous, a.pull)
+    add(offset, previous, a.pull, sign=-1)
 
+
+def finish(
+    w: list[Tensor],
+    offset: list[Tensor],
+    u: list[Tensor],
+    zeta: list[Tensor],
+    constraint: Constraint | None,
+    a: Coefficients,
+) -> None:
+    """Move on to w_{t+1}, in place."""
+    add(w, u, a.pull, sign=-1)  # y
+    add(offset, u, a.pull)  # z_t − y
     if constraint is not None:
-        copy_all(zeta, w)
-        copy_all(w, [constraint.project(y) for y in w])  # z_{t+1}
-        torch._foreach_sub_(zeta, w)
-        torch._foreach_add_(offset, zeta)  # z_t − z_{t+1}
-        torch._foreach_div_(zeta, c)  # ζ_{t+1}
-        torch._foreach_add_(u, zeta)
+        excess = torch._foreach_sub(w, [constraint.project(y) for y in w])  # y − z_{t+1}
+        add(w, excess, a.live, sign=-1)  # z_{t+1}
+        add(offset, excess, a.started)  # z_t − z_{t+1}
+        torch._foreach_div_(excess, a.c)
+        torch._foreach_lerp_(zeta, excess, a.started)  # ζ_{t+1}
+    torch._foreach_lerp_(offset, u, a.theta_next)
+    if constraint is not None:
+        add(offset, zeta, a.theta_next)  # z_{t+1} − w_{t+1}
+    add(w, offset, a.live, sign=-1)  # w_{t+1}
 
-    torch._foreach_lerp_(offset, u, theta_next)  # z_{t+1} − w_{t+1}
-    torch._foreach_sub_(w, offset)  # w_{t+1}
+
+def add(targets: list[Tensor], sources: Sequence[Tensor], factor: Factor, sign: int = 1) -> None:
+    if isinstance(factor, Sequence):
+        torch._foreach_addcmul_(targets, list(sources), list(factor), value=sign)
+    else:
+        torch._foreach_add_(targets, list(sources), alpha=sign * factor)
 
 
 def copy_all(targets: list[Tensor], sources: list[Tensor]) -> None:
     # DTensor has the other multi-tensor operations, but not this one.
-    if hasattr(targets[0], "device_mesh"):
+    if targets and hasattr(targets[0], "device_mesh"):
         for target, source in zip(targets, sources):
             target.copy_(source)
-    else:
+    elif targets:
         torch._foreach_copy_(targets, sources)

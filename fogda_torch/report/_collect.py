@@ -1,14 +1,17 @@
 """Runs, sorted into sections whose scores can be compared and groups that repeat one recipe."""
 
 import json
+import os
 import statistics
+import warnings
 from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from fogda_torch._checks import InputError
-from fogda_torch._runs import WEIGHTS, RunFolder, Score, best_scores
+from fogda_torch.metrics._table import WEIGHTS, Score, best_scores
+from fogda_torch.runs._folder import RunFolder
 
 
 @dataclass
@@ -20,6 +23,11 @@ class Run:
     @property
     def seed(self) -> int:
         return self.record["settings"]["seed"]
+
+    @property
+    def data(self) -> str:
+        data = self.record["settings"]["data"]
+        return f"{data['path'] if data['name'] == 'images' else data['name']}, {data['size']} px"
 
     @property
     def finished(self) -> bool:
@@ -74,11 +82,33 @@ def find_runs(paths: list[Path]) -> list[Run]:
     runs: dict[Path, Run] = {}
     for path in paths:
         # By length first, so that job 10 follows job 9.
-        if not (records := sorted(path.rglob("run.json"), key=lambda record: (len(str(record)), record))):
+        if not (records := sorted(_records_in(path), key=lambda record: (len(str(record)), record))):
             raise InputError(f"there are no runs in {path}; name a run's folder or a sweep's")
         for folder in (RunFolder(record.parent) for record in records):
             runs.setdefault(folder.path.resolve(), Run(folder.path, folder.read_record(), folder.read_scores()))
     return list(runs.values())
+
+
+def _records_in(path: Path) -> list[Path]:
+    """Links are followed, since people gather runs by them. A sweep's job that never started is named."""
+    if path.is_file():
+        return [path] if path.name == "run.json" else []
+    records, seen = [], set()
+    for folder, children, files in os.walk(path, onerror=_name_unread, followlinks=True):
+        if (real := os.path.realpath(folder)) in seen:
+            children.clear()
+        elif "run.json" in files:
+            records.append(Path(folder, "run.json"))
+        elif "checkpoints" in children or "metrics.csv" in files or (Path(folder).name.isdecimal() and not children):
+            warnings.warn(f"{folder} has no run.json, and is left out", stacklevel=1)
+        seen.add(real)
+        children[:] = [child for child in children if not child.startswith(".") and child not in ("wandb", "mlflow")]
+    return records
+
+
+def _name_unread(error: OSError) -> None:
+    if not isinstance(error, FileNotFoundError):
+        warnings.warn(f"{error.filename} cannot be read ({error.strerror}), and is left out", stacklevel=1)
 
 
 def sections(runs: list[Run]) -> list[Section]:
@@ -89,8 +119,8 @@ def sections(runs: list[Run]) -> list[Section]:
             nested[scorer][recipe].append(run)
     found = []
     for scorer, by_recipe in nested.items():
-        differences = _differences([json.loads(recipe) for recipe in by_recipe])
-        groups = sorted(map(Group, differences, by_recipe.values()), key=lambda group: _order(group.differences))
+        telling = differences([json.loads(recipe) for recipe in by_recipe])
+        groups = sorted(map(Group, telling, by_recipe.values()), key=lambda group: _order(group.differences))
         found.append(Section(json.loads(scorer), groups))
     return found
 
@@ -105,14 +135,14 @@ def described(settings: dict[str, Any]) -> str:
     return " ".join(f"{key}={f'{v:.12g}' if isinstance(v, float) else v}" for key, v in settings.items())
 
 
-def _differences(recipes: list[dict[str, Any]]) -> list[dict[str, Any]]:
+def differences(recipes: list[dict[str, Any]]) -> list[dict[str, Any]]:
     def varies(key: str) -> bool:
         # A setting that follows from its group's name, as the widths follow from model=small, says no more.
         name = f"{key.partition('.')[0]}.name"
         values = defaultdict(set)
         for recipe in recipes:
-            if key in recipe:
-                values[None if key == name else recipe.get(name)].add(repr(recipe[key]))
+            if key in recipe or key.startswith("model."):
+                values[None if key == name else recipe.get(name)].add(repr(recipe.get(key)))
         return any(len(seen) > 1 for seen in values.values())
 
     keys = sorted({key for recipe in recipes for key in recipe} - {"optimizer.name"})

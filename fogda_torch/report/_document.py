@@ -1,21 +1,22 @@
 """report.md and the CSV files beside it."""
 
-import re
+import warnings
 from collections import defaultdict
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from fogda_torch._checks import InputError
 from fogda_torch._files import write_atomically, write_csv
-from fogda_torch._runs import Score
-from fogda_torch.report import _figures
-from fogda_torch.report._collect import Group, Run, Section, described, find_runs, sections, spread
+from fogda_torch.metrics._table import Score
+from fogda_torch.report import _comparison, _figures
+from fogda_torch.report._collect import Group, Run, Section, described, differences, find_runs, sections, spread
+from fogda_torch.report._markdown import escaped, markdown_table
 
 # Every file starts with the columns `section` and `settings`.
 _COLUMNS = {
     "best_per_run": ("weights", "metric", "mean", "deviation", "runs", "unfinished"),
     "overall_best": ("weights", "metric", "value", "unfinished"),
+    "final": ("seed", "weights", "metric", "value"),
     "curves": ("seed", "iteration", "weights", "metric", "value"),
     "heat_map": ("alpha", "lr_g", "lr_d", "weights", "metric", "mean"),
 }
@@ -29,6 +30,8 @@ def write_report(paths: list[Path], out: Path, weights: str = "last") -> str:
         raise InputError("none of these runs has a score: they have just started, or use metrics=none")
     if not any(weights in section.kinds for section in found):
         raise InputError(f"no run has scores for {weights} weights; choose from {', '.join(found[0].kinds)}")
+    if unscored := [str(run.path) for run in runs if not run.scores]:
+        warnings.warn(f"these runs have no scores, and are only listed: {', '.join(unscored)}", stacklevel=1)
     rows: Rows = defaultdict(list)
     parts = ["# Results"]
     if len(found) > 1:
@@ -36,12 +39,13 @@ def write_report(paths: list[Path], out: Path, weights: str = "last") -> str:
     for number, section in enumerate(found, 1):
         parts += [
             *_heading(number, section),
+            *_final_tables(number, section, rows),
             *_tables(section),
             *_pictures(number, section, weights, out, rows),
         ]
         for group in section.groups:
             _add_rows(rows, number, section, group)
-    parts += ["## Runs", _runs_table(runs)]
+    parts += ["## Runs", _runs_table(runs, found)]
     for name, columns in _COLUMNS.items():
         write_csv(out / f"{name}.csv", [("section", "settings", *columns), *rows[name]])
     write_atomically(out / "report.md", text := "\n\n".join(parts) + "\n")
@@ -49,11 +53,36 @@ def write_report(paths: list[Path], out: Path, weights: str = "last") -> str:
 
 
 def _heading(number: int, section: Section) -> list[str]:
-    scorer = {key: _escaped(value) for key, value in section.scorer.items()}
-    note = f"Extractor {scorer['extractor']}, real images {scorer['real']}."
-    if scorer["kind"] == "proxy":
-        note += " These are stand-in scores from a small classifier, not FID and IS."
+    scorer = {key: escaped(value) for key, value in section.scorer.items()}
+    data = ", ".join(dict.fromkeys(escaped(run.data) for group in section.groups for run in group.runs))
+    note = f"Data: {data} (fingerprint {scorer['real']}). Extractor {scorer['extractor']}."
+    if scorer["kind"] != "inception":
+        note += " These are stand-in scores from another network than Inception, not FID and IS."
     return [f"## {number}. {scorer['kind']} scores on {scorer['samples']} samples", note]
+
+
+def _final_tables(number: int, section: Section, rows: Rows) -> list[str]:
+    parts = []
+    for metric in section.metrics:
+        if not (found := _comparison.entries(section, metric)):
+            continue
+        parts.append(markdown_table(*_comparison.final_table(found, metric)))
+        finals = ((e.label, kind, by_seed) for e in found for kind, by_seed in e.finals.items())
+        rows["final"] += [
+            (number, label, s, kind, metric, v) for label, kind, by_seed in finals for s, v in by_seed.items()
+        ]
+    if not parts:
+        return []
+    note = (
+        "The last scores of finished runs: the mean ± half its 95% interval, and the difference from the first row "
+        "with its 95% interval. Only one that excludes zero is called better or worse. The first row was chosen on "
+        "these same runs, so confirm it on new seeds."
+    )
+    parts = ["### Final scores", note, *parts]
+    header, body = _comparison.rate_table(_comparison.entries(section, section.metrics[0]), section.metrics[0])
+    if body:
+        parts += ["### At other rates", markdown_table(header, body), "‡ marks a best rate at the end of its range."]
+    return parts
 
 
 def _tables(section: Section) -> list[str]:
@@ -68,7 +97,7 @@ def _tables(section: Section) -> list[str]:
         parts.append("† includes a run that is not finished; see the list of runs.")
     for group in section.groups:
         if len({run.seed for run in group.runs}) < len(group.runs):
-            parts.append(f"{_escaped(group.label)} repeats a seed, so its deviation is too small.")
+            parts.append(f"{escaped(group.label)} repeats a seed, so its deviation is too small.")
 
     header = [f"{metric}, {weights}" for metric in section.metrics for weights in ("last", "any weights")]
     body = [[group.label] for group in section.groups]
@@ -84,7 +113,7 @@ def _tables(section: Section) -> list[str]:
 
 def _pictures(number: int, section: Section, weights: str, out: Path, rows: Rows) -> list[str]:
     if weights not in section.kinds:
-        return []
+        return [f"No run of this section has scores for the {weights} weights, so it has no figures."]
     write_atomically(out / f"curves-{number}.png", _figures.curves_png(section, weights))
     parts = ["### Figures", f"![Scores by iteration](curves-{number}.png)"]
     if cells := _figures.heat_cells(section, weights):
@@ -109,7 +138,7 @@ def _add_rows(rows: Rows, number: int, section: Section, group: Group) -> None:
 
 
 def _overall(group: Group, kinds: list[str], metric: str) -> Score | None:
-    return min((best for kind in kinds for best in group.bests(kind, metric)), key=lambda s: s.loss, default=None)
+    return min((best for kind in kinds for best in group.bests(kind, metric)), key=lambda s: s.rank, default=None)
 
 
 def _mean_cell(bests: list[Score]) -> str:
@@ -119,31 +148,13 @@ def _mean_cell(bests: list[Score]) -> str:
     return f"{mean:.4g}" if deviation is None else f"{mean:.4g} ± {deviation:.2g}"
 
 
-def _runs_table(runs: list[Run]) -> str:
+def _runs_table(runs: list[Run], found: list[Section]) -> str:
+    """Each folder with the settings that tell it from the others, scored or not."""
+    numbers = {id(run): number for number, s in enumerate(found, 1) for group in s.groups for run in group.runs}
     body = []
-    for run in runs:
-        settings = run.record["settings"]
+    for run, settings in zip(runs, differences([run.record["recipe"] for run in runs])):
         status = "finished" if run.finished else f"unfinished ({run.record['status']})"
-        progress = f"{run.record['iteration']} of {settings['iterations']}"
-        body.append(
-            [
-                run.path,
-                settings["optimizer"]["name"],
-                run.seed,
-                progress,
-                status + ("" if run.scores else ", no scores"),
-            ]
-        )
-    return markdown_table(["folder", "optimizer", "seed", "iteration", "status"], body)
-
-
-def markdown_table(header: Sequence[Any], body: Sequence[Sequence[Any]]) -> str:
-    lines = [" | ".join(map(_escaped, row)) for row in (header, ["---"] * len(header), *body)]
-    return "\n".join(f"| {line} |" for line in lines)
-
-
-def _escaped(value: Any) -> str:
-    """Text that Markdown shows as it is. An underscore inside a word is no markup, and stays readable."""
-    text = "".join(character if character.isprintable() else " " for character in str(value))
-    text = re.sub(r"[\\`*\[\]|~$]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", text)
-    return text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+        progress = f"{run.record['iteration']} of {run.record['settings']['iterations']}"
+        state = [progress, status + ("" if run.scores else ", no scores"), numbers.get(id(run), "–")]
+        body.append([run.path, described(settings), run.seed, run.data, *state])
+    return markdown_table(["folder", "settings", "seed", "data", "iteration", "status", "section"], body)

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter
 
-from fogda_torch._runs import LOWER_IS_BETTER
+from fogda_torch.metrics._table import is_distance
 from fogda_torch.report._collect import Group, Section, described, spread
 
 _LINES = ("-", "--", ":", "-.")
@@ -50,8 +50,8 @@ def curves_png(section: Section, weights: str) -> bytes:
                 label = _literal(group.label) if metric == section.metrics[0] else None
                 style = _LINES[index // 10 % len(_LINES)]
                 axes.plot(list(middle), list(middle.values()), style, color=colour, marker=".", lw=2, label=label)
-        axes.set(xlabel="iteration", ylabel=metric, yscale="log" if metric in LOWER_IS_BETTER else "linear")
-        if metric in LOWER_IS_BETTER:
+        axes.set(xlabel="iteration", ylabel=metric, yscale="log" if is_distance(metric) else "linear")
+        if is_distance(metric):
             axes.yaxis.set_major_formatter("{x:g}")
             axes.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.5)))
         axes.grid(alpha=0.3, which="both")

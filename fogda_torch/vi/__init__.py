@@ -1,15 +1,12 @@
-"""Monotone variational inequalities and matrix games."""
+"""Monotone variational inequalities."""
 
-from fogda_torch.vi._game import GameSolution, MatrixGame
+from fogda_torch._lazy import exports
 from fogda_torch.vi._measures import natural_residual, restricted_gap, tangent_residual
 from fogda_torch.vi._solve import Result, solve
 
-__all__ = [
-    "GameSolution",
-    "MatrixGame",
-    "Result",
-    "natural_residual",
-    "restricted_gap",
-    "solve",
-    "tangent_residual",
-]
+# Released names. Their home is `fogda_torch.games`, which is built on this package.
+_GAMES = ("GameSolution", "MatrixGame")
+
+__all__ = ["Result", "natural_residual", "restricted_gap", "solve", "tangent_residual", *_GAMES]
+
+__getattr__, __dir__ = exports(__name__, dict.fromkeys(_GAMES, "..games"))

@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from tests.vi.games import lp_value
+from tests.games.kinds import lp_value
 
 A = np.array([[2, -1.5, 0.25], [-1, 1, 1200.5]])
 PLAIN = "2,-1.5,0.25\n-1,1,1200.5\n"

@@ -25,6 +25,8 @@ def test_it_redraws_the_grid_that_training_wrote(fogda, finished_run, tmp_path):
     [
         (["--count", 0], "--count"),
         (["--count", 5000], "at most 4096"),
+        (["--count", 10**12, "--out", "x.npy"], "lower --count"),
+        (["--label", 1], "conditional=true"),
         (["--out", "x.gif"], "must end in"),
         (["--out", "."], "not empty"),
         (["--device", "abacus"], "not available"),

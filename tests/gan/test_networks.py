@@ -6,6 +6,7 @@ import torch
 from torch.testing import assert_close
 
 from fogda_torch.gan import Discriminator, Generator
+from fogda_torch.gan._dcgan import DCDiscriminator, DCGenerator
 from tests.gan.plain import PlainDiscriminator, PlainGenerator
 
 
@@ -14,7 +15,7 @@ def test_parameter_counts():
     assert sum(param.numel() for param in Discriminator().parameters()) == 1_053_825
 
 
-@pytest.mark.parametrize(("size", "extra"), [(32, 0), (64, 1), (128, 2)])
+@pytest.mark.parametrize(("size", "extra"), [(32, 0), (64, 1), (256, 3)])
 @pytest.mark.parametrize("player", ["generator", "discriminator"])
 def test_outputs_and_gradients_match_plain_layers(player, size, extra):
     if player == "generator":
@@ -37,3 +38,46 @@ def test_initialisation_is_xavier_with_a_gain_on_shortcuts():
         assert layer.parametrizations.weight.original.abs().max().item() == pytest.approx(
             gain * math.sqrt(3 / fan), 0.01
         )
+
+
+PAIRS = {"resnet": (Generator, Discriminator), "dcgan": (DCGenerator, DCDiscriminator)}
+pairs = pytest.mark.parametrize("pair", PAIRS.values(), ids=PAIRS)
+
+
+@pairs
+def test_a_class_adds_its_projection_to_the_score(pair):
+    conditional, plain = (pair[1](4, 32, classes).double().eval() for classes in (3, 0))
+    assert not plain.load_state_dict(conditional.state_dict(), strict=False).missing_keys
+    x, labels = torch.randn(5, 3, 32, 32, dtype=torch.float64), torch.tensor([0, 2, 1, 1, 0])
+    if pair[1] is Discriminator:
+        features = plain.blocks(x).relu().mean((2, 3))
+    else:
+        features = x
+        for conv in plain.convs:
+            features = torch.nn.functional.leaky_relu(conv(features), 0.2)
+    expected = plain(x) + (conditional.embedding.weight[labels] * features.flatten(1)).sum(1)
+    assert_close(conditional(x, labels), expected)
+
+
+@pairs
+def test_a_class_chooses_the_scale_and_shift_of_batch_norm(pair):
+    conditional, plain = (pair[0](4, 8, 64, classes).double() for classes in (3, 0))
+    weights = {}
+    for name, param in conditional.named_parameters():
+        torch.nn.init.normal_(param)
+        weights[name] = param[2] if "norm" in name and param.ndim == 2 else param
+    plain.load_state_dict(weights, strict=False)
+    z = torch.randn(5, 8, dtype=torch.float64)
+    assert_close(conditional(z, torch.full((5,), 2)), plain(z))
+    assert plain(z).shape == (5, 3, 64, 64)
+    with pytest.raises(ValueError, match="labels from 0 to 2"):
+        conditional(z)
+
+
+def test_apples_gpus_get_no_channels_last(monkeypatch):
+    from fogda_torch.gan._layers import fast_layout
+
+    x = torch.zeros(2, 3, 4, 4).contiguous(memory_format=torch.channels_last)
+    assert not fast_layout(x).is_contiguous()
+    monkeypatch.setattr(torch.Tensor, "is_mps", True)
+    assert fast_layout(x).is_contiguous()

@@ -1,11 +1,14 @@
 import csv
 import json
+import re
 
 import pytest
+import scipy.stats
 from PIL import Image
 
-from fogda_torch.gan._settings import Settings
-from tests.runs import record
+from fogda_torch.runs._recipes import recipe
+from fogda_torch.runs._settings import Settings
+from tests.tiny_runs import record
 
 
 @pytest.fixture
@@ -13,12 +16,13 @@ def write_run(finished_run, tmp_path):
     """A run's folder with these proxy_fd values for the last weights; proxy_is is a tenth of each."""
     template = record(finished_run)
 
-    def write(name, values, status="finished", scorer=None, **changes):
+    def write(name, values, status="finished", scorer=None, ema=None, **changes):
         settings = Settings.parse(template["settings"] | changes)
-        content = template | {"status": status, "settings": settings.plain(), "recipe": settings.recipe()}
+        content = template | {"status": status, "settings": settings.plain(), "recipe": recipe(settings)}
         (folder := tmp_path / "runs" / name).mkdir(parents=True)
         (folder / "run.json").write_text(json.dumps(content | {"scorer": template["scorer"] | (scorer or {})}))
         lines = [f"{t},last,proxy_fd,{v}\n{t},last,proxy_is,{v / 10}\n" for t, v in enumerate(values)]
+        lines += [] if ema is None else [f"{len(values) - 1},ema,proxy_fd,{ema}\n"]
         (folder / "metrics.csv").write_text("iteration,weights,metric,value\n" + "".join(lines))
 
     return write
@@ -45,8 +49,8 @@ def test_tables_curves_and_heat_map(write_run, report, tmp_path):
     write_run("d", [], status="running")
     text = report()
     assert "| optimizer=la_fogda alpha=10 lr=0.01 | 3 | 12 ± 2 |" in text
-    assert "| optimizer=la_fogda alpha=10 lr=0.01 | 3 | 6 ± 1 |" in text
-    assert "| optimizer=la_fogda alpha=10 lr=0.01 | 10 | 10 (last) | 7 | 7 (last) |" in text
+    assert "| optimizer=la_fogda alpha=10 lr=0.01 | 3 | 3 ± 1 |" in text
+    assert "| optimizer=la_fogda alpha=10 lr=0.01 | 10 | 10 (last) | 4 | 4 (last) |" in text
     assert "| optimizer=la_fogda alpha=100 lr=0.01 † | 1 | 25 |" in text
     assert "unfinished (running), no scores" in text
     out = tmp_path / "out"
@@ -79,3 +83,41 @@ def test_users_text_stays_text(write_run, report, finished_run):
 def test_a_real_run_and_a_folder_without_runs(fogda, finished_run, tmp_path):
     assert "| last | last_z | uniform | ema | ema_slow |" in fogda("report", finished_run, "--out", tmp_path).out
     assert "no runs in" in fogda("report", tmp_path, status=2).err
+
+
+def test_final_scores_with_paired_and_unpaired_intervals(write_run, report):
+    scores = {10: [5.0, 7.0, 9.0], 20: [6.0, 8.5, 10.2], 30: [6.0, 9.0, 7.0, 12.0]}
+    for alpha, values in scores.items():
+        for seed, value in enumerate(values):
+            write_run(f"{alpha}-{seed}", [1, 1, 2 * value], ema=value, seed=seed, alpha=alpha)
+    write_run("unfinished", [1, 1], ema=0.1, status="stopped", alpha=40)
+    final = report().partition("### Final scores")[2].partition("### Best")[0]
+    low, high = scipy.stats.ttest_rel(scores[20], scores[10]).confidence_interval()
+    assert f"({low:+.3g} to {high:+.3g}), worse | 16.47" in final
+    low, high = scipy.stats.ttest_ind(scores[30], scores[10], equal_var=False).confidence_interval()
+    assert f"+1.5 ({low:+.3g} to {high:+.3g}) |" in final
+    assert "alpha=10 | 3 | 7 ± 5 |  | 14 ± 9.9 |" in final
+    assert "alpha=40" not in final
+
+
+def test_each_method_at_a_third_and_three_times_its_best_rate(write_run, report):
+    for alpha, by_rate in {10: {1e-3: 8, 3e-3: 5, 1e-2: 9}, 20: {1e-3: 4, 3e-3: 6}}.items():
+        for lr, value in by_rate.items():
+            write_run(f"{alpha}-{lr}", [1, 1], ema=value, alpha=alpha, lr=lr, lr_g=lr, lr_d=lr)
+    text = report()
+    assert "alpha=10 | 0.003 | 8 | 5 | 9 at 0.01 |" in text
+    assert "alpha=20 | 0.001 ‡ | – | 4 | 6 |" in text
+
+
+def test_each_folder_stands_with_its_settings_and_data_and_none_is_passed_over(write_run, fogda, tmp_path):
+    write_run("0", [1, 5], alpha=37)
+    write_run("1", [], alpha=59)
+    (tmp_path / "runs/0").rename(tmp_path / "elsewhere")
+    (tmp_path / "runs/0").symlink_to(tmp_path / "elsewhere")
+    (tmp_path / "runs/2").mkdir()
+    result = fogda("report", tmp_path / "runs", "--out", tmp_path / "out")
+    for job, alpha in (("0", 37), ("1", 59)):
+        assert re.search(rf"runs/{job} \| optimizer=la_fogda alpha={alpha} \| 0 \| \S+images.npz, 32 px", result.out)
+    assert "runs/2 has no run.json" in result.err
+    assert "only listed" in result.err
+    assert "| optimizer=la_fogda | 1 | 5 |" in result.out, "the untrained weights are not the best"

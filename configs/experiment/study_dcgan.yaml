@@ -1,0 +1,19 @@
+# @package _global_
+# One CIFAR-10 run of docs/study.md. scripts/study adds data.path, the seed and the optimizer's settings.
+defaults:
+  - override /data: images
+  - override /model: dcgan
+  - override /metrics: efficientnet
+
+preset: study_dcgan
+iterations: 2000
+batch_size: 32
+d_steps: 1
+# As in the paper, k ends at 500 and the EMA spans a fiftieth of the run.
+n: 4
+ema_decay: 0.975
+model:
+  g_width: 16
+  d_width: 16
+metrics:
+  samples: 2000

@@ -1,0 +1,3 @@
+name: relativistic
+r1: 1
+r2: 1

@@ -1,0 +1,2 @@
+name: wgan_gp
+gp: 10

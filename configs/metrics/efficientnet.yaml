@@ -1,0 +1,2 @@
+name: efficientnet
+samples: 5000

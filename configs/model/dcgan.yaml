@@ -1,0 +1,3 @@
+name: dcgan
+g_width: 32
+d_width: 32

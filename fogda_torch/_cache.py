@@ -1,0 +1,48 @@
+"""The folder in which runs, ranks and a sweep's jobs share what is slow to make."""
+
+import os
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from fogda_torch._checks import InputError
+from fogda_torch._locks import Lock
+
+LONGEST_WAIT = 3600.0  # seconds
+_QUIET_WAIT = 2.0
+
+
+def cache_folder() -> Path:
+    default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "fogda-torch"
+    return Path(os.environ.get("FOGDA_CACHE") or default).expanduser()
+
+
+@contextmanager
+def cache_entry(name: str) -> Iterator[Path]:
+    """A path in the cache, locked: of several ranks or runs one fills it while the others wait."""
+    lock = Lock((folder := cache_folder()) / f"{name}.lock")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        _wait_for(lock)
+    except OSError as error:
+        raise InputError(f"cannot write to the cache {folder} ({error.strerror}); set FOGDA_CACHE") from None
+    try:
+        yield folder / name
+    finally:
+        lock.release()
+
+
+def _wait_for(lock: Lock) -> None:
+    start, told = time.monotonic(), False
+    while not lock.acquire():
+        if (waited := time.monotonic() - start) > LONGEST_WAIT:
+            # Entries appear in one move, so doing the work twice is safe.
+            warnings.warn(f"another process still holds {lock.path}; going on without it", stacklevel=1)
+            return
+        if waited > _QUIET_WAIT and not told:
+            print(f"Waiting for the process that holds {lock.path}", file=sys.stderr)
+            told = True
+        time.sleep(0.05)

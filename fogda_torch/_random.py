@@ -1,0 +1,33 @@
+"""Random numbers as a function of a seed, a purpose and a count.
+
+No generator's state carries over from one step to the next, so nothing else in the process can disturb a
+run, and a checkpoint's seed and iteration are its whole random state and data position.
+"""
+
+import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+
+CPU = torch.device("cpu")
+
+
+def derived(seed: int, purpose: str, count: int = 0) -> int:
+    return int.from_bytes(hashlib.sha256(f"{seed} {purpose}".encode()).digest()[:7], "big") + count
+
+
+def seeded(seed: int, purpose: str, count: int = 0, device: torch.device = CPU) -> torch.Generator:
+    """The `count`-th random generator of a run for one purpose."""
+    return torch.Generator(device).manual_seed(derived(seed, purpose, count))
+
+
+@contextmanager
+def reseeded(seed: int, device: torch.device = CPU) -> Iterator[None]:
+    """Inside the block torch's global generators, which dropout uses, start from `seed`. Then they go back."""
+    devices = [] if device.type == "cpu" else [device]
+    with torch.random.fork_rng(devices, device_type=device.type):
+        torch.default_generator.manual_seed(seed)
+        if devices:
+            torch.get_device_module(device).manual_seed(seed)
+        yield

@@ -1,0 +1,12 @@
+"""Zero-sum matrix games."""
+
+from typing import TYPE_CHECKING
+
+from fogda_torch._lazy import exports
+
+if TYPE_CHECKING:
+    from fogda_torch.games._game import GameSolution, MatrixGame
+
+__all__ = ["GameSolution", "MatrixGame"]
+
+__getattr__, __dir__ = exports(__name__, dict.fromkeys(__all__, "._game"))

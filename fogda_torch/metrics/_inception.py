@@ -1,0 +1,57 @@
+"""torch-fidelity's Inception network, with its weights loaded safely."""
+
+from http.client import HTTPException
+from pathlib import Path
+
+import torch
+from torch import nn
+from torch_fidelity.feature_extractor_inceptionv3 import URL_INCEPTION_V3, FeatureExtractorInceptionV3
+
+from fogda_torch._cache import cache_entry
+from fogda_torch._checks import InputError
+from fogda_torch._downloads import download, fits_its_name
+from fogda_torch._random import reseeded
+from fogda_torch._storage import load, serialised
+
+_FILE = URL_INCEPTION_V3.rpartition("/")[2]
+_OPTIONS = (
+    f"set metrics.weights to a copy of {_FILE}, use metrics=efficientnet or metrics=proxy (other scores, which "
+    "need no download), or use metrics=none"
+)
+
+
+def inception(source: str | None) -> nn.Module:
+    """uint8 images → 2,048 features for FID and 1,008 logits for IS, in one pass."""
+    if source and "://" not in source:
+        return _built(Path(source))
+    url = source or URL_INCEPTION_V3
+    # torch-fidelity keeps its own download here, so either finds the other's.
+    path = Path(torch.hub.get_dir(), "checkpoints", url.partition("?")[0].rpartition("/")[2])
+    with cache_entry("inception"):
+        try:
+            if path.exists() and fits_its_name(path, path.name):
+                return _built(path)
+        except InputError:
+            pass  # a download that was cut short
+        try:
+            download(url, path)
+            return _built(path)
+        except (OSError, HTTPException) as error:
+            raise InputError(f"could not download the Inception weights ({error}); {_OPTIONS}") from None
+        except InputError:
+            path.unlink(missing_ok=True)
+            raise
+
+
+def _built(path: Path) -> nn.Module:
+    weights = load(path, fix=_OPTIONS)
+    try:
+        # torch-fidelity unpickles its file unchecked, so it gets a copy that holds what passed the check.
+        with reseeded(0), torch.device("cpu"):
+            return FeatureExtractorInceptionV3(
+                "inception-v3-compat",
+                ["2048", "logits_unbiased"],
+                feature_extractor_weights_path=serialised(weights),
+            )
+    except (RuntimeError, TypeError):
+        raise InputError(f"{path} does not hold the weights of FID's Inception network; {_OPTIONS}") from None

@@ -1,0 +1,46 @@
+"""The measures, from what one pass through an extractor keeps of a set. torch-fidelity does the arithmetic."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+from torch_fidelity.metric_fid import KEY_METRIC_FID, fid_statistics_to_metric
+from torch_fidelity.metric_isc import KEY_METRIC_ISC_MEAN, isc_features_to_metric
+from torch_fidelity.metric_kid import KEY_METRIC_KID_MEAN, kid_features_to_metric
+from torch_fidelity.metric_prc import KEY_METRIC_PRECISION, KEY_METRIC_RECALL, prc_features_to_metric
+
+from fogda_torch.metrics._table import IS_SPLITS
+
+Summary = dict[str, Tensor]  # "mu" and "sigma" of the features, float64; perhaps "features" and "logits"
+NEIGHBOURS = 3
+_KID_SUBSETS, _KID_SUBSET_SIZE = 100, 1000
+_ROWS = 500  # of a matrix of distances that are held at a time
+
+
+def frechet_distance(fake: Summary, real: Summary) -> float:
+    pair = [{key: side[key].numpy() for key in ("mu", "sigma")} for side in (fake, real)]
+    return fid_statistics_to_metric(*pair, verbose=False)[KEY_METRIC_FID]
+
+
+def inception_score(logits: Tensor) -> float:
+    return isc_features_to_metric(logits, splits=IS_SPLITS)[KEY_METRIC_ISC_MEAN]
+
+
+def kid(fake: Tensor, real: Tensor) -> dict[str, float]:
+    """The unbiased MMD² with the kernel (⟨x, y⟩/d + 1)³, averaged over subsets (Bińkowski et al., 2018)."""
+    size = min(_KID_SUBSET_SIZE, len(fake), len(real))
+    subsets = 1 if len(fake) == len(real) == size else _KID_SUBSETS
+    found = kid_features_to_metric(fake, real, kid_subsets=subsets, kid_subset_size=size, verbose=False)
+    return {"kid": found[KEY_METRIC_KID_MEAN]}
+
+
+def precision_recall(fake: Tensor, real: Tensor) -> dict[str, float]:
+    """The shares of fakes near the real set, and of real samples near the fake one (Kynkäänniemi et al., 2019)."""
+    found = prc_features_to_metric(
+        fake, real, prc_neighborhood=NEIGHBOURS, prc_batch_size=_ROWS, save_cpu_ram=True, verbose=False
+    )
+    return {"precision": found[KEY_METRIC_PRECISION], "recall": found[KEY_METRIC_RECALL]}
+
+
+EXTRA_MEASURES: dict[str, Callable[[Tensor, Tensor], dict[str, float]]] = {
+    measure.__name__: measure for measure in (kid, precision_recall)
+}

@@ -1,0 +1,55 @@
+"""Optimistic Adam."""
+
+import math
+
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from fogda_torch.constraints._base import ConstraintLike
+from fogda_torch.optim import _adam
+from fogda_torch.optim._fogda import FOGDAVI
+from fogda_torch.optim._state import Group
+
+
+class OptimisticAdam(FOGDAVI):
+    """Twice Adam's step, less the previous one: `FOGDAVI` with α = ∞, whose other arguments it takes.
+
+        w_{t+1} = w_t − 2·u_t + u_{t−1},  with u_{−1} = u_0
+
+    Example:
+        >>> x = torch.zeros(1, requires_grad=True)
+        >>> optimizer = OptimisticAdam([x], lr=0.1)
+        >>> for gradient in (1.0, -1.0):
+        ...     x.grad = torch.tensor([gradient])
+        ...     optimizer.step()
+        >>> round(x.item(), 6)
+        0.2
+
+    Reference:
+        Daskalakis, Ilyas, Syrgkanis and Zeng, Training GANs with Optimism, ICLR 2018.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor | None = None,
+        betas: tuple[float, float] | None = None,
+        eps: float | None = None,
+        weight_decay: float | None = None,
+        amsgrad: bool | None = None,
+        *,
+        constraint: ConstraintLike | None = None,
+        compile: bool = False,
+        maximize: bool | None = None,
+        decoupled_weight_decay: bool | None = None,
+        foreach: bool | None = None,
+        fused: bool | None = None,
+        capturable: bool | None = None,
+        differentiable: bool | None = None,
+    ) -> None:
+        options = _adam.given_options(locals())
+        super().__init__(params, alpha=math.inf, constraint=constraint, compile=compile, **options)
+        del self.defaults["alpha"], self.defaults["n"]
+
+    def _group_defaults(self) -> Group:
+        return {"alpha": math.inf, "n": 1000, **self.defaults}

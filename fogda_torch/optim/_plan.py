@@ -1,0 +1,139 @@
+"""A group's parameters in buckets that one kernel can serve. While nothing changes, a plan is used again."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import chain
+from operator import attrgetter
+from typing import Any
+
+from torch import Tensor
+
+from fogda_torch.optim import _adam
+from fogda_torch.optim._directions import HALF
+from fogda_torch.optim._state import (
+    CPU,
+    LAST_COUNT,
+    Group,
+    State,
+    fit,
+    fit_counter,
+    increment,
+    versions,
+    with_gradients,
+)
+from fogda_torch.optim._update import CALLS, DIRECTION, NORMAL, OFFSET
+
+# Elements handled together where a step needs scratch memory. On a CPU that should stay in cache.
+_CPU_BUCKET, _DEVICE_BUCKET = 2**18, 2**25
+_SWITCHES = ("capturable", "amsgrad", "fused", "foreach", "decoupled_weight_decay", "maximize")
+_LAYOUT, _GRAD = attrgetter("shape", "dtype", "device", "layout"), attrgetter("grad")
+
+
+@dataclass
+class Bucket:
+    """Parameters of one group, type, device and dtype, with their states."""
+
+    group: Group
+    call: int | None  # the steps that all of them have taken; `None` if only the device knows
+    room: float  # elements that may still be added
+    params: list[Tensor] = field(default_factory=list)
+    states: list[State] = field(default_factory=list)
+    alike: bool = True  # whether parameters, gradients and states are all laid out alike
+    memo: dict[str, Any] = field(default_factory=dict)  # what has been worked out for this bucket
+
+    def column(self, key: str) -> list[Tensor]:
+        if key not in self.memo:
+            self.memo[key] = [state[key] for state in self.states]
+        return self.memo[key]
+
+    def count(self, also: Sequence[Tensor] = ()) -> None:
+        increment([*self.column(CALLS), *also])
+        if self.call is not None:
+            self.call = min(self.call + 1, LAST_COUNT)
+
+
+class Plan:
+    """Making one checks every state, and makes it fit.
+
+    Args:
+        kernel: `wrapped`, `eager`, `compiled`, or `traced` under the user's `torch.compile`.
+    """
+
+    def __init__(self, group: Group, states: dict[Tensor, State], kernel: str) -> None:
+        self.buckets: list[Bucket] = []
+        self._params = list(with_gradients(group))
+        on_device = kernel == "traced" or group.get("capturable") or isinstance(group.get("lr"), Tensor)
+        one_pass, keys = kernel in ("compiled", "traced"), our_keys(group)
+        filling: dict[tuple[Any, ...], Bucket] = {}
+        for param in self._params:
+            state = states[param]
+            if kernel == "wrapped":
+                fit(param, state, keys)
+            else:
+                home = (param.device if on_device else CPU) if one_pass else _adam.step_device(param, group)
+                _adam.fit_state(param, state, group, home, keys)
+            is_new, counter = CALLS not in state, fit_counter(state, CALLS, param.device if on_device else CPU)
+            call = None if on_device else 0 if is_new else int(counter)
+            bucket = filling.get(key := (call, type(param), param.device, param.dtype))
+            if bucket is None or bucket.room <= 0:
+                bounded = not one_pass and _needs_scratch(param, group)
+                room = (_CPU_BUCKET if param.is_cpu else _DEVICE_BUCKET) if bounded else math.inf
+                self.buckets.append(bucket := Bucket(group, call, room))
+                filling[key] = bucket
+            bucket.params.append(param)
+            bucket.states.append(state)
+            bucket.room -= param.numel()
+            bucket.alike &= (
+                _LAYOUT(param) == _LAYOUT(param.grad)
+                and param.stride() == _GRAD(param).stride() == state[OFFSET].stride()
+            )
+        self._states = [states[param] for param in self._params]
+        # They are kept, so that no other object can get their ids.
+        self._values = [value for state in self._states for value in state.values()]
+        self._tensors = [value for state in self._states for key, value in state.items() if key in (*keys, *_adam.KEYS)]
+        self._tensors = [value for value in self._tensors if isinstance(value, Tensor)]
+        self._counters = [
+            state[key] for state in self._states for key in (CALLS, "step") if isinstance(state.get(key), Tensor)
+        ]
+        self._facts = self._observed(group, states, kernel)
+        self.note_step()
+
+    def note_step(self) -> None:
+        self._versions = versions(self._counters)
+
+    def holds(self, group: Group, states: Mapping[Tensor, State], kernel: str) -> bool:
+        # Any edit of a counter in place, such as a load, raises its version.
+        return self._versions == versions(self._counters) and self._facts == self._observed(group, states, kernel)
+
+    def _observed(self, group: Group, states: Mapping[Tensor, State], kernel: str) -> list[Any]:
+        """It runs at every step, so its loops are those of `map`."""
+        grads = list(map(_GRAD, group["params"]))
+        facts = [
+            (
+                kernel,
+                id(group),
+                id(group["constraint"]),
+                isinstance(group.get("lr"), Tensor),
+                not group.get("weight_decay"),
+            ),
+            list(map(group.get, _SWITCHES)),
+            list(map(id, group["params"])),
+            [grad is None or (grad.is_sparse and "sparse") for grad in grads],
+            list(map(id, map(states.get, self._params))),
+            list(map(id, chain.from_iterable(map(dict.values, self._states)))),
+        ]
+        # A compiled kernel checks its tensors itself.
+        if kernel == "compiled":
+            return [*facts, list(map(_LAYOUT, self._params))]
+        tensors = [*self._params, *(grad for grad in grads if grad is not None and not grad.is_sparse), *self._tensors]
+        return [*facts, list(map(_LAYOUT, tensors)), list(map(Tensor.stride, tensors))]
+
+
+def our_keys(group: Group) -> tuple[str, ...]:
+    return (OFFSET, DIRECTION) if group["constraint"] is None else (OFFSET, DIRECTION, NORMAL)
+
+
+def _needs_scratch(param: Tensor, group: Group) -> bool:
+    coupled_decay = group.get("weight_decay") and not group.get("decoupled_weight_decay")
+    return bool(coupled_decay) or group["constraint"] is not None or param.dtype in HALF

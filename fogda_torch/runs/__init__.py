@@ -1,0 +1,12 @@
+"""The runs of `train.py`: their settings, folders and checkpoints."""
+
+from typing import TYPE_CHECKING
+
+from fogda_torch._lazy import exports
+
+if TYPE_CHECKING:
+    from fogda_torch.runs._saved import load_generator
+
+__all__ = ["load_generator"]
+
+__getattr__, __dir__ = exports(__name__, {"load_generator": "._saved"})

@@ -1,0 +1,69 @@
+"""From a run's settings to the public parts, with all input checked on the way."""
+
+from pathlib import Path
+from typing import Any
+
+from fogda_torch._checks import InputError, one_of
+from fogda_torch.gan._augment import AUGMENTATIONS
+from fogda_torch.gan._losses import LOSSES
+from fogda_torch.gan._module import GAN
+from fogda_torch.runs import _models
+from fogda_torch.runs._loggers import check_installed
+from fogda_torch.runs._materials import Materials
+from fogda_torch.runs._optimizers import optimizer_arguments
+from fogda_torch.runs._saved import SavedRun
+from fogda_torch.runs._settings import Settings
+
+
+def check_names(settings: Settings) -> None:
+    """The settings whose options only the parts know."""
+    one_of("loss", settings.loss.name, LOSSES)
+    for name in settings.augment:
+        one_of("each of augment", name, AUGMENTATIONS)
+    optimizer_arguments(settings)
+    check_installed(settings.logger)
+
+
+def classes_of(settings: Settings, materials: Materials) -> list[str]:
+    """The classes that the networks are conditioned on."""
+    if len(materials.images) < (fewest := max(settings.batch_size, 2)):
+        raise InputError(
+            f"the data has {len(materials.images)} images, fewer than one batch of {fewest}; "
+            "add images or lower batch_size"
+        )
+    if settings.conditional and not materials.data.classes:
+        raise InputError(
+            "conditional=true needs a label for every image and two classes or more, and this data has none; "
+            "put each class in a folder of its own, or set conditional=false"
+        )
+    return materials.data.classes if settings.conditional else []
+
+
+def assemble(settings: Settings, materials: Materials, classes: list[str], saved: dict[str, Any] | None) -> GAN:
+    """The module, with the weights of the checkpoint `saved`, or of `init_from`, or new ones."""
+    networks = dict(zip(("generator", "discriminator"), _models.new_pair(settings, len(classes))))
+    start, source, fix = saved, "the checkpoint", "use the classes as they were then"
+    if saved is None and settings.init_from:
+        start, source = SavedRun(Path(settings.init_from), device="cpu").content, f"init_from={settings.init_from}"
+        fix = "use the same model, data.size, conditional and number of classes"
+    for player, network in networks.items() if start else ():
+        assert start is not None
+        _models.load_weights(network, start[player], f"the {player} of {source}", fix)
+    return GAN(
+        networks["generator"],
+        networks["discriminator"],
+        settings.model.latent_dim,
+        loss=settings.loss.name,
+        d_steps=settings.d_steps,
+        r1=settings.loss.r1,
+        r2=settings.loss.r2,
+        gp=settings.loss.gp,
+        augment=settings.augment,
+        schedule=settings.schedule,
+        decay_start=settings.decay_start,
+        conditional=settings.conditional,
+        labels=materials.labels if settings.conditional else None,
+        seed=settings.seed,
+        compile=settings.compile,
+        **optimizer_arguments(settings),
+    )

@@ -1,0 +1,87 @@
+"""A run's folder: where its files lie, and the two that the trainer and the report both use."""
+
+import csv
+import json
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from fogda_torch._checks import InputError
+from fogda_torch._files import write_atomically, write_csv
+from fogda_torch.metrics._table import Score
+from fogda_torch.runs._migration import migrated_record
+
+FORMAT = 2
+
+
+def check_format(path: Path, content: Any, newest: int) -> None:
+    found = content.get("format") if isinstance(content, dict) else None
+    if not isinstance(found, int):
+        raise InputError(f"{path} has no format version, so fogda-torch did not write it")
+    if found > newest:
+        raise InputError(f"{path} has format {found}, and this release reads up to {newest}; upgrade fogda-torch")
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    path: Path
+
+    @property
+    def record_file(self) -> Path:
+        return self.path / "run.json"
+
+    @property
+    def scores_file(self) -> Path:
+        return self.path / "metrics.csv"
+
+    @property
+    def proxy_file(self) -> Path:
+        return self.path / "proxy.pt"
+
+    @property
+    def real_file(self) -> Path:
+        return self.path / "real.png"
+
+    def checkpoint_file(self, which: str = "last") -> Path:
+        return self.path / "checkpoints" / f"{which}.ckpt"
+
+    def grid_file(self, weights: str, iteration: int) -> Path:
+        return self.path / "samples" / f"{iteration:07d}-{weights}.png"
+
+    def read_record(self) -> dict[str, Any]:
+        """The run's settings, its recipe, what scored it, its status and its last saved iteration."""
+        if not self.record_file.is_file():
+            hint = (
+                "; a sweep goes on with its command and resume=auto" if (self.path / "multirun.yaml").exists() else ""
+            )
+            raise InputError(f"{self.path} is not a run: name the folder that holds run.json{hint}")
+        try:
+            record = json.loads(self.record_file.read_bytes())
+        except ValueError as error:
+            raise InputError(f"{self.record_file} is damaged ({error}); restore it from a copy") from None
+        check_format(self.record_file, record, FORMAT)
+        return migrated_record(record)
+
+    def write_record(self, record: dict[str, Any]) -> None:
+        write_atomically(self.record_file, json.dumps({**record, "format": FORMAT}, indent=2) + "\n")
+
+    def read_scores(self) -> list[Score]:
+        if not self.scores_file.exists():
+            return []
+        with self.scores_file.open(newline="", encoding="utf-8-sig") as file:
+            rows = csv.DictReader(file)
+            try:
+                return [Score(int(r["iteration"]), r["weights"], r["metric"], float(r["value"])) for r in rows]
+            except (KeyError, TypeError, ValueError):
+                raise InputError(
+                    f"{self.scores_file}, line {rows.line_num}: expected {','.join(Score._fields)}. "
+                    f"resume={self.path} writes the file again from the checkpoint."
+                ) from None
+
+    def write_scores(self, scores: list[Score]) -> None:
+        try:
+            write_csv(self.scores_file, [Score._fields, *scores])
+        except PermissionError:
+            # On Windows, a spreadsheet that shows the file keeps it from being replaced.
+            warnings.warn(f"{self.scores_file} is in use; it is written again at the next checkpoint", stacklevel=1)

@@ -1,0 +1,62 @@
+"""What a run trains on and is scored with."""
+
+from functools import cached_property
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from fogda_torch._checks import one_of
+from fogda_torch._memory import blaming
+from fogda_torch._storage import load
+from fogda_torch.data._batches import as_tensor
+from fogda_torch.data._decoding import Options
+from fogda_torch.data._sources import SOURCES, load_data
+from fogda_torch.data._store import ImageSet
+from fogda_torch.metrics._proxy import proxy_from, proxy_weights
+from fogda_torch.metrics._scorer import Scorer, pretrained
+from fogda_torch.runs._settings import Settings
+
+
+class Materials:
+    """A run's data and scorer, each loaded when it is first needed."""
+
+    def __init__(self, settings: Settings, device: torch.device, saved_proxy: Path) -> None:
+        self._settings, self._device, self._saved_proxy = settings, device, saved_proxy
+
+    @cached_property
+    def data(self) -> ImageSet:
+        data = self._settings.data
+        span = (data.range[0], data.range[1]) if data.range else None
+        with blaming("data.size, or use smaller image files"):
+            options = Options(data.size, span, data.skip_unreadable, data.decoder)
+            return load_data(one_of("data.name", data.name, SOURCES), data.path, options)
+
+    @cached_property
+    def images(self) -> Tensor:
+        return as_tensor(self.data.pixels)
+
+    @cached_property
+    def labels(self) -> Tensor | None:
+        return None if self.data.labels is None else torch.from_numpy(self.data.labels)
+
+    @cached_property
+    def extractor(self) -> nn.Module:
+        metrics = self._settings.metrics
+        if metrics.name != "proxy":
+            return pretrained(metrics.name, metrics.weights)
+        # Training it again on another machine would give another extractor.
+        if self._saved_proxy.exists():
+            return proxy_from(load(self._saved_proxy, fix="restore it from a copy of the run"))
+        return proxy_from(proxy_weights(self.images, self.labels, self.data.fingerprint, self._device))
+
+    def scorer(self, statistics: Path | None = None) -> Scorer:
+        metrics = self._settings.metrics
+        scorer = Scorer(metrics.name, self.extractor, self._device, metrics.batch_size, metrics.extra)
+        with blaming("metrics.batch_size"):
+            if statistics is None:
+                scorer.compare_with(self.images, self.data.fingerprint)
+            else:
+                scorer.compare_with_file(statistics)
+        scorer.check_memory(metrics.samples, self._settings.model.latent_dim, "metrics.samples (--samples)")
+        return scorer

@@ -1,0 +1,175 @@
+"""One run from start to end: claim its folder, load what it needs, fit, and record how it ended."""
+
+import uuid
+import warnings
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import yaml
+from pytorch_lightning import Callback, LightningModule, Trainer
+
+from fogda_torch._checks import Diverged, InputError
+from fogda_torch._files import write_atomically
+from fogda_torch._memory import blaming
+from fogda_torch._random import CPU, seeded
+from fogda_torch._ranks import Ranks
+from fogda_torch._storage import fingerprint, serialised
+from fogda_torch.data._batches import Batches
+from fogda_torch.gan import GAN, Averaging
+from fogda_torch.gan._module import as_gan
+from fogda_torch.gan._pictures import encoded, grid
+from fogda_torch.metrics._table import Score
+from fogda_torch.runs import _assembly, _loggers, _slurm
+from fogda_torch.runs._checkpoints import Checkpoints
+from fogda_torch.runs._claim import claimed
+from fogda_torch.runs._engine import build_trainer
+from fogda_torch.runs._evaluation import Evaluation
+from fogda_torch.runs._folder import RunFolder
+from fogda_torch.runs._materials import Materials
+from fogda_torch.runs._progress import Progress, device_name, opening_lines
+from fogda_torch.runs._recipes import recipe
+from fogda_torch.runs._samples import Samples
+from fogda_torch.runs._saved import read_checkpoint
+from fogda_torch.runs._settings import Settings
+from fogda_torch.runs._signals import Signals, Stopped
+
+_CONFIG_HEADER = (
+    "# To repeat the run: fogda-train --config-path THIS_FOLDER --config-name config\n"
+    "# A resumed run takes its settings from run.json and the command line.\n"
+)
+# What a resumed run must find as it was, and the setting that says where it is.
+_INPUTS = {"data": "data.path", "labels": "data.path", "scorer": "metrics.weights"}
+
+
+@dataclass
+class Outcome:
+    status: str  # finished, stopped or diverged
+    cause: Stopped | Diverged | None
+    iteration: int  # of the last checkpoint
+    scores: list[Score]
+    first_rank: bool
+
+
+def train(settings: Settings, folder: RunFolder, resume: bool, in_sweep: bool, say: Callable[[str], None]) -> Outcome:
+    """Every rank calls this. Only the first writes to `folder`, and only once all input has been checked."""
+    _assembly.check_names(settings)
+    trainer = build_trainer(settings, in_sweep)
+    with ExitStack() as stack:
+        if trainer.is_global_zero:
+            stack.enter_context(claimed(folder, resume))
+        else:
+            warnings.simplefilter("ignore", UserWarning)  # the first rank gives them
+        before, saved = _earlier(folder, settings) if resume else ({}, None)
+        materials = Materials(settings, trainer.strategy.root_device, folder.proxy_file)
+        # Missing weights should stop the run before the data is read, and bad networks before the proxy trains.
+        if settings.metrics.name == "inception":
+            _ = materials.extractor
+        classes = _assembly.classes_of(settings, materials)
+        gan = _assembly.assemble(settings, materials, classes, saved)
+        scorer = None if settings.metrics.name == "none" else materials.scorer()
+        record = {
+            "status": "running",
+            "iteration": saved["iteration"] if saved else 0,
+            "id": before.get("id") or uuid.uuid4().hex[:12],
+            "device": device_name(trainer.strategy.root_device),
+            "slurm_job": _slurm.job(),
+            "settings": settings.plain(),
+            "recipe": recipe(settings) | {"ranks": trainer.world_size},
+            "data": materials.data.fingerprint,
+            "labels": fingerprint([materials.labels]) if classes and materials.labels is not None else None,
+            "scorer": scorer and scorer.identity(settings.metrics.samples),
+        }
+        for key in (key for key in _INPUTS if before and before.get(key) != record[key]):
+            raise InputError(f"the run was started with other files; set {_INPUTS[key]} to the ones that it had")
+
+        averaging, signals = Averaging(settings.ema_decay), Signals()
+        checkpoints = Checkpoints(folder, settings, record, classes, averaging, signals)
+        samples = Samples(settings, classes)
+        evaluation = Evaluation(materials.images, scorer, settings, samples, folder, checkpoints, signals)
+        if saved:
+            checkpoints.restore(saved, gan)
+            evaluation.load_state_dict({"scores": saved["scores"]})
+        callbacks: list[Callback] = [signals, averaging, evaluation, checkpoints, _Start(record, evaluation)]
+
+        if trainer.is_global_zero:
+            for line in opening_lines(settings, materials.data, gan, trainer, folder.path):
+                say(line)
+            _fill(folder, settings, record, materials)
+            trainer.logger = _loggers.LOGGERS[settings.logger](folder.path, str(record["id"]), gan.iteration)
+            stack.callback(_loggers.close, trainer.logger)
+            if not saved and settings.logger != "tensorboard":
+                trainer.logger.log_hyperparams(settings.flat())
+            if settings.trainer.get("enable_progress_bar", True):
+                callbacks.insert(0, progress := Progress(settings.iterations))
+                stack.callback(progress.close)
+        trainer.callbacks += callbacks  # type: ignore[attr-defined]
+        cause = _fit(trainer, gan, settings, materials, signals)
+
+        finished = cause is None and gan.iteration == settings.iterations
+        status = "diverged" if isinstance(cause, Diverged) else "finished" if finished else "stopped"
+        if trainer.is_global_zero:
+            folder.write_record(record | {"status": status})
+        return Outcome(status, cause, checkpoints.record["iteration"], checkpoints.scores, trainer.is_global_zero)
+
+
+class _Start(Callback):
+    """It must be last in the list, so that the averages exist and the checkpoint has been restored."""
+
+    def __init__(self, record: dict[str, Any], evaluation: Evaluation) -> None:
+        self._facts, self._evaluation = [record[key] for key in ("iteration", "recipe", *_INPUTS)], evaluation
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if not Ranks(trainer.world_size).agree(self._facts):
+            raise InputError("the ranks see different files; put the data, FOGDA_CACHE and the run on a shared disk")
+        self._evaluation.catch_up(as_gan(pl_module, self))
+
+
+def _fit(
+    trainer: Trainer, gan: GAN, settings: Settings, materials: Materials, signals: Signals
+) -> Stopped | Diverged | None:
+    batches = Batches(
+        materials.images,
+        materials.labels if settings.conditional else None,
+        settings.batch_size,
+        settings.seed,
+        range(gan.iteration * settings.d_steps, settings.iterations * settings.d_steps),
+        trainer.strategy.root_device,
+        trainer.global_rank,
+        trainer.world_size,
+    )
+    try:
+        with signals.caught(), blaming("batch_size, data.size, model.g_width or model.d_width"):
+            trainer.fit(gan, train_dataloaders=batches)
+    except (Stopped, Diverged) as error:
+        return error
+    return None
+
+
+def _fill(folder: RunFolder, settings: Settings, record: dict[str, Any], materials: Materials) -> None:
+    folder.write_record(record)
+    write_atomically(folder.path / "config.yaml", _CONFIG_HEADER + yaml.safe_dump(settings.plain()))
+    if settings.metrics.name == "proxy" and not folder.proxy_file.exists():
+        write_atomically(folder.proxy_file, serialised(materials.extractor.state_dict()).getbuffer())
+    chosen = torch.randperm(len(materials.images), generator=seeded(0, "real grid"), device=CPU)[:64]
+    with suppress(PermissionError):  # a viewer on Windows may hold it
+        write_atomically(folder.real_file, encoded(grid(materials.images[chosen.sort().values])))
+
+
+def _earlier(folder: RunFolder, settings: Settings) -> tuple[dict[str, Any], dict[str, Any] | None]:
+    """The record and last checkpoint of a run. One killed before its first checkpoint starts again."""
+    record, path = folder.read_record(), folder.checkpoint_file()
+    if record["iteration"] == 0 and not path.exists():
+        return record, None
+    saved = read_checkpoint(path)
+    if saved["iteration"] > settings.iterations:
+        raise InputError(f"iterations={settings.iterations} is less than the {saved['iteration']} already done")
+    if settings.schedule != "constant" and settings.iterations != record["settings"]["iterations"]:
+        warnings.warn(
+            f"schedule={settings.schedule} now ends at iteration {settings.iterations}, so the rate jumps, and the "
+            "run differs from one that had this length from the start",
+            stacklevel=1,
+        )
+    return record, saved

@@ -1,0 +1,72 @@
+"""Paths, flags and config files mean the same in every kind of command, and none is ignored."""
+
+import shutil
+
+import pytest
+
+from tests.processes import ROOT
+from tests.tiny_runs import assert_same_training, record, tiny
+
+
+@pytest.fixture
+def quick(images, monkeypatch):
+    monkeypatch.setattr("fogda_torch.gan._sampling._CALIBRATION", (1, 4))
+    return lambda path=images, **changes: tiny(path, **{"model": "dcgan", "iterations": 1, **changes})
+
+
+def test_paths_and_flags_in_a_sweep(train, quick, images, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    for name in ("cats, dogs (1)", "bären"):
+        (tmp_path / name).mkdir()
+        shutil.copy(images, tmp_path / name)
+    first, *others = quick("cats, dogs (1)/images.npz,bären/images.npz", out_dir="~/a, b")
+    train(first, "-m", *others)
+    paths = [record(tmp_path / "home/a, b" / job)["settings"]["data"]["path"] for job in "01"]
+    assert paths == [str(tmp_path / name / "images.npz") for name in ("cats, dogs (1)", "bären")]
+    assert "cats, dogs (1)/image.npz, which does not exist; did you mean images.npz?" in (
+        train("-m", *quick("cats, dogs (1)/image.npz"), status=2).err
+    )
+
+
+@pytest.mark.parametrize("flags", ["--config-path a", "-cp a -cn config", "--config-name=a/config.yaml"])
+def test_a_runs_own_config_repeats_it(train, quick, tmp_path, flags):
+    train(*quick(optimizer="lagda", loss="wgan_gp", augment="[flip]", seed=3, out_dir="a"))
+    assert "warning" not in train(*flags.split(), "out_dir=b").err
+    assert_same_training(tmp_path / "a", tmp_path / "b")
+    assert record(tmp_path / "a")["settings"] == record(tmp_path / "b")["settings"]
+
+
+def test_the_command_line_wins_over_a_flat_file(train, quick, tmp_path):
+    (tmp_path / "mine.yaml").write_text(
+        "optimizer: lagda\nlr: 0.5\nlr_g: 0.5\nseed: 7\nalpha: 7\nmodel:\n  latent_dim: 3\n"
+    )
+    assert "alpha has no effect" in train("--config-name", "mine", *quick(out_dir="run")).err
+    found = record(tmp_path / "run")["settings"]
+    assert (found["optimizer"]["name"], found["lr_g"], found["seed"], found["model"]["latent_dim"]) == (
+        "lagda",
+        0.01,
+        7,
+        3,
+    )
+    for text, message in (("sede: 7", "did you mean seed?"), ("- 1", "key: value"), ("a: [", "not valid YAML")):
+        (tmp_path / "mine.yaml").write_text(text)
+        assert message in train("--config-name", "mine", *quick(), status=2).err
+
+
+def test_a_copy_of_the_config_folder_without_the_newer_keys_still_works(train, quick, tmp_path):
+    main = shutil.copytree(ROOT / "configs", tmp_path / "conf") / "config.yaml"
+    kept = [line for line in main.read_text().splitlines() if not line.startswith(("schedule", "augment", "  decoder"))]
+    main.write_text("\n".join(kept))
+    train("--config-path", "conf", *quick(out_dir="run"))
+    assert record(tmp_path / "run")["settings"]["data"]["decoder"] == 2
+
+
+def test_an_edited_experiment_file_is_named_on_resume(train, quick, tmp_path):
+    (mine := tmp_path / "conf/experiment/mine.yaml").parent.mkdir(parents=True)
+    mine.write_text("# @package _global_\nlog_every: 2\nn: 5\n")
+    own = ["--config-dir", "conf", "experiment=mine"]
+    train(*own, *quick(out_dir="run"))
+    assert "warning" not in train(*own, "resume=run").err
+    mine.write_text("# @package _global_\nlog_every: 4\nn: 1000\n")
+    assert "keeps log_every=2 (not 4), n=5 (not 1000)" in train(*own, "resume=run").err
+    assert "n=1000 conflicts" in train(*own, *quick(out_dir="run", resume="auto"), status=2).err

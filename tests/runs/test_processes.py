@@ -1,0 +1,123 @@
+"""Signals, full disks, ranks and launchers, with train.py in processes of its own."""
+
+import os
+import signal
+
+import pytest
+
+from tests.processes import ROOT, python, started, torchrun, wait_for
+from tests.tiny_runs import assert_same_training, checkpoint, record, rows, tiny
+
+TRAIN = ROOT / "train.py"
+SCORED = {"optimizer": "la_fogda", "n": 3, "metrics": "proxy", "metrics.samples": 20, "metrics.every": 25}
+pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+
+
+def test_a_run_survives_sigterm_ctrl_c_and_sigkill(train, images, tmp_path):
+    run, done = tmp_path / "run", 0
+    arguments = tiny(images, **SCORED, iterations=10**6, checkpoint_every=1, out_dir=run)
+    for number, status in ((signal.SIGTERM, 143), (signal.SIGINT, 130), (signal.SIGKILL, -9)):
+        with started(tmp_path, TRAIN, *arguments) as process:
+            wait_for(run, done + 8, process)
+            assert "another process" in train(f"resume={run}", status=2).err
+            process.send_signal(number)
+            assert process.wait(60) == status
+        assert record(run)["status"] == ("running" if number == signal.SIGKILL else "stopped")
+        done, arguments = checkpoint(run)["iteration"], [f"resume={run}"]
+    train(*arguments, f"iterations={done + 5}")
+    train(*tiny(images, **SCORED, iterations=done + 5, out_dir="whole"))
+    assert_same_training(run, tmp_path / "whole")
+    assert rows(run) == rows(tmp_path / "whole")
+
+
+def test_a_signal_during_scoring_loses_no_row(train, images, tmp_path, monkeypatch):
+    from fogda_torch.metrics._scorer import Scorer
+
+    score, calls = Scorer.score, []
+
+    def interrupted(*arguments):
+        calls.append(0)
+        if len(calls) == 3:
+            signal.raise_signal(signal.SIGTERM)
+        return score(*arguments)
+
+    monkeypatch.setattr(Scorer, "score", interrupted)
+    train(*tiny(images, **SCORED, iterations=3, out_dir="run"), status=143)
+    assert {row["iteration"] for row in rows(tmp_path / "run")} == {"0"}
+    train("resume=run")
+    train(*tiny(images, **SCORED, iterations=3, out_dir="whole"))
+    assert rows(tmp_path / "run") == rows(tmp_path / "whole")
+
+
+def test_a_full_disk_leaves_the_last_checkpoint_whole(train, images, tmp_path):
+    import resource
+
+    train(*tiny(images, iterations=2, out_dir="run"))
+    before = (tmp_path / "run/checkpoints/last.ckpt").read_bytes()
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (len(before) // 2, limits[1]))
+    try:
+        message = train("resume=run", "iterations=4", status=1).err
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert "could not write" in message
+    assert "resume=run" in message
+    assert [file.read_bytes() for file in (tmp_path / "run/checkpoints").iterdir()] == [before]
+    train("resume=run")
+    assert checkpoint(tmp_path / "run")["iteration"] == 4
+
+
+def test_two_ranks_stop_together_resume_and_agree_with_torchrun(images, tmp_path, fogda):
+    run, whole = tmp_path / "run", tmp_path / "whole"
+    recipe = {"conditional": "true", "augment": "[flip,color]", "loss": "relativistic", "loss.gp": 1}
+    settings = {**SCORED, **recipe, "metrics.batch_size": 6, "metrics.extra": "[kid]", "checkpoint_every": 1}
+    with started(
+        tmp_path, TRAIN, *tiny(images, **settings, iterations=10**6, trainer__devices=2, out_dir=run)
+    ) as process:
+        wait_for(run, 4, process)
+        process.terminate()
+        assert process.wait(60) == 143
+    end = checkpoint(run)["iteration"] + 4
+    resumed = python(TRAIN, f"resume={run}", f"iterations={end}", cwd=tmp_path)
+    assert resumed.returncode == 0, resumed.stderr
+    assert resumed.stdout.count("Run finished") == 1
+
+    # This entry point also asserts, after every iteration, that the ranks hold equal weights.
+    checked = python(
+        *torchrun("-m", "tests.runs.checked_train", *tiny(images, **settings, iterations=end, out_dir=whole))
+    )
+    assert checked.returncode == 0, checked.stderr
+    assert checked.stdout.count("ranks agree") == 2 * end
+    assert_same_training(run, whole)
+    assert rows(run) == rows(whole)
+    assert len(list((whole / "tensorboard").iterdir())) == 1
+    # The shared scoring equals that of one process.
+    last = next(row for row in rows(run) if row["iteration"] == str(end))
+    assert f"{float(last['value']):.6g}"[:5] in fogda("evaluate", run, "--weights", "last").out
+
+
+@pytest.mark.parametrize("launcher", ["basic", "joblib"])
+def test_a_diverged_job_does_not_end_a_sweep(train, images, tmp_path, launcher):
+    arguments = tiny(images, lr="1e38,1e-3", iterations=3, out_dir="sweep")
+    train("-m", *arguments, f"hydra/launcher={launcher}", *["hydra.launcher.n_jobs=2"] * (launcher == "joblib"))
+    assert [record(tmp_path / "sweep" / job)["status"] for job in "01"] == ["diverged", "finished"]
+
+
+def test_a_pre_empted_submitit_job_is_requeued_and_resumes(train, images, tmp_path):
+    import psutil
+
+    run = tmp_path / "sweep/0"
+    settings = {"optimizer": "la_fogda", "iterations": 100, "checkpoint_every": 5, "metrics.every": 1000}
+    with started(tmp_path, TRAIN, "cluster=local", *tiny(images, **settings, out_dir="sweep")) as process:
+        wait_for(run, 5, process)
+        family = psutil.Process(process.pid).children(recursive=True)
+        (job,) = (member for member in family if "submitit.core._submit" in member.cmdline())
+        # What SLURM sends: first SIGTERM, then the signal on which submitit requeues.
+        job.send_signal(signal.SIGTERM)
+        wait_for(run, record(run)["iteration"] + 10, process)
+        job.send_signal(signal.SIGUSR2)
+        assert process.wait(200) == 0
+    log = "".join(file.read_text() for file in (tmp_path / "sweep/.submitit").rglob("*.out"))
+    assert log.index("Run stopped") < log.index("Run finished")
+    train(*tiny(images, **settings, out_dir="whole"))
+    assert_same_training(run, tmp_path / "whole")

@@ -1,0 +1,46 @@
+import errno
+
+import pytest
+
+from fogda_torch import _cache, _locks
+from fogda_torch._locks import Lock
+from tests.tiny_runs import tiny
+
+fcntl = pytest.importorskip("fcntl")
+
+
+@pytest.fixture(params=[errno.ENOSYS, errno.ENOLCK], ids=errno.errorcode.get)
+def _without_flock(request, monkeypatch):
+    def flock(*_):
+        raise OSError(request.param, "no locks here")
+
+    monkeypatch.setattr(fcntl, "flock", flock)
+    monkeypatch.setattr(_locks, "BEAT_SECONDS", 0.05)
+
+
+@pytest.mark.usefixtures("_without_flock")
+def test_without_flock_a_living_holder_blocks_and_a_dead_one_does_not(tmp_path):
+    first, second = Lock(tmp_path / "lock"), Lock(tmp_path / "lock")
+    assert first.acquire()
+    assert not second.acquire()
+    left = first.path.read_text()
+    first.release()
+    first.path.write_text(left)
+    assert second.acquire()
+    second.release()
+
+
+@pytest.mark.usefixtures("_without_flock")
+def test_a_pre_empted_run_resumes_on_another_host(train, images, tmp_path, monkeypatch):
+    monkeypatch.setenv("FOGDA_CACHE", str(tmp_path / "cache"))
+    train(*tiny(images, model="dcgan", iterations=1, out_dir="run"))
+    for lock in tmp_path.rglob("*.lock"):
+        lock.write_text("lease another-host 12 ab 3")
+    assert "Run finished" in train("resume=run", "iterations=2").out
+
+
+def test_a_wait_ends_and_names_its_file(tmp_path, monkeypatch):
+    monkeypatch.setenv("FOGDA_CACHE", str(tmp_path))
+    monkeypatch.setattr(_cache, "LONGEST_WAIT", 0.1)
+    with _cache.cache_entry("x"), pytest.warns(UserWarning, match=r"x\.lock"), _cache.cache_entry("x") as path:
+        assert path == tmp_path / "x"
