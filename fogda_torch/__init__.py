@@ -7,15 +7,15 @@ from fogda_torch._lazy import exports
 if TYPE_CHECKING:
     from fogda_torch.games import MatrixGame
     from fogda_torch.optim import FOGDAVI, ExtraAdam, LookaheadMinmax, OptimisticAdam
-    from fogda_torch.vi import solve
+    from fogda_torch.vi import saddle, solve
 
-__all__ = ["FOGDAVI", "ExtraAdam", "LookaheadMinmax", "MatrixGame", "OptimisticAdam", "solve"]
+__all__ = ["FOGDAVI", "ExtraAdam", "LookaheadMinmax", "MatrixGame", "OptimisticAdam", "saddle", "solve"]
 
 __getattr__, __dir__ = exports(
     __name__,
     {
         **dict.fromkeys(("FOGDAVI", "ExtraAdam", "LookaheadMinmax", "OptimisticAdam"), ".optim"),
-        **dict.fromkeys(("solve",), ".vi"),
+        **dict.fromkeys(("saddle", "solve"), ".vi"),
         "MatrixGame": ".games",
         **{name: f".{name}" for name in ("constraints", "games", "optim", "vi")},
     },

@@ -129,10 +129,10 @@ def main() -> None:
     print(markdown_table(["game", *mine, *ratios], rows))
 
     games = (MatrixGame(np.random.default_rng(seed).random((50, 50))) for seed in range(21))
-    solutions = [game.solve(1e-10) for game in games]
+    solutions = [game.solve(1e-10, method="pdhg") for game in games]
     calls = [solution.operator_calls for solution in solutions]
     print(
-        f"\n50×50 to a gap of 1e-10: {sum(s.converged for s in solutions)} of {len(calls)} seeds converge, "
+        f"\n50×50 to a gap of 1e-10 with pdhg: {sum(s.converged for s in solutions)} of {len(calls)} seeds converge, "
         f"in a median of {statistics.median(calls)} operator calls and at most {max(calls)}"
     )
 

@@ -1,4 +1,4 @@
-"""Resident memory over a run ten times the demo's length.
+"""Resident memory over a run five times the demo's length.
 
 Usage: python -m scripts.bench_memory [key=value ...]
 """

@@ -17,8 +17,7 @@ import torch
 from torch import nn
 
 from fogda_torch import FOGDAVI, cli
-from fogda_torch.gan import Discriminator, Generator
-from fogda_torch.gan._module import GAN
+from fogda_torch.gan import GAN, Discriminator, Generator
 from fogda_torch.report._markdown import markdown_table
 from scripts._timing import interleaved_medians, machine
 from tests.gan import plain
@@ -53,12 +52,14 @@ def trainer_seconds(iterations: int) -> float:
     """The mean time from the start of one iteration of train.py to the start of the next, after a warm-up."""
     starts, step = [], GAN.training_step
 
-    def timed(gan: GAN, batch: int) -> None:
-        starts.append(time.perf_counter())
+    def timed(gan: GAN, batch: list[torch.Tensor]) -> None:
+        if gan.between_iterations:
+            starts.append(time.perf_counter())
         step(gan, batch)
 
     with tempfile.TemporaryDirectory() as folder:
-        arguments = ["train.py", "experiment=demo", "metrics=none", "trainer.accelerator=cpu", "lr=1e-4"]
+        arguments = ["train.py", "data=digits", "model=small", f"batch_size={BATCH}", "d_steps=2", "metrics=none"]
+        arguments.append("trainer.accelerator=cpu")
         with (
             mock.patch.object(sys, "argv", [*arguments, f"iterations={iterations + 4}", f"out_dir={folder}"]),
             mock.patch.object(GAN, "training_step", timed),

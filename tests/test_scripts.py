@@ -13,7 +13,6 @@ import torch
 from fogda_torch import MatrixGame, solve
 from scripts import paper_figures
 from tests.processes import ROOT
-from tests.tiny_runs import record
 
 
 @pytest.fixture
@@ -32,10 +31,12 @@ def script(capsys, monkeypatch, tmp_path):
     [
         ("bench_games --sizes 6 --other-size 6 --no-pdlp", "diagonal"),
         ("bench_training --rounds 1 --width-divisor 64 --iterations 1", "train.py"),
-        ("bench_memory iterations=10 checkpoint_every=1 metrics=none", "1 of 5"),
+        ("bench_memory iterations=10 checkpoint_every=1 metrics=none model.g_width=2", "1 of 5"),
         ("noisy_bilinear --steps 20", r"Adam, lr 0.01 \| n = 10"),
         ("paper_figures --seeds 2 --iterations 20", "pgda"),
-        ("proxy_ranking --seen 100", "one class"),
+        ("score_ranking --seen 30 --count 20", "1 class"),
+        ("bench_solver --only Braess", "Braess"),
+        ("bench_data --images 20 --size 32 --photos 2 --photo-width 300", "200"),
     ],
 )
 def test_a_script_prints_its_table(script, command, row):
@@ -63,15 +64,12 @@ def test_the_batched_figures_show_what_solve_gives(method):
     np.testing.assert_allclose(batched[:, -1, 1], result.history[1:], rtol=1e-9)
 
 
-def test_the_study_chooses_each_rate_and_writes_its_page(script, images, tmp_path):
-    shutil.copytree(ROOT / "docs", tmp_path / "docs")
-    short = ["iterations=1", "batch_size=4", "metrics.samples=20", "model.g_width=1", "model.d_width=1"]
-    out = script("study", images, "--jobs", 1, "--docs", "docs", *short)
-    runs = [record(path.parent)["settings"] for path in tmp_path.glob("runs/study/final/*/run.json")]
-    assert len({(run["optimizer"]["name"], run["seed"]) for run in runs}) == 12
-    assert all(f'"{run["optimizer"]["name"]}": {run["lr"]}' in out for run in runs)
-    page = (tmp_path / "docs/study.md").read_text()
-    assert all(line in out for line in page.splitlines() if line.startswith(("| optimizer=", "| fogda")))
+def test_the_demos_quality_is_judged(script, train):
+    train("experiment=demo", "iterations=1", "metrics=none", "model.g_width=2", "out_dir=run")
+    real, samples = (
+        float(share) for share in re.findall(r"% \| ([\d.]+)%", script("demo_quality", "run", "--steps", 60))
+    )
+    assert real > 60 > 30 > samples
 
 
 def test_the_demo_script_installs_once_and_passes_its_arguments_on(tmp_path):

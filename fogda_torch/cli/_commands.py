@@ -31,8 +31,8 @@ def _game(options: argparse.Namespace) -> None:
     payoffs = read_payoffs(options.file, options.labels, decimal, options.encoding)
     from fogda_torch.games import MatrixGame
 
-    sign, minimizer = (-1, "column") if options.row_maximizes else (1, "row")
-    solution = MatrixGame(sign * payoffs.matrix).solve(options.tol)
+    sign, minimizer = (-1, "column") if options.row_maximizes or payoffs.row_maximizes else (1, "row")
+    solution = MatrixGame(sign * payoffs.matrix).solve(options.tol, method=options.method)
     value, x, y = sign * solution.value + 0.0, solution.x.tolist(), solution.y.tolist()
     if options.json:
         result = {"value": value, "gap": solution.gap, "x": x, "y": y, "converged": solution.converged}
@@ -48,10 +48,7 @@ def _game(options: argparse.Namespace) -> None:
             )
             print_table(played)
     if not solution.converged:
-        fail(
-            f"the gap stayed at {solution.gap:.2g}, above --tol {options.tol:g}; large payoffs need a larger --tol",
-            1,
-        )
+        fail(solution.message.replace("tol", "--tol"), 1)
 
 
 def _opened(options: argparse.Namespace) -> "SavedRun":
@@ -128,9 +125,10 @@ def _parser() -> argparse.ArgumentParser:
         help="solve a zero-sum matrix game",
         epilog=f"The limits are {MOST_PAYOFFS:,} payoffs and a file of {MOST_BYTES // 2**20} MiB.",
     )
-    game.add_argument("file", type=Path, help="the payoffs: CSV, TSV, whitespace-separated text or .npy")
+    game.add_argument("file", type=Path, help="the payoffs: CSV or other text, Markdown, .xlsx, .nfg or .npy")
     game.add_argument("--row-maximizes", action="store_true", help="by default the row player minimises")
     game.add_argument("--tol", type=float, default=1e-6, help="the duality gap to reach (default: 1e-6)")
+    game.add_argument("--method", choices=("pdhg", "interior_point", "highs"), help="default: the fastest")
     game.add_argument("--labels", choices=LABELS, help="which labels the file has (default: inferred)")
     game.add_argument("--decimal", choices=("point", "comma"), help="the decimal mark (default: inferred)")
     game.add_argument("--encoding", help="the text encoding (default: inferred)")

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from fogda_torch._checks import InputError
+from fogda_torch._tensors import as_tensor
 
 
 class Constraint:
@@ -35,6 +36,12 @@ class Constraint:
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.project(x)
+
+    def _shortfall(self, x: Tensor, step: Tensor) -> Tensor:
+        """x − P(x − step). It is never less than what rounding has taken from the step beside a large x."""
+        moved = x - step
+        found, lost = x - self.project(moved), (x - moved) - step
+        return torch.where(lost.norm() > found.norm(), lost, found)
 
     def _check(self, shape: Sequence[int]) -> None:
         """Refuse a shape of tensor that the set cannot act on."""
@@ -130,12 +137,14 @@ class Constant:
     """A set's own tensor, copied once to each device and dtype that asks for it."""
 
     def __init__(self, name: str, value: Any, *, finite: bool = True) -> None:
-        if isinstance(value, Tensor):
-            value = value.detach().cpu()
-        self.value = torch.as_tensor(value, dtype=torch.float64).clone()
+        found = as_tensor(value, f"{name} must hold real numbers")
+        self.value = found.detach().cpu().to(torch.float64, copy=True)
         if self.value.isnan().any() or (finite and self.value.isinf().any()):
             raise InputError(f"{name} must hold {'finite ' if finite else ''}numbers, got {value!r}")
         self._copies: dict[tuple[torch.device, torch.dtype], Tensor] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"value": self.value, "_copies": {}}
 
     def like(self, x: Tensor) -> Tensor:
         key = (x.device, x.dtype)

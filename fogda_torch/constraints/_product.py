@@ -37,6 +37,10 @@ class Product(Constraint):
         slices = zip(self._slices(x), v.split(self._sizes, -1))
         return torch.cat([factor.tangent(part, direction) for (factor, part), direction in slices], -1)
 
+    def _shortfall(self, x: Tensor, step: Tensor) -> Tensor:
+        slices = zip(self._slices(x), step.split(self._sizes, -1))
+        return torch.cat([factor._shortfall(part, move) for (factor, part), move in slices], -1)
+
     def _pool(self, moment: Tensor) -> Tensor:
         return torch.cat([factor._pool(part).expand_as(part) for factor, part in self._slices(moment)], -1)
 

@@ -12,7 +12,7 @@ from fogda_torch.constraints._base import Constant, Constraint, RowSet
 
 
 class Box(Constraint):
-    """{x : low ≤ x ≤ high}. The bounds are numbers or tensors that broadcast to x, and may be infinite.
+    """{x : low ≤ x ≤ high}. The bounds are numbers or tensors that broadcast to x, and may be infinite or `None`.
 
     Example:
         >>> Box(-1, 1)(torch.tensor([-3.0, 0.5]))
@@ -22,8 +22,8 @@ class Box(Constraint):
     separable = True
 
     def __init__(self, low: Any = -math.inf, high: Any = math.inf) -> None:
-        self._low = Constant("low", low, finite=False)
-        self._high = Constant("high", high, finite=False)
+        self._low = Constant("low", -math.inf if low is None else low, finite=False)
+        self._high = Constant("high", math.inf if high is None else high, finite=False)
         try:
             low, high = torch.broadcast_tensors(self._low.value, self._high.value)
         except RuntimeError as error:
@@ -37,7 +37,13 @@ class Box(Constraint):
     def project(self, x: Tensor) -> Tensor:
         if self._numbers:
             return x.clamp(*self._numbers)
-        return x.clamp(*self._bounds(x))
+        low, high = self._bounds(x)
+        # Older versions of torch cannot shard `clamp` with tensors as its bounds.
+        return torch.minimum(torch.maximum(x, low), high) if hasattr(x, "device_mesh") else x.clamp(low, high)
+
+    def _shortfall(self, x: Tensor, step: Tensor) -> Tensor:
+        low, high = self._numbers or self._bounds(x)
+        return step.clamp(x - high, x - low)
 
     def tangent(self, x: Tensor, v: Tensor) -> Tensor:
         low, high = self._bounds(x)
@@ -114,7 +120,9 @@ class L2Ball(RowSet):
 
     def _project(self, x: Tensor) -> Tensor:
         norm = x.norm(dim=-1, keepdim=True)
-        return torch.where(norm > self._radius, x * (self._radius / norm), x)
+        outside = norm > self._radius
+        # The branch that is not taken has a gradient too, and it must be finite.
+        return torch.where(outside, x * (self._radius / torch.where(outside, norm, 1)), x)
 
     def _tangent(self, x: Tensor, v: Tensor, slack: float) -> Tensor:
         if self._radius == 0:

@@ -29,6 +29,10 @@ class Bounds:
     def done(self) -> bool:
         return self.gap <= self.target
 
+    @property
+    def at_rounding(self) -> bool:
+        return self.gap < 4 * math.ulp(max(abs(self.upper), abs(self.lower)))
+
     def offer(self, x: Tensor, y: Tensor) -> float:
         """Make the vectors strategies, keep each that is better, and return this pair's own gap."""
         x, y = (weights / weights.sum() for weights in (x.double().clamp(min=0), y.double().clamp(min=0)))

@@ -16,11 +16,15 @@ _MARKS = {
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
     "utf-8-sig": (codecs.BOM_UTF8,),
 }
+PAIR = "\uffff"  # joins the two payoffs of a cell; no text holds this character
 _DELIMITERS = "\t;|, "
 _PLAIN = re.compile(r"[0-9eE+\-.]*")
 _SIGNS = str.maketrans({"−": "-", "–": "-", "⁄": "/", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "})
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
-_FAILED = re.compile(r"[+-]?(nan|inf|infinity|∞)|n/?a|null|#[A-Z/0]+[!?]|#N/A|[-+.,/?\d]+", re.IGNORECASE)
+_MAYBE_PAIR = re.compile(rf"[+\-−]?[\d./]+\s*[,{PAIR}]\s*[+\-−]?[\d./]+")
+_FAILED = re.compile(
+    r"[+-]?(nan|inf|infinity|∞)|n/?a|null|#[A-Z/0]+[!?]|#N/A|[-+.,/?\d]+|\d{4}-\d\d-\d\d.*", re.IGNORECASE
+)
 
 
 def _syntax(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -38,7 +42,7 @@ class Row(NamedTuple):
 
 def decoded(content: bytes, encoding: str | None) -> str:
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError("this is a spreadsheet or an archive; save the matrix as CSV or .npy")
+        raise InputError("this is a spreadsheet or an archive; save the matrix as CSV, .xlsx or .npy")
     encoding = encoding or next((name for name, marks in _MARKS.items() if content.startswith(marks)), None)
     if encoding is None and (head := content[:2000]).count(0) > len(head) / 5:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
@@ -69,7 +73,7 @@ def delimiter_of(lines: list[str]) -> str:
         if delimiter != " " and not any(len(cells) > 1 for cells in rows[-2:]):
             return -1
         cells = [cell for cells in rows for cell in cells if cell]
-        return sum(map(is_number, cells)) / max(len(cells), 1)
+        return sum(is_number(cell) or bool(_MAYBE_PAIR.fullmatch(cell)) for cell in cells) / max(len(cells), 1)
 
     # Spaces also separate the words of labels, so they have to do clearly better than a real delimiter.
     return max(_DELIMITERS, key=lambda delimiter: share_of_numbers(delimiter) - (delimiter == " ") / 2)
@@ -91,7 +95,15 @@ def _is_comment(line: str) -> bool:
 
 
 def to_number(cell: str, decimal: str) -> float | None:
-    """A finite decimal, fraction or percentage; None for anything else."""
+    """A finite decimal, fraction or percentage, perhaps with a currency's sign; None for anything else."""
+    if "$" in cell or not cell.isascii():
+        bare = "".join(character for character in cell if unicodedata.category(character) != "Sc")
+        cell = re.sub(r"^([+\-−(]?)\s+", r"\1", bare.strip()) if len(bare) == len(cell) - 1 else cell
+    # Accountants write a negative number as (1.5) or 1.5-.
+    if cell.endswith((")", "-", "−")) and (
+        negative := re.fullmatch(r"\(\s*([\d.,][^()]*?)\s*\)|([\d.,].*?)\s*[-−]", cell)
+    ):
+        cell = f"-{negative[1] or negative[2]}"
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell) if len(cell.lstrip("+-−")) == 1 else cell
         cell = cell.translate(_SIGNS).translate(_FULL_WIDTH)
@@ -121,7 +133,7 @@ def is_number(cell: str) -> bool:
 
 def is_label(cell: str) -> bool:
     """Text, as opposed to a number, a gap, or a number that went wrong such as NaN or 1/0."""
-    return bool(cell) and not is_number(cell) and not _FAILED.fullmatch(cell)
+    return bool(cell) and PAIR not in cell and not is_number(cell) and not _FAILED.fullmatch(cell)
 
 
 def decimal_mark(rows: list[Row], delimiter: str) -> str:

@@ -29,7 +29,9 @@ class Centred:
         def within(v: Tensor, mask: Tensor) -> Tensor:
             return (v - (v * mask).sum() / mask.sum()) * mask
 
-        v = within(torch.randn(len(columns), generator=torch.Generator().manual_seed(0)).to(self.C), columns)
+        v = within(
+            torch.randn(len(columns), generator=torch.Generator().manual_seed(0), device="cpu").to(self.C), columns
+        )
         basis, images = self.C.new_zeros(steps, len(columns)), self.C.new_zeros(steps, len(rows))
         for step in range(steps):
             size = v.norm()

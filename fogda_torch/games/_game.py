@@ -1,26 +1,25 @@
 """Two-player zero-sum games in mixed strategies."""
 
-import math
-from collections.abc import Iterator
+import warnings
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from fogda_torch._checks import InputError, number, whole
+from fogda_torch._checks import InputError, number, one_of, whole
+from fogda_torch._tensors import as_tensor
 from fogda_torch.constraints import Product, Simplex
+from fogda_torch.games import _highs
 from fogda_torch.games._bounds import Bounds
-from fogda_torch.games._newton import interior_point, solve_on_support
-from fogda_torch.games._primal_dual import BLOCK, primal_dual
+from fogda_torch.games._search import METHODS, Search
 from fogda_torch.vi._progress import Progress
 
 
 @dataclass(frozen=True)
 class GameSolution:
-    """What `MatrixGame.solve` returns.
+    """What `MatrixGame.solve` returns. For a batch, `value`, `gap` and `converged` are tensors of its shape.
 
     Attributes:
         x, y: the strategies of the row and the column player, in float64.
@@ -29,22 +28,27 @@ class GameSolution:
         converged: whether `gap` is at most `tol`.
         operator_calls: products with A and Aᵀ, a pair counted as one.
         factorizations: solves on the support and interior-point iterations.
+        message: why the solve ended.
+        method: the stages that ran, such as `highs` or `pdhg+interior_point`; empty for a pure saddle point.
     """
 
     x: Tensor
     y: Tensor
-    value: float
-    gap: float
-    converged: bool
+    value: Any
+    gap: Any
+    converged: Any
     operator_calls: int
     factorizations: int
+    message: str = "converged"
+    method: str = ""
 
 
 class MatrixGame:
     """The game in which the row player x minimises xᵀAy, and the column player y maximises it.
 
     Args:
-        A: a tensor, an array or nested lists. A tensor's game is solved on its device.
+        A: a tensor, an array, a sparse matrix, a table or nested lists; (..., m, n) is a batch of games. A
+            tensor's game is solved on its device.
 
     Attributes:
         constraint: the two simplices, for `fogda_torch.solve` together with `operator`.
@@ -56,108 +60,109 @@ class MatrixGame:
     """
 
     def __init__(self, A: Any) -> None:
-        self._A = _matrix(A)
-        self.constraint = Product([Simplex(), Simplex()], sizes=self._A.shape)
+        wanted = "the payoffs must be a matrix of real numbers, with rows of equal length"
+        given = as_tensor(A, wanted)
+        if given.ndim < 2 or given.numel() == 0 or given.is_complex():
+            raise InputError(f"{wanted}; got {given.dtype} of shape {tuple(given.shape)}")
+        self._form = given.device, given.dtype if given.is_floating_point() else torch.float64
+        self._tracked = given.to("cpu" if given.is_mps else given.device).to(torch.float64, copy=given is A)
+        self._A = self._tracked.detach()
+        if not (finite := self._A.isfinite()).all():
+            *game, row, column = place = tuple((~finite).nonzero()[0].tolist())
+            where = f"row {row + 1}, column {column + 1}" + (f" of game {game}" if game else "")
+            raise InputError(f"the payoff in {where} is {self._A[place].item()}; it must be finite")
+        self.constraint = Product([Simplex(), Simplex()], sizes=self._A.shape[-2:])
 
     def operator(self, z: Tensor) -> Tensor:
         """F(x, y) = (Ay, −Aᵀx) for z = (x, y), as in the paper. Its Lipschitz constant is ‖A‖₂."""
-        x, y = z.to(self._A).split(list(self._A.shape))
-        return torch.cat([self._A @ y, -x @ self._A]).to(z)
+        costs, gains = self._replies(*z.to(self._A).split(list(self._A.shape[-2:]), -1))
+        return torch.cat([costs, -gains], -1).to(z)
 
-    def gap(self, x: Any, y: Any) -> float:
+    def gap(self, x: Any, y: Any) -> Any:
         """The duality gap max(Aᵀx) − min(Ay): what the two players could gain by their best replies."""
-        x, y = (torch.as_tensor(v, dtype=torch.float64, device=self._A.device) for v in (x, y))
-        for name, v, size in zip("xy", (x, y), self._A.shape):
-            if v.shape != (size,) or not (v.min() >= -1e-5 and abs(v.sum() - 1) <= 1e-4):
-                raise InputError(f"{name} must be {size} probabilities that add up to 1")
-        return max(((x @ self._A).max() - (self._A @ y).min()).item(), 0.0)
+        x, y = (as_tensor(v, "a strategy must hold real numbers").to(self._A.device).double() for v in (x, y))
+        for name, v, size in zip("xy", (x, y), self._A.shape[-2:]):
+            if v.shape != (*self._A.shape[:-2], size) or not (v.min() >= -1e-5 and (v.sum(-1) - 1).abs().max() <= 1e-4):
+                raise InputError(
+                    f"{name} must be {size} probabilities that add up to 1" + ", for each game" * (self._A.ndim > 2)
+                )
+        costs, gains = self._replies(x, y)
+        gap = (gains.amax(-1) - costs.amin(-1)).clamp(min=0)
+        return gap if gap.ndim else gap.item()
 
-    def solve(self, tol: float = 1e-6, max_iter: int = 100_000, *, progress: bool | None = None) -> GameSolution:
+    def solve(
+        self, tol: float = 1e-6, max_iter: int = 100_000, *, method: str | None = None, progress: bool | None = None
+    ) -> GameSolution:
         """Find strategies whose duality gap is at most `tol`.
 
         Args:
             tol: in the units of A. If A's entries span less than 1, it is tightened in proportion, since
                 any strategies would pass in a game that is small enough.
             max_iter: the most iterations, of all stages together. First-order ones come in blocks of 20.
+            method: `pdhg` or `interior_point`, the stage of ours to start with, or `highs`; by default the fastest.
             progress: show a progress line. By default it appears after three seconds.
         """
         tol, max_iter = number("tol", tol, least=0), whole("max_iter", max_iter, least=0)
-        low, high = (end.item() for end in self._A.aminmax())
-        half_span = high / 2 - low / 2 or 1.0
-        # A shift would cost small entries their digits beside large ones, so it is made only where needed.
-        shift = low / 2 + high / 2 if low > 0 or high < 0 else 0.0
-        scale = max(high - shift, shift - low) or 1.0
-        # The margin covers the rounding between this matrix and the caller's.
-        target = 0.99 * tol * min(1, 2 * half_span) / scale
-        bounds = Bounds((self._A - shift).div_(scale), target)
-
-        search = _Search(bounds)
+        if method is not None and one_of("method", method, METHODS) == "highs" and not _highs.is_installed():
+            raise InputError("method highs needs SciPy; install it with: pip install scipy")
         with Progress(progress) as line:
-            for _ in islice(search.iterations(), max_iter):
-                line.update(f"game: {bounds.operator_calls:,} operator calls, gap {bounds.gap * scale:.2e}")
-        x, y = bounds.x, bounds.y
-        gap, value = self.gap(x, y), (x @ self._A @ y).item()
-        return GameSolution(x, y, value, gap, gap <= tol, bounds.operator_calls, search.factorizations)
-
-
-class _Search:
-    """The order of the stages. A dearer one is tried once the cheaper ones have cost about as much."""
-
-    def __init__(self, bounds: Bounds) -> None:
-        self._bounds, self.factorizations = bounds, 0
-
-    def iterations(self) -> Iterator[None]:
-        bounds, A = self._bounds, self._bounds.A
-        # A saddle point in pure strategies, as every game with one row or column has.
-        pure_x, pure_y = torch.zeros_like(bounds.x), torch.zeros_like(bounds.y)
-        pure_x[A.amax(1).argmin()] = pure_y[A.amin(0).argmax()] = 1
-        bounds.offer(pure_x, pure_y)
-        if bounds.done:
-            return
-
-        small = min(A.shape)
-        next_solve, before = 0, None
-        for x, y in islice(primal_dual(bounds), (1000 + 2 * small) // BLOCK):
-            yield from [None] * BLOCK
-            support = torch.cat([x, y]) > 0
-            settled = before is not None and torch.equal(support, before)
-            # In a small game one more solve costs nothing, and turns 0.3333332 into 1/3.
-            if (bounds.done and small <= 100) or (settled and bounds.operator_calls >= next_solve):
-                self._polish(x, y)
-                next_solve = bounds.operator_calls * 5 // 4
-            if bounds.done or bounds.gap < 4 * math.ulp(max(abs(bounds.upper), abs(bounds.lower))):
-                return
-            before = support
-
-        for x, y in interior_point(bounds):  # noqa: B007
-            self.factorizations += 1
-            yield
-            if bounds.done:
-                break
-        self._polish(x, y)
-
-    def _polish(self, x: Tensor, y: Tensor) -> None:
-        # The solve is cubic in the supports; a degenerate game may keep far more actions in play than it needs.
-        if x.any() and y.any() and max(x.count_nonzero(), y.count_nonzero()) <= 2 * min(len(x), len(y)) + 500:
-            self.factorizations += 1
-            solve_on_support(self._bounds, x, y)
-
-
-def _matrix(A: Any) -> Tensor:
-    wanted = "the payoffs must be a matrix of real numbers, with rows of equal length"
-    if not isinstance(A, Tensor):
-        try:
-            if np.iscomplexobj(A):
-                raise TypeError("it is complex")
-            A = torch.from_numpy(np.array(A, dtype=np.float64, order="C"))
-        except (TypeError, ValueError) as error:
-            raise InputError(f"{wanted} ({error})") from None
-    if A.ndim != 2 or A.numel() == 0 or A.is_complex():
-        raise InputError(f"{wanted}; got {A.dtype} of shape {tuple(A.shape)}")
-    A = A.detach().to_dense().to("cpu" if A.is_mps else A.device).to(torch.float64, copy=True)
-    if not (finite := A.isfinite()).all():
-        row, column = (~finite).nonzero()[0].tolist()
-        raise InputError(
-            f"the payoff in row {row + 1}, column {column + 1} is {A[row, column].item()}; it must be finite"
+            found = [_searched(A, tol, max_iter, method, line) for A in self._A.reshape(-1, *self._A.shape[-2:])]
+        x, y = (torch.stack([getattr(b, name) for b, _ in found]).view(*self._A.shape[:-2], -1) for name in "xy")
+        gap, value = self.gap(x, y), _payoff(x, self._tracked, y)
+        return GameSolution(
+            x,
+            y,
+            value if value.ndim else value.item(),
+            gap,
+            gap <= tol,
+            sum(bounds.operator_calls for bounds, _ in found),
+            sum(search.factorizations for _, search in found),
+            self._message(gap.max().item() if isinstance(gap, Tensor) else gap, tol, max_iter),
+            "+".join(dict.fromkeys(stage for _, search in found for stage in search.used)),
         )
-    return A
+
+    def value(self, tol: float = 1e-6, **options: Any) -> Tensor:
+        """The game's value as a tensor like A, whose gradient with respect to A is x·yᵀ. It takes `solve`'s arguments.
+
+        Example:
+            >>> A = torch.tensor([[2.0, -1.0], [-1.0, 1.0]], requires_grad=True)
+            >>> MatrixGame(A).value().backward()
+            >>> A.grad
+            tensor([[0.1600, 0.2400],
+                    [0.2400, 0.3600]])
+        """
+        solution = self.solve(tol, **options)
+        if solution.message != "converged":
+            warnings.warn(solution.message, RuntimeWarning, stacklevel=2)
+        return _payoff(solution.x, self._tracked, solution.y).to(self._form[1]).to(self._form[0])
+
+    def _replies(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        if self._A.ndim == 2 == x.ndim + 1:
+            return self._A @ y, x @ self._A
+        return (self._A @ y[..., None])[..., 0], (x[..., None, :] @ self._A)[..., 0, :]
+
+    def _message(self, gap: float, tol: float, max_iter: int) -> str:
+        if gap <= tol:
+            return "converged"
+        largest = self._A.abs().max().item()
+        if gap <= 16 * torch.finfo(torch.float64).eps * largest * max(self._A.shape[-2:]) ** 0.5:
+            return f"tol={tol:g} is below the rounding of payoffs as large as {largest:.3g}; raise it to {2 * gap:.1g}"
+        return f"the gap stayed at {gap:.2g}, above tol={tol:g}, within max_iter={max_iter}"
+
+
+def _searched(A: Tensor, tol: float, max_iter: int, method: str | None, line: Progress) -> tuple[Bounds, Search]:
+    low, high = (end.item() for end in A.aminmax())
+    half_span = high / 2 - low / 2 or 1.0
+    # A shift would cost small entries their digits beside large ones, so it is made only where needed.
+    shift = low / 2 + high / 2 if low > 0 or high < 0 else 0.0
+    scale = max(high - shift, shift - low) or 1.0
+    # The margin covers the rounding between this matrix and the caller's.
+    bounds = Bounds((A - shift).div_(scale), 0.99 * tol * min(1, 2 * half_span) / scale)
+    search = Search(bounds, method, max_iter)
+    for _ in islice(search.iterations(), max_iter):
+        line.update(f"game: {bounds.operator_calls:,} operator calls, gap {bounds.gap * scale:.2e}")
+    return bounds, search
+
+
+def _payoff(x: Tensor, A: Tensor, y: Tensor) -> Tensor:
+    return (x[..., None, :] @ A @ y[..., None])[..., 0, 0]

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from fogda_torch._checks import InputError, one_of, whole
 from fogda_torch._ranks import Ranks
 from fogda_torch._storage import fingerprint
+from fogda_torch._tensors import as_tensor
 from fogda_torch.gan._logging import log_values
 from fogda_torch.gan._module import GAN, as_gan
 from fogda_torch.metrics._proxy import proxy_from, proxy_weights
@@ -51,7 +52,8 @@ class Scoring(Callback):
         last_iterate: bool = False,
     ) -> None:
         self._metrics = metrics if callable(metrics) else one_of("metrics", metrics, EXTRACTORS)
-        self._real, self._labels = torch.as_tensor(real).detach(), None if labels is None else torch.as_tensor(labels)
+        self._real = as_tensor(real, "the real samples must be a tensor or an array").detach()
+        self._labels = None if labels is None else as_tensor(labels, "the labels must be numbers")
         if not callable(metrics):
             _check_images(self._real)
         if weights is not None and metrics != "inception":

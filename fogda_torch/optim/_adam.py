@@ -15,7 +15,6 @@ _OPTIONS = (
     *("lr", "betas", "eps", "weight_decay", "amsgrad", "maximize"),
     *("decoupled_weight_decay", "foreach", "fused", "capturable", "differentiable"),
 )
-KEYS = ("step", "exp_avg", "exp_avg_sq", "max_exp_avg_sq", "momentum_buffer", "sum")  # that fused kernels read
 _FUSED_DEVICES = ("cpu", "cuda")
 # Stock optimizers take these in some cases only. In a group of the others they would do nothing.
 _STOCK_OPTIONS = ("lr", "betas", "eps", "weight_decay", "momentum", "amsgrad", "maximize")

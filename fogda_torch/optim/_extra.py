@@ -125,8 +125,9 @@ def _half_step(params: list[Tensor], states: list[State], group: Group) -> None:
     if moving:
         targets = [laid_out(param, state[_START]) for param, state in moving]
         if group["decoupled_weight_decay"] and group["weight_decay"]:
-            keep = 1 - group["lr"] * group["weight_decay"]
-            torch._foreach_mul_(targets, keep.reshape(()).to(params[0].device) if isinstance(keep, Tensor) else keep)
+            if isinstance(lr := group["lr"], Tensor):
+                lr = lr.reshape(()).to(params[0].device, torch.promote_types(params[0].real.dtype, lr.dtype))
+            torch._foreach_mul_(targets, 1 - lr * group["weight_decay"])
         _adam.descend(targets, grads, [state for _, state in moving], group, group["lr"])
         for (param, _), target in zip(moving, targets):
             if target is not param:

@@ -14,6 +14,7 @@ from fogda_torch.optim._directions import HALF
 from fogda_torch.optim._state import (
     CPU,
     LAST_COUNT,
+    MOMENTS,
     Group,
     State,
     fit,
@@ -91,7 +92,9 @@ class Plan:
         self._states = [states[param] for param in self._params]
         # They are kept, so that no other object can get their ids.
         self._values = [value for state in self._states for value in state.values()]
-        self._tensors = [value for state in self._states for key, value in state.items() if key in (*keys, *_adam.KEYS)]
+        self._tensors = [
+            value for state in self._states for key, value in state.items() if key in (*keys, *MOMENTS, "step")
+        ]
         self._tensors = [value for value in self._tensors if isinstance(value, Tensor)]
         self._counters = [
             state[key] for state in self._states for key in (CALLS, "step") if isinstance(state.get(key), Tensor)

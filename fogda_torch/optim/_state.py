@@ -20,7 +20,7 @@ CPU = torch.device("cpu")
 # Counters are float32, as Adam's is, whatever the default dtype. From here on, adding 1 changes nothing.
 LAST_COUNT = 2**24
 SPARSE = "every coordinate moves at every step, so sparse gradients cannot be used"
-_MOMENTS = ("exp_avg", "exp_avg_sq", "max_exp_avg_sq", "momentum_buffer", "square_avg", "sum")
+MOMENTS = ("exp_avg", "exp_avg_sq", "max_exp_avg_sq", "momentum_buffer", "square_avg", "sum")
 _VERSION = attrgetter("_version")
 # As a Python number it would be wrapped in a new tensor for each counter.
 _ONE = torch.ones((), device=CPU, dtype=torch.float32)
@@ -62,7 +62,7 @@ def fit(param: Tensor, state: State, keys: Sequence[str]) -> None:
 def plain_moments(optimizer: torch.optim.Optimizer, state: State) -> list[str]:
     """The keys that must have the parameter's shape. Another library may keep its moments factored or quantised."""
     is_stock = type(optimizer).__module__.startswith("torch.optim")
-    return [key for key in _MOMENTS if is_stock and state.get(key) is not None]
+    return [key for key in MOMENTS if is_stock and state.get(key) is not None]
 
 
 def check_shape(param: Tensor, key: str, value: Any, fix: str) -> None:

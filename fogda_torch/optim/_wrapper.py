@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from fogda_torch._checks import InputError
-from fogda_torch.optim._state import CPU, Group, State, check_shape, fit_counter, plain_moments
+from fogda_torch.optim._state import Group, State, check_shape, plain_moments
 
 FORMAT = 2
 FORMAT_AT_Z = -FORMAT  # of a state that was saved while the parameters held z
@@ -136,8 +136,6 @@ class Wrapper(Optimizer):
         for index, param in _numbered(merged, groups):
             for key, value in ours.get(index, {}).items():
                 self.state[param][key] = value if key == self._COUNTER else value.to(param.device, param.dtype)
-            if self._COUNTER in ours.get(index, {}):
-                fit_counter(self.state[param], self._COUNTER, CPU)
         for position, group in enumerate(merged):
             loaded[position].update({"constraint": group["constraint"]} if "constraint" in group else {})
             loaded[position] = self._adopted(loaded[position])

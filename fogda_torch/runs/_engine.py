@@ -80,7 +80,9 @@ def build_trainer(settings: Settings, in_sweep: bool) -> pl.Trainer:
 
     logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
     logging.getLogger("lightning_fabric").setLevel(logging.WARNING)
-    warnings.filterwarnings("ignore", message=".*(LeafSpec|The `srun` command is available|smaller than the logging).*")
+    warnings.filterwarnings(
+        "ignore", message=".*(LeafSpec|The `srun` command is available|smaller than the logging|across ranks is zero).*"
+    )
     trainer = _trainer(options | {"log_every_n_steps": settings.log_every}, tasks)
     if tasks:
         _slurm.check_layout(tasks, trainer.num_devices, trainer.num_nodes)

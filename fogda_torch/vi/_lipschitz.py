@@ -34,7 +34,7 @@ def local_lipschitz(F: Map, z: Tensor, Fz: Tensor, residual: float, dtype: torch
     """Power iteration on F's Jacobian at z, by finite differences. The result is always positive."""
     scale = max(z.norm().item(), 1.0)
     h = torch.finfo(dtype).eps ** (1 / 3) * scale
-    direction = torch.randn(z.shape, generator=torch.Generator().manual_seed(0)).to(z)
+    direction = torch.randn(z.shape, generator=torch.Generator().manual_seed(0), device="cpu").to(z)
     # Where F is flat, the step that this allows is at most a few dozen times the point's own size.
     largest = residual / (100 * scale) or 1.0 / scale
     for _ in range(12):

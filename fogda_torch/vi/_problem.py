@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from fogda_torch._checks import InputError
+from fogda_torch._tensors import as_tensor
 from fogda_torch.constraints._base import ConstraintLike, as_constraint
 from fogda_torch.vi._methods import Map
 
@@ -20,8 +21,7 @@ class Problem:
     def __init__(self, F: Map, point: Any, constraint: ConstraintLike | None) -> None:
         if not callable(F):
             raise InputError(f"F must be a function from a tensor to a tensor, got {type(F).__name__}")
-        if not isinstance(point, Tensor):
-            point = torch.as_tensor(point, dtype=None if hasattr(point, "dtype") else torch.float64)
+        point = as_tensor(point, "the point must be a tensor, an array or a list of real numbers")
         if not point.is_floating_point():
             raise InputError(f"the point must have a floating-point dtype, got {point.dtype}; use .double()")
         if not point.isfinite().all():
@@ -29,6 +29,8 @@ class Problem:
         self._operator, self.dtype = F, point.dtype
         self.constraint = None if constraint is None else as_constraint(constraint)
         self.start = point.detach().to(torch.promote_types(point.dtype, torch.float32), copy=True)
+        self.blocks = self.constraint  # a `Product` says which entries belong together
+        self._exact = self.start.dtype if point.is_mps else torch.float64
         self.operator_calls = self.projections = 0
 
     def F(self, z: Tensor) -> Tensor:
@@ -46,8 +48,31 @@ class Problem:
         self.projections += 1
         return self.constraint.project(z)
 
+    def shortfall(self, z: Tensor, step: Tensor) -> Tensor:
+        """z − P(z − step)."""
+        if self.constraint is None:
+            return step
+        self.projections += 1
+        return self.constraint._shortfall(z, step)
+
     def residual(self, z: Tensor, Fz: Tensor) -> float:
-        """The natural residual. It is not finite if F(z) is not, although a projection might hide that."""
-        if self.constraint is None or not Fz.isfinite().all():
+        """The natural residual. It is not finite if F(z) is not, although a projection might hide that.
+
+        It is taken in float64: in float32, z − F(z) may round to z, and any point would pass for a solution.
+        """
+        if not Fz.isfinite().all():
             return Fz.norm().item()
-        return (z - self.P(z - Fz)).norm().item()
+        try:
+            found = self.shortfall(z.to(self._exact), Fz.to(self._exact))
+        except (RuntimeError, TypeError, AssertionError):
+            if self._exact == z.dtype:
+                raise
+            self._exact = z.dtype  # a user's projection that takes only their own dtype
+            found = self.shortfall(z, Fz)
+        # The squares of tiny or huge entries would vanish or overflow.
+        size = found.norm().item()
+        return (
+            size
+            if 1e-15 < size < 1e15 or not found.any()
+            else (top := found.abs().max()).item() * (found / top).norm().item()
+        )

@@ -13,7 +13,7 @@ from fogda_torch.vi._methods import Map, Method
 from fogda_torch.vi._problem import Problem
 
 _RESTART_FALL = 5  # restart when the residual has fallen by this factor
-_DIVERGED_GROWTH = 1e8  # give up when it has grown by this one
+DIVERGED_GROWTH = 1e8  # give up when it has grown by this one
 _MARGIN = 1.1  # an estimate of L is a lower bound
 
 
@@ -33,7 +33,9 @@ class Run:
         options: dict[str, float],
         step_size: float | None,
         lipschitz: float | None,
+        restart: bool,
     ) -> None:
+        self.name, self._restart, self.met_nan = method.iterates.__name__, restart, False
         self.problem, self._method, self._options, self._step_size = problem, method, options, step_size
         self.history: list[float] = []
         self.checked_at: list[int] = []
@@ -45,13 +47,14 @@ class Run:
         self._begin(self.now, _MARGIN * self._estimate() if unknown else lipschitz or 1.0)
 
     def advance(self, count: int) -> None:
+        self._adapt()
         (z,) = deque(islice(self._iterates, count), maxlen=1)
         self.iteration += count
         self.now = self._measure(z)
         if self.now.residual < self.best.residual:
             self.best, self._retreats = self.now, 0
 
-    def adapt(self, restart: bool) -> None:
+    def _adapt(self) -> None:
         """Start again if the estimate of L has proved wrong, or if a restart is due."""
         if self.estimating:
             seen = self.secants.largest
@@ -65,7 +68,7 @@ class Run:
                 self.secants = Secants(self.problem.dtype)
                 if (here := _MARGIN * self._estimate()) < self._lipschitz / 2:
                     return self._begin(self.now, max(here, self._lipschitz / 16))
-        if restart and self.now.residual <= self._restarted_at / _RESTART_FALL:
+        if self._restart and self.now.residual <= self._restarted_at / _RESTART_FALL:
             self._begin(self.now, self._lipschitz)
         return None
 
@@ -80,7 +83,7 @@ class Run:
         if not math.isfinite(residual):
             where = where if self.iteration else "at z0"
             return f"F gave NaN or infinity {where}: the iterates diverged, or left F's domain"
-        if residual > _DIVERGED_GROWTH * self.history[0]:
+        if residual > DIVERGED_GROWTH * self.history[0]:
             return f"the iterates diverged {where}; check that F is monotone"
         return None
 
@@ -111,4 +114,18 @@ class Run:
         Fz = self._watched(z)
         self.history.append(self.problem.residual(z, Fz))
         self.checked_at.append(self.iteration)
+        self.met_nan |= not math.isfinite(self.history[-1])
         return _Point(z, Fz, self.history[-1], self.iteration)
+
+    def advice(self) -> str:
+        """What the user can do about a solve that has not converged."""
+        if not self.estimating and (seen := self.secants.largest) and self._method.exceeds_bound(self.gamma, seen):
+            return "; " + bound_message(self._method, self.gamma, f"the L ≥ {seen:.4g} that F showed")
+        if self.met_nan and self.problem.constraint is not None:
+            return f"; F gave NaN on the way, and {self.name} may call it outside C: leave out method to stay inside"
+        return "; pgda does not converge for merely monotone operators, so try fogda_vi" if self.name == "pgda" else ""
+
+
+def bound_message(method: Method, step_size: float, constant: str) -> str:
+    name = method.iterates.__name__
+    return f"step_size {step_size:.4g} is not below {name}'s bound {method.bound:.4g}/L for {constant}; lower it"

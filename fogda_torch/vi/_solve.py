@@ -9,10 +9,11 @@ from torch import Tensor
 
 from fogda_torch._checks import InputError, number, whole
 from fogda_torch.constraints._base import ConstraintLike
+from fogda_torch.vi._automatic import Automatic
 from fogda_torch.vi._methods import METHODS, Map, Method
 from fogda_torch.vi._problem import Problem
 from fogda_torch.vi._progress import Progress
-from fogda_torch.vi._run import Run
+from fogda_torch.vi._run import Run, bound_message
 
 
 @dataclass(frozen=True)
@@ -20,13 +21,14 @@ class Result:
     """What `solve` returns.
 
     Attributes:
-        z: the last iterate, which is feasible. After a NaN or a divergence, the best one that was seen.
+        z: a feasible point: a named method's last iterate, unless it failed; otherwise the best that was seen.
         converged: whether `residual` is at most `tol`.
         residual: the natural residual at `z`.
         message: why the solve ended.
-        history: the residual at each iteration in `checked_at`.
+        history: the residual of the point that would have been returned at each iteration in `checked_at`.
         operator_calls, projections: totals, with those spent on residuals and on estimating L.
         step_size: the last γ.
+        method: what was used, such as `anderson`, `anderson+fogda` or `eg`.
     """
 
     z: Tensor
@@ -39,13 +41,14 @@ class Result:
     step_size: float
     history: list[float] = field(repr=False)
     checked_at: list[int] = field(repr=False)
+    method: str = "fogda_vi"
 
 
 def solve(
     F: Map,
     z0: Any,
     constraint: ConstraintLike | None = None,
-    method: str = "fogda_vi",
+    method: str | None = None,
     step_size: float | None = None,
     lipschitz: float | None = None,
     tol: float = 1e-6,
@@ -58,11 +61,14 @@ def solve(
 ) -> Result:
     """Find z in C with ⟨F(z), w − z⟩ ≥ 0 for all w in C, for a monotone, Lipschitz operator F.
 
+    By default it adapts: it finds its own step and a scale for each set of a `Product`, accelerates, and calls F
+    only in C. A call that gives `method`, `step_size`, `lipschitz`, `alpha` or `restart` runs a plain method.
+
     Args:
-        F: maps a tensor to one of the same shape. Most methods also call it just outside C.
+        F: maps a tensor to one of the same shape. Some named methods also call it just outside C.
         z0: the start, of any shape, float dtype and device. It is projected on C first.
         constraint: C, as a set from `fogda_torch.constraints` or a projection.
-        method: fogda_vi, fogda, eg, popov, fbf, frb, rg, eag, arg, pgda or agraal.
+        method: fogda_vi (if only its parameters are given), fogda, eg, popov, fbf, frb, rg, eag, arg, pgda or agraal.
         step_size: γ. By default it is the method's bound for `lipschitz`, or 0.99 of a strict bound.
         lipschitz: F's constant L. With neither this nor `step_size`, L is estimated, and the method starts
             again from its best point whenever the estimate proves wrong.
@@ -79,47 +85,70 @@ def solve(
         >>> result.converged, result.z.round(decimals=4).tolist()
         (True, [1.0, -1.0])
     """
-    chosen, options = _checked_method(method, constraint, alpha)
+    problem = Problem(F, z0, constraint)
+    return solved(problem, method, step_size, lipschitz, tol, max_iter, alpha, restart, check_every, progress)
+
+
+def solved(
+    problem: Problem,
+    method: str | None = None,
+    step_size: float | None = None,
+    lipschitz: float | None = None,
+    tol: float = 1e-6,
+    max_iter: int = 100_000,
+    alpha: float | None = None,
+    restart: bool = False,
+    check_every: int = 10,
+    progress: bool | None = None,
+) -> Result:
     tol, max_iter = number("tol", tol, least=0), whole("max_iter", max_iter, least=0)
     check_every = whole("check_every", check_every)
-    step_size = None if step_size is None else number("step_size", step_size, above=0)
-    lipschitz = None if lipschitz is None else number("lipschitz", lipschitz, above=0)
-    if step_size and lipschitz and chosen.exceeds_bound(step_size, lipschitz):
-        warnings.warn(_bound_message(method, step_size, f"L = {lipschitz:.4g}"), RuntimeWarning, stacklevel=2)
-
-    run = Run(Problem(F, z0, constraint), chosen, options, step_size, lipschitz)
+    run: Run | Automatic
+    if method is step_size is lipschitz is alpha is None and not restart:
+        run = Automatic(problem, tol)
+    else:
+        run = _named_run(problem, "fogda_vi" if method is None else method, step_size, lipschitz, alpha, restart)
     with Progress(progress) as line:
         while not (failure := run.failure()) and run.iteration < max_iter:
-            if run.now.residual <= tol or run.stalled():
+            if run.history[-1] <= tol or run.stalled():
                 break
-            run.adapt(restart)
             run.advance(min(check_every, max_iter - run.iteration))
-            line.update(f"{method}: iteration {run.iteration:,} of {max_iter:,}, residual {run.now.residual:.2e}")
+            line.update(f"{run.name}: iteration {run.iteration:,} of {max_iter:,}, residual {run.history[-1]:.2e}")
 
-    end = run.now if math.isfinite(run.now.residual) and not failure else run.best
-    if end.residual <= tol:
-        message = "converged"
-    else:
-        stall = f"the residual stalled at the rounding level of {run.problem.dtype}; raise tol or use float64"
+    end = run.now if isinstance(run, Run) and math.isfinite(run.now.residual) and not failure else run.best
+    message = "converged"
+    if not end.residual <= tol:
+        stall = f"the residual stalled at the rounding level of {problem.dtype}; raise tol or use float64"
+        if isinstance(run, Run) and run.met_nan:
+            stall = "the steps shrank until they no longer moved z, at the edge of F's domain"
         message = failure or (stall if run.stalled() else f"max_iter={max_iter} was reached")
-        if not run.estimating and (seen := run.secants.largest) and chosen.exceeds_bound(run.gamma, seen):
-            message += "; " + _bound_message(method, run.gamma, f"the L ≥ {seen:.4g} that F showed")
-        elif method == "pgda":
-            message += "; pgda does not converge for merely monotone operators, so try fogda_vi"
+        message += run.advice() if isinstance(run, Run) else ""
         if failure:
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
     return Result(
-        z=end.z.to(run.problem.dtype),
+        z=end.z.to(problem.dtype),
         converged=end.residual <= tol,
         iterations=run.iteration,
         residual=end.residual,
         message=message,
-        operator_calls=run.problem.operator_calls,
-        projections=run.problem.projections,
+        operator_calls=problem.operator_calls,
+        projections=problem.projections,
         step_size=run.gamma,
         history=run.history,
         checked_at=run.checked_at,
+        method=run.name,
     )
+
+
+def _named_run(
+    problem: Problem, name: str, step_size: float | None, lipschitz: float | None, alpha: float | None, restart: bool
+) -> Run:
+    method, options = _checked_method(name, problem.constraint, alpha)
+    step_size = None if step_size is None else number("step_size", step_size, above=0)
+    lipschitz = None if lipschitz is None else number("lipschitz", lipschitz, above=0)
+    if step_size and lipschitz and method.exceeds_bound(step_size, lipschitz):
+        warnings.warn(bound_message(method, step_size, f"L = {lipschitz:.4g}"), RuntimeWarning, stacklevel=4)
+    return Run(problem, method, options, step_size, lipschitz, restart)
 
 
 def _checked_method(name: str, constraint: object, alpha: float | None) -> tuple[Method, dict[str, float]]:
@@ -133,8 +162,3 @@ def _checked_method(name: str, constraint: object, alpha: float | None) -> tuple
     if alpha is not None:
         raise InputError(f"alpha would be ignored: {name} has no momentum parameter")
     return method, {}
-
-
-def _bound_message(name: str, step_size: float, constant: str) -> str:
-    bound = f"{METHODS[name].bound:.4g}/L"
-    return f"step_size {step_size:.4g} is not below {name}'s bound {bound} for {constant}; lower it"

@@ -11,6 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from scripts.study._ledger import Ledger
+from scripts.study._page import publish, tables
 from scripts.study._problems import Problem
 from scripts.study._protocol import carry_out
 
@@ -36,8 +37,6 @@ def main() -> None:
     with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as workers:
         ledger = Ledger(options.scores, workers, options.out)
         findings = {problem: carry_out(problem, ledger, options.jobs) for problem in problems(options.images)}
-    from scripts.study._page import publish, tables
-
     print(*(found := tables(findings, ledger)).values(), sep="\n\n")
     if options.docs:
         publish(found, findings, options.out, options.docs)

@@ -67,12 +67,14 @@ Trials = dict[Recipe, float]
 
 
 def search(optimizer: str, rate: float, loss: Loss) -> Trials:
-    """12 trials: two rates with two pairs of betas, one more rate, five changes in turn, and two more rates."""
+    """13 trials: two rates with two pairs of betas, one more rate, six changes in turn, and two more rates."""
     starts = [Recipe(optimizer, rate, betas).scaled(f) for betas in (PAPERS_BETAS, SMOOTH_BETAS) for f in (1, 3)]
     trials = {recipe: loss(recipe) for recipe in starts}
     _try_another_rate(trials, loss)
     for change in [*_SHARED, *TUNED[optimizer]]:
         trials[recipe] = loss(recipe := replace(best(trials), **change))
+    slower = replace(best(trials).scaled(1 / 3), d_ratio=3 * best(trials).d_ratio)  # the generator alone
+    trials[slower] = loss(slower)
     for _ in range(2):
         _try_another_rate(trials, loss)
     return trials

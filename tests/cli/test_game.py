@@ -1,8 +1,11 @@
+import datetime
 import json
 
 import numpy as np
+import openpyxl
 import pytest
 
+from fogda_torch.games import _limits, _payoff_file
 from tests.games.kinds import lp_value
 
 A = np.array([[2, -1.5, 0.25], [-1, 1, 1200.5]])
@@ -48,6 +51,19 @@ def assert_solves_a(out):
         ",0,1,2\n0,2,-1.5,0.25\n1,-1,1,1200.5\n",
         ",10,20,30\na,2,-1.5,0.25\nb,-1,1,1200.5\n",
         "a,b,c\n" + PLAIN,
+        "2,(1.5),0.25\n1-,1,1200.5",
+        "2;(1,5);0,25\n(1);1;1200,5",
+        '$2,-$1.50,$0.25\n($1.00),$1,"$1,200.50"',
+        "2 €;-1,5 €;0,25 €\n-1 €;1 €;1.200,50 €",
+        "[[2,-1.5,0.25],[-1,1,1200.5]]",
+        "A = np.array([\n  [2, -1.5, 0.25],\n  [-1, 1, 1200.5],\n])\n",
+        "[[ 2.     -1.5\n 2.5e-01]\n [-1.      1.    1200.5]]",
+        "[2 -1.5 0.25; -1 1 1200.5]",
+        "|    |  0 |    1 |      2 |\n|---:|---:|-----:|-------:|\n"
+        "|  0 |  2 | -1.5 |   0.25 |\n|  1 | -1 |  1   | 1200.5 |",
+        "Up,2,-1.5,0.25,the safe one\nDown,-1,1,1200.5\n",
+        "plan,2023,2024,2025\nstocks,2,-1.5,0.25\nbonds,-1,1,1200.5\n",
+        "year,a,b,c\n2023,2,-1.5,0.25\n2024,-1,1,1200.5\n",
         "Plan A,2,-1.5,0.25\nPlan B,-1,1,1200.5\n",
     ],
 )
@@ -60,6 +76,9 @@ def test_files_as_people_save_them(game, content):
     [
         *(LABELLED.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")),
         "Payoffs, round 2\n\n" + LABELLED,
+        "Left,Middle,Right,row\n2,-1.5,0.25,Up\n-1,1,1200.5,Döwn\n",
+        "# Game\n\n| | **Left** | Middle | Right |\n|---|:-:|---|--:|\n"
+        "| Up | 2 | -1.5 | 0.25 |\n| `Döwn` | -1 | 1 | 1200.5 |\n",
         "Title,,,\nus\\them" + LABELLED,
         LABELLED.replace(",", " "),
         LABELLED.replace(",", ";").replace(".", ","),
@@ -113,6 +132,14 @@ def test_what_could_be_labels_is_named_and_can_be_settled(game):
         ("1,250\t2,500", "--decimal"),
         ("1.250;2.500", "--decimal"),
         (",a,b,c\nr,1,2\ns,3,4", "cells of labels"),
+        ("1,2x\n3,4x", "row 1, column 2"),
+        ("(3,3),(0,5)\n(5,0),(1,1)", "not zero-sum"),
+        ('NFG 1 R "" { "a" "b" } { 2 1 } 3 3 0 5', "not zero-sum"),
+        ('NFG 1 R "" { "a" "b" "c" } { 1 1 1 } 0 0 0', "3 players"),
+        ('NFG 1 R "" { "a" "b" } { 2 2 } 1 -1 0', "not a whole .nfg"),
+        ('EFG 2 R "" { "a" "b" }', "game tree"),
+        ("%%MatrixMarket matrix array real general\n2 2\n1\n2\n3\n4", "Matrix Market"),
+        ("[[[1,2],[3,4]],[[5,6],[7,8]]]", "row "),
         ("", "no numbers"),
         ("just words", "no numbers"),
         (b"PK\x03\x04", "spreadsheet"),
@@ -129,3 +156,68 @@ def test_size_limits_and_missing_files(fogda, game, tmp_path):
     np.save(tmp_path / "objects.npy", np.array([[{}]]))
     assert "Python objects" in fogda("game", tmp_path / "objects.npy", status=2).err
     assert "No such file" in fogda("game", tmp_path / "absent.csv", status=1).err
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "(3,-3),(-1,1),(0,0)\n(-2,2),(5,-5),(4,-4)",
+        ',L,M,R\nU,"3, -3","-1, 1","0, 0"\nD,"-2, 2","5, -5","4, -4"',
+        "3,-3;-1,1;0,0\n-2,2;5,-5;4,-4",
+        "3/-3 -1/1 0/0\n-2/2 5/-5 4/-4",
+        "| | L | M | R |\n|-|-|-|-|\n| U | (3, 7) | (-1, 11) | (0, 10) |\n| D | (-2, 12) | (5, 5) | (4, 6) |",
+        "[[(3, -3), (-1, 1), (0, 0)], [(-2, 2), (5, -5), (4, -4)]]",
+        'NFG 1 R "A {game}" { "Row" "Column" } { 2 3 }\n\n3 -3 -2 2 -1 1 5 -5 0 0 8/2 -4',
+        'NFG 1 R "" { "1" "2" }\n{ { "U" "D" } { "L" "M" "R" } }\n""\n{\n{ "" 3, -3 } { "" -2, 2 } { "" -1, 1 }\n'
+        '{ "" 5, -5 } { "" 4, -4 }\n}\n1 2 3 4 0 5',
+    ],
+)
+def test_with_a_payoff_for_each_player_the_row_player_maximises(game, content):
+    result = json.loads(game(content, "--json").out)
+    assert (result["minimizer"], len(result["y"])) == ("column", 3)
+    assert result["value"] == pytest.approx(-lp_value(-np.array([[3, -1, 0], [-2, 5, 4]])))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("fingers,1,2\none,-2,3\ntwo,3,-4", "--labels"),
+        ("0,1\n3,-1\n-2,5", "--labels"),
+        ("price,10,25,50\na,4,-1,2\nb,1,3,-1", "--labels"),
+        ("plan,2023,2024\na,4,-1\nb,1,3", "--labels"),
+        ("5kg,3kg\n3,-1\n-2,5", "'5kg' is no number"),
+        ("win 3,lose 1\nL,R\n3,-1\n-2,5", "line 1 ('win 3 lose 1') is passed over"),
+        ("3,-1,check this\n-2,5", "'check this' in line 1"),
+        ("2 2\n3 -1\n-2 5", "the game's size"),
+        ("3 -1\n-2 5\n\n-3 1\n2 -5", "two blocks"),
+        ("3,3;0,5\n5,0;1,1", "if they are pairs"),
+    ],
+)
+def test_no_doubtful_line_is_read_or_dropped_in_silence(game, content, message):
+    assert message in game(content).err
+
+
+@pytest.mark.parametrize("content", [PLAIN, LABELLED, "0,1,-1\n-1,0,1\n1,-1,0", "Title\n,C1,C2\nR1,3,-1\nR2,-2,5"])
+def test_an_ordinary_file_gets_no_warning(game, content):
+    assert game(content).err == ""
+
+
+def test_a_workbook(fogda, tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["My game"], [], [None, None, "Left", "Middle", "Right"], [None, "Up", *A[0]], [None, "Down", *A[1]]):
+        book.active.append(row)
+    book.create_sheet("notes").append(["see me"])
+    book.save(path := tmp_path / "game.xlsx")
+    result = fogda("game", path, "--json")
+    assert (assert_solves_a(result.out)["rows"], "only the sheet 'Sheet'" in result.err) == (["Up", "Down"], True)
+    for value in ("=1+1", datetime.datetime(2024, 1, 2)):
+        book.active["E4"] = book.active["E5"] = value
+        book.save(path)
+        assert "row 1, column 3 (line 4)" in fogda("game", path, status=2).err
+
+
+@pytest.mark.parametrize("line", ["1,2\n", "1\n", "a 1 2\n"])
+def test_a_tall_file_is_refused_before_it_is_split(game, monkeypatch, line):
+    monkeypatch.setattr(_limits, "MOST_PAYOFFS", 1000)
+    monkeypatch.setattr(_payoff_file, "from_rows", None)
+    assert "limit of 1,000" in game(line * 1100, status=2).err

@@ -116,3 +116,29 @@ def test_simplex_matches_another_algorithm_and_survives_a_large_shift():
 def test_refusals(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.parametrize(
+    "constraint",
+    [
+        L2Ball(),
+        L2Ball(0),
+        L1Ball(),
+        L1Ball(0),
+        Simplex(),
+        Box(0, None),
+        HalfSpace(np.ones(3)[::-1], 0),
+        Affine([[1, 1, 0]], [0]),
+    ],
+)
+@pytest.mark.parametrize("point", [[0, 0, 0], [1, 0, 0], [1e-30, 0, 0], [5, 5, -5]])
+def test_every_projection_has_finite_gradients(constraint, point):
+    assert (
+        torch.autograd.functional.jacobian(constraint.project, torch.tensor(point, dtype=torch.float32))
+        .isfinite()
+        .all()
+    )
+
+
+def test_the_gradient_at_a_balls_centre_is_the_identity():
+    assert torch.equal(torch.autograd.functional.jacobian(L2Ball().project, torch.zeros(3)), torch.eye(3))

@@ -2,10 +2,13 @@ import math
 import statistics
 
 import numpy as np
+import pandas as pd
 import pytest
+import scipy.sparse
 import torch
 
 from fogda_torch import MatrixGame
+from fogda_torch.games import _highs
 from tests.games.kinds import KINDS, lp_value
 
 
@@ -16,25 +19,27 @@ def true_gap(A, solution):
     return (x @ A).max() - (A @ y).min()
 
 
+@pytest.mark.parametrize("method", [None, "pdhg", "interior_point"])
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("shape", [(3, 4), (12, 7), (50, 50), (20, 150), (90, 10)], ids=str)
-def test_values_agree_with_highs(kind, shape):
+def test_values_agree_with_highs(kind, shape, method):
     A = KINDS[kind](np.random.default_rng(sum(shape)), *shape)
-    solution = MatrixGame(A).solve()
+    solution = MatrixGame(A).solve(method=method)
     assert solution.converged
+    assert method is None or "highs" not in solution.method
     assert solution.value == pytest.approx(lp_value(A), abs=1e-6, rel=0)
     assert solution.gap == pytest.approx(true_gap(A, solution), abs=1e-9)
 
 
 def test_a_gap_of_1e_10_takes_few_operator_calls():
     games = [np.random.default_rng(seed).random((50, 50)) for seed in range(9)]
-    solutions = [MatrixGame(A).solve(tol=1e-10) for A in games]
+    solutions = [MatrixGame(A).solve(tol=1e-10, method="pdhg") for A in games]
     assert max(map(true_gap, games, solutions)) <= 1e-10
     assert statistics.median(solution.operator_calls for solution in solutions) < 20_000
 
 
 def test_a_game_large_enough_for_float32_still_ends_in_float64():
-    A = np.random.default_rng(0).random((320, 300))
+    A = np.random.default_rng(0).random((420, 400))
     assert true_gap(A, MatrixGame(A).solve(tol=1e-11)) <= 1e-11
 
 
@@ -72,8 +77,9 @@ def test_the_gap_is_in_float64_on_the_callers_matrix(dtype):
 
 def test_an_unfinished_solve_says_so():
     A = np.random.default_rng(0).random((50, 50))
-    solution = MatrixGame(A).solve(max_iter=20)
+    solution = MatrixGame(A).solve(max_iter=3)
     assert not solution.converged
+    assert "max_iter=3" in solution.message
     assert solution.gap == pytest.approx(true_gap(A, solution))
 
 
@@ -91,3 +97,51 @@ def test_an_unfinished_solve_says_so():
 def test_refusals(A, message):
     with pytest.raises(ValueError, match=message):
         MatrixGame(A)
+
+
+def test_small_and_sparse_games_go_to_highs_if_it_is_there(monkeypatch):
+    games = [[2, -1], [-1, 1]], np.diag(np.arange(1.0, 201))
+    assert [MatrixGame(A).solve().method for A in games] == ["highs"] * 2
+    monkeypatch.setattr(_highs, "is_installed", lambda: False)
+    assert MatrixGame(games[0]).solve().x.tolist() == pytest.approx([0.4, 0.6], abs=1e-12)
+    assert MatrixGame(games[1]).solve().value == pytest.approx(1 / (1 / np.arange(1, 201)).sum())
+    with pytest.raises(ValueError, match="needs SciPy"):
+        MatrixGame(games[0]).solve(method="highs")
+
+
+def test_a_batch_of_games_and_the_gradient_of_their_values():
+    A = torch.randn(2, 3, 4, 5, dtype=torch.float64, requires_grad=True)
+    solution = MatrixGame(A).solve()
+    assert (solution.x.shape, solution.y.shape, solution.converged.all()) == ((2, 3, 4), (2, 3, 5), True)
+    assert solution.value.flatten().tolist() == pytest.approx(
+        [lp_value(game) for game in A.detach().flatten(0, 1).numpy()]
+    )
+    solution.value.sum().backward()
+    assert torch.allclose(A.grad, solution.x[..., None] * solution.y[..., None, :])
+    assert torch.autograd.gradcheck(lambda game: MatrixGame(2 * game).value(1e-12), A[0, 0])
+    assert (type(MatrixGame(A[0, 0]).solve().value), MatrixGame(A.float()).value().dtype) == (float, torch.float32)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        pd.DataFrame,
+        lambda A: pd.DataFrame(A).astype("Int64"),
+        scipy.sparse.csr_matrix,
+        scipy.sparse.coo_array,
+        lambda A: torch.tensor(A).to_sparse_csr(),
+        lambda A: A[::-1].copy()[::-1],
+        lambda A: A.astype(">f8"),
+        lambda A: list(torch.tensor(A)),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Sparse")
+def test_payoffs_in_any_container(form):
+    game = MatrixGame(form(np.array([[2, -1], [-1, 1]])))
+    assert game.solve().x.tolist() == pytest.approx([0.4, 0.6])
+    assert game.gap(np.array([0.6, 0.4])[::-1], pd.Series([0.4, 0.6])) == pytest.approx(0)
+
+
+def test_a_tolerance_below_the_rounding_of_the_payoffs_is_named():
+    solution = MatrixGame(1e13 * np.random.default_rng(0).normal(size=(9, 9))).solve()
+    assert (solution.converged, "below the rounding of payoffs" in solution.message) == (False, True)

@@ -27,7 +27,7 @@ def test_each_loss_learns_a_gaussian(loss):
     G, D = nn.Linear(2, 2), nn.Sequential(nn.Linear(2, 32), nn.Softplus(5), nn.Linear(32, 1))
     optimizers = [partial(FOGDAVI, lr=lr, n=2) for lr in (2e-2, 5e-2)]
     gan = GAN(G, D, 2, optimizers, loss, schedule="linear", decay_start=0.5, gp=0.3 if loss == "wgan_gp" else None)
-    trainer(max_steps=500, callbacks=[Averaging()]).fit(gan, list(points(4096).split(128)))
+    trainer(max_steps=500, callbacks=[Averaging()]).fit(gan, loader(4096, 128))
     samples = gan.snapshot("ema")(torch.randn(4000, 2))
     assert_close((samples.mean(0), samples.std(0)), (MEAN, torch.full((2,), 0.5)), atol=0.15, rtol=0)
 
@@ -56,7 +56,7 @@ def test_ckpt_path_resumes_exactly_also_in_the_middle_of_an_iteration(tmp_path, 
         slow = partial(LookaheadMinmax, k=2, outer_k=4)
         gan = GAN(*pair(), 3, optimizer, "wgan_gp", 4, schedule="cosine", lookahead=slow, seed=seed)
         saver = pl.callbacks.ModelCheckpoint(tmp_path, "{epoch}", save_top_k=-1)
-        trainer(max_steps=7, callbacks=[Averaging(), saver], enable_checkpointing=True).fit(gan, loader(), **options)
+        trainer(max_epochs=5, callbacks=[Averaging(), saver], enable_checkpointing=True).fit(gan, loader(), **options)
         return gan
 
     whole, resumed = fit(0), fit(1, ckpt_path=tmp_path / "epoch=2.ckpt", weights_only=True)
@@ -110,7 +110,7 @@ class Projecting(nn.Module):
 def test_labels_reach_networks_that_take_them_and_no_others():
     labels = torch.arange(64) % 2
     data = DataLoader(TensorDataset(3.0 * labels[:, None] - 1, labels), 64)
-    gan = GAN(Shifted(), Projecting(), 1, partial(FOGDAVI, lr=0.05, n=1), "nonsaturating", r1=1)
+    gan = GAN(Shifted(), Projecting(), 1, partial(FOGDAVI, lr=0.05, n=1), "nonsaturating", r1=1, schedule="linear")
     trainer(max_steps=200).fit(gan, data)
     assert_close(
         gan.snapshot()(torch.zeros(2, 1), torch.tensor([0, 1])), torch.tensor([[-1.0], [2.0]]), atol=0.15, rtol=0
@@ -121,7 +121,11 @@ def test_labels_reach_networks_that_take_them_and_no_others():
 
 def test_frozen_parameters_stay_frozen_and_the_global_generator_is_left_alone():
     G, D = pair()
-    frozen, batches, state = D[0].requires_grad_(False).weight.clone(), list(loader()), torch.get_rng_state()
+    frozen, batches, state = (
+        D[0].requires_grad_(False).weight.clone(),
+        DataLoader(points(), 16, generator=torch.Generator()),
+        torch.get_rng_state(),
+    )
     trainer(max_steps=3).fit(GAN(G, D, 3), batches)
     assert torch.equal(D[0].weight, frozen)
     assert (D[0].weight.requires_grad, D[2].weight.requires_grad) == (False, True)
@@ -148,7 +152,7 @@ def test_the_uniform_average_still_moves_at_iteration_500000():
     nn.init.constant_(G.weight, 1 + 2**-7)
     averaging.load_state_dict({"counts": {"uniform": 499_900}, "means": {"uniform": {"weight": torch.ones(1, 1)}}})
     gan = GAN(G, nn.Linear(1, 1), 1, partial(torch.optim.SGD, lr=0))
-    trainer(max_steps=100, callbacks=[averaging]).fit(gan, [torch.ones(1, 1)] * 100)
+    trainer(max_steps=100, callbacks=[averaging]).fit(gan, DataLoader(torch.ones(100, 1)))
     assert gan.weights()["uniform"]["weight"].item() - 1 == pytest.approx(2**-7 / 5000, rel=1e-6)
 
 

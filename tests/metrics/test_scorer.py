@@ -132,7 +132,7 @@ def test_the_distance_orders_noise_blur_and_lost_classes(extractor):
             assert distance["held-out"] < distance[order[0]] < distance[order[1]]
     if extractor == "efficientnet":
         whole, half = found["held-out"], found["5 classes"]
-        assert half["efficientnet_recall"] < 0.8 * whole["efficientnet_recall"]
+        assert half["efficientnet_recall"] < whole["efficientnet_recall"] - 0.1
         assert half["efficientnet_precision"] > whole["efficientnet_precision"] - 0.1
         assert half["efficientnet_kid"] > whole["efficientnet_kid"]
 

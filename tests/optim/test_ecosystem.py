@@ -12,7 +12,7 @@ from torch.testing import assert_close
 
 from fogda_torch import FOGDAVI
 from fogda_torch.constraints import Box
-from tests.optim.test_contract import FOGDAS, assert_same, loss_of, network, run, trained
+from tests.optim.table import FOGDAS, assert_same, loss_of, network, run, trained
 from tests.processes import python, torchrun
 
 make = FOGDAS["default"]

@@ -8,7 +8,7 @@ import torch
 from torch.optim import SGD, Adam, AdamW, RMSprop
 from torch.testing import assert_close
 
-from fogda_torch import FOGDAVI, LookaheadMinmax
+from fogda_torch import FOGDAVI, ExtraAdam, LookaheadMinmax, OptimisticAdam
 from fogda_torch.constraints import Box, Product, Simplex
 from tests.reference import algorithm_1, paper_game
 
@@ -80,6 +80,7 @@ ADAM_OPTIONS = [
     {},
     {"betas": (0.5, 0.99), "weight_decay": 0.1, "maximize": True},
     {"weight_decay": 0.1, "decoupled_weight_decay": True, "amsgrad": True},
+    {"weight_decay": 0.1, "decoupled_weight_decay": True},
     {"foreach": True},
     {"fused": False},
 ]
@@ -168,3 +169,110 @@ def test_lookahead_follows_its_formula_from_the_first_sync():
             fast = anchor = anchor + 0.4 * (fast - anchor)
         assert np.allclose([x.item(), y.item()], fast, rtol=0, atol=1e-12)
     assert np.abs(fast).max() < 1e-3
+
+
+def test_nested_lookahead_follows_its_formula():
+    x = torch.ones(2, dtype=torch.float64, requires_grad=True)
+    optimizers = SGD([x], lr=0.3), LookaheadMinmax([x], k=3, alpha=0.4, outer_k=12)
+    fast = slow = slower = np.ones(2)
+    for t in range(1, 601):
+        x.grad = rotation(x.detach())
+        for optimizer in optimizers:
+            optimizer.step()
+        fast = fast - 0.3 * np.array([fast[1], -fast[0]])
+        if t % 3 == 0:
+            fast = slow = slow + 0.4 * (fast - slow)
+        if t % 12 == 0:
+            fast = slow = slower = slower + 0.4 * (slow - slower)
+        assert np.allclose(x.detach(), fast, rtol=0, atol=1e-12)
+    assert np.abs(fast).max() < 1e-3
+
+
+def test_lookahead_still_syncs_when_a_float32_counter_would_stop():
+    x = torch.zeros(1, requires_grad=True)
+    slow, synced = LookaheadMinmax([x], k=3), []
+    slow.state[x]["lookahead_calls"].fill_(2**24 - 4)
+    for _ in range(9):
+        before = x.data.add_(1).item()
+        slow.step()
+        synced.append(x.item() != before)
+    assert synced == [False, False, True] * 3
+
+
+@pytest.mark.parametrize("first_steps", ["taken", "skipped by a GradScaler", "by hand"])
+def test_lookahead_starts_from_weights_that_are_loaded_after_it_was_built(first_steps):
+    model = torch.nn.Linear(1, 1)
+    model.bias.requires_grad_(False)
+    fast, slow = SGD([model.weight], lr=1), LookaheadMinmax(model.parameters(), k=2)
+    model.load_state_dict({"weight": torch.full((1, 1), 10.0), "bias": torch.full((1,), 10.0)})
+    for _ in range(2):
+        model.zero_grad()
+        model(torch.ones(1)).backward()
+        if first_steps == "taken":
+            fast.step()
+        model.weight.data -= float(first_steps == "by hand")
+        slow.step()
+    assert (model.weight.item(), model.bias.item()) == (10 if "skipped" in first_steps else 9, 10)
+
+
+def adam_steps(lr, betas):
+    """The function from each gradient to Adam's step."""
+    m = v = t = 0
+
+    def step(g):
+        nonlocal m, v, t
+        t, m, v = t + 1, betas[0] * m + (1 - betas[0]) * g, betas[1] * v + (1 - betas[1]) * g**2
+        return lr * m / (1 - betas[0] ** t) / ((v / (1 - betas[1] ** t)).sqrt() + 1e-8)
+
+    return step
+
+
+@pytest.mark.parametrize("decay", [0, 0.1])
+def test_extra_adam_follows_its_formula(decay):
+    w, u = torch.tensor([1.0, 0.5], dtype=torch.float64), adam_steps(0.05, (0.5, 0.9))
+    optimizer = ExtraAdam([param := w.clone().requires_grad_()], 0.05, (0.5, 0.9), weight_decay=decay)
+    for _ in range(20):
+        trial = w - u(rotation(w) + decay * w)
+        w = w - u(rotation(trial) + decay * trial)
+        for half, expected in ((optimizer.extrapolation, trial), (optimizer.step, w)):
+            param.grad = rotation(param.detach())
+            half()
+            assert_close(param.detach(), expected, atol=1e-12, rtol=0)
+    optimizer.extrapolation()
+    with pytest.raises(RuntimeError, match="twice"):
+        optimizer.extrapolation()
+    param.grad = None
+    optimizer.step()
+    assert_close(param.detach(), w, atol=1e-12, rtol=0)
+
+
+def test_optimistic_adam_follows_its_formula():
+    w, u, previous = torch.tensor([1.0, 0.5], dtype=torch.float64), adam_steps(0.05, (0.5, 0.9)), None
+    descend(OptimisticAdam([param := w.clone().requires_grad_()], 0.05, (0.5, 0.9)), param, rotation, 20)
+    for _ in range(20):
+        step = u(rotation(w))
+        w, previous = w - 2 * step + (step if previous is None else previous), step
+    assert_close(param.detach(), w, atol=1e-12, rtol=0)
+
+
+@pytest.mark.parametrize("kind", [ExtraAdam, OptimisticAdam])
+def test_the_baselines_converge_on_a_bilinear_game(kind):
+    param = torch.ones(2, dtype=torch.float64, requires_grad=True)
+    descend(kind([param], lr=0.1, betas=(0, 0.999)), param, rotation, 900)
+    assert param.norm() < 1e-4
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+@pytest.mark.parametrize("options", [{}, {"weight_decay": 0.1}, {"weight_decay": 0.1, "decoupled_weight_decay": True}])
+@pytest.mark.parametrize("constraint", [None, Box(-3, 3)])
+@pytest.mark.parametrize("wrapped", [False, True])
+def test_half_precision_keeps_the_step_and_rounds_the_weights_once(dtype, options, constraint, wrapped):
+    found = []
+    for kind in (dtype, torch.float64):
+        param = torch.linspace(1, 2, 65, dtype=kind).requires_grad_()
+        inner, ours = {"lr": 1e-3, "betas": (0.0, 0.9), **options}, {"constraint": constraint, "n": 1, "alpha": 5}
+        optimizer = FOGDAVI(Adam([param], **inner), **ours) if wrapped else FOGDAVI([param], **inner, **ours)
+        descend(optimizer, param, torch.ones_like, 1)
+        found.append((param.detach().double(), optimizer.state[param]["fogda_direction"].double()))
+    assert_close(found[0][0], found[1][0], atol=0.52 * torch.finfo(dtype).eps, rtol=0)
+    assert_close(found[0][1], found[1][1], atol=0, rtol=0.03)

@@ -1,6 +1,7 @@
 """Run by torchrun: each rank trains on half of a batch, and compares with one process on all of it."""
 
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -10,12 +11,13 @@ import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
+from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
 
 from fogda_torch import FOGDAVI, LookaheadMinmax
 from fogda_torch.constraints import Box, Simplex
-from tests.optim.test_contract import FOGDAS, network
+from tests.optim.table import MOVERS, network, through_a_file
 
 BATCH = torch.linspace(-1, 1, 24, dtype=torch.float64).view(8, 3)
 
@@ -38,13 +40,30 @@ def train(model, optimizers, batch, steps):
         for optimizer in optimizers:
             optimizer.step()
     model.zero_grad()
-    with optimizers[0].last_iterate():
+    with getattr(optimizers[0], "last_iterate", nullcontext)():
         return [(p.full_tensor() if hasattr(p, "full_tensor") else p).detach().clone() for p in model.parameters()]
 
 
 def state_of(model, optimizers):
     states = [get_state_dict(model, optimizer) for optimizer in optimizers]
     return {"model": states[0][0], "0": states[0][1], "1": states[1][1]}
+
+
+def with_zero(mine):
+    def make(params):
+        return ZeroRedundancyOptimizer(list(params), FOGDAVI, lr=0.01, n=2, constraint=Box(-0.4, 0.4))
+
+    model, optimizers = build(make, DistributedDataParallel)
+    train(model, optimizers, mine, 3)
+    for rank in (0, 1):
+        optimizers[0].consolidate_state_dict(rank)
+    saved, optimizers[0] = through_a_file(optimizers[0].state_dict()), make(model.parameters())
+    optimizers[0].load_state_dict(saved)
+    plain, others = build(lambda params: FOGDAVI(params, lr=0.01, n=2, constraint=Box(-0.4, 0.4)), lambda model: model)
+    train(plain, others, BATCH, 6)
+    assert_close(train(model, optimizers, mine, 3), list(plain.parameters()))
+    with pytest.raises(ValueError, match="optimizer_class=FOGDAVI"):
+        FOGDAVI(optimizers[0])
 
 
 def main(folder):
@@ -54,7 +73,7 @@ def main(folder):
     def sharded(model):
         return fully_shard(model, mesh=mesh)
 
-    for name, make in {"boxed": boxed, **FOGDAS}.items():
+    for name, make in {"boxed": boxed, **MOVERS}.items():
         expected = train(*build(make, lambda model: model), BATCH, 8)
         assert_close(train(*build(make, DistributedDataParallel), mine, 8), expected, atol=1e-10, rtol=0)
         if name == "simplex":
@@ -72,6 +91,7 @@ def main(folder):
     assert_close(compiled, train(*build(lambda p: FOGDAVI(p, lr=0.01), lambda model: model), BATCH, 4))
     with pytest.raises(ValueError, match="sharded"):
         FOGDAVI(sharded(network()).parameters(), constraint=Simplex())
+    with_zero(mine)
     print("all matched")
     dist.destroy_process_group()
 

@@ -135,8 +135,9 @@ def test_pgda_fails_and_says_why():
         (lambda z: torch.func.grad(lambda v: (v - 1).cosh().sum())(z), [[4.0, 0.0]], None, [[1, 1]]),
     ],
 )
-def test_no_lipschitz_constant_is_needed(operator, start, constraint, expected):
-    result = solve(operator, start, constraint, max_iter=10_000)
+@pytest.mark.parametrize("method", [None, "fogda_vi"])
+def test_no_lipschitz_constant_is_needed(operator, start, constraint, expected, method):
+    result = solve(operator, start, constraint, method, max_iter=10_000)
     assert result.converged
     assert_close(result.z, torch.tensor(expected).double(), atol=1e-5, rtol=0)
 
@@ -160,8 +161,9 @@ def test_other_dtypes(dtype, tol):
     assert result.z.dtype == dtype
 
 
-def test_a_tolerance_below_the_rounding_level_ends_early():
-    result = solve(lambda z: 1e3 * (z**3 - 2), torch.ones(1))
+@pytest.mark.parametrize("method", [None, "fogda_vi"])
+def test_a_tolerance_below_the_rounding_level_ends_early(method):
+    result = solve(lambda z: 1e3 * (z**3 - 2), torch.ones(1), method=method)
     assert not result.converged
     assert "rounding level of torch.float32" in result.message
     assert result.iterations < 5000
@@ -170,7 +172,9 @@ def test_a_tolerance_below_the_rounding_level_ends_early():
 @pytest.mark.parametrize(
     ("operator", "options", "message"),
     [
-        (lambda z: -z, {}, "diverged.*monotone"),
+        (lambda z: -z, {"method": "fogda_vi"}, "diverged.*monotone"),
+        (lambda z: -torch.ones_like(z), {"constraint": NonNegative()}, "diverged.*there is a solution"),
+        (lambda z: z.sign() + 0.5, {}, "must be continuous"),
         (rotation, {"step_size": 2}, "diverged.*step_size 2 is not below fogda_vi's bound"),
         (lambda z: z * math.nan, {}, "NaN or infinity at z0"),
         (lambda z: z.sqrt() + 5, {"step_size": 0.1}, "NaN or infinity by iteration 10"),
@@ -212,5 +216,5 @@ def test_refusals(options, message):
 def test_progress_goes_to_standard_error_on_request(capsys):
     solve(rotation, [1.0, 1.0], max_iter=20)
     assert capsys.readouterr() == ("", "")
-    solve(rotation, [1.0, 1.0], max_iter=20, progress=True)
-    assert "iteration 10 of 20" in capsys.readouterr().err
+    solve(rotation, [1.0, 1.0], max_iter=20, progress=True, check_every=2)
+    assert "iteration 2 of 20" in capsys.readouterr().err

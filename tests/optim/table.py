@@ -1,0 +1,70 @@
+"""The table of optimizers, and a small network to train with them."""
+
+import io
+
+import pytest
+import torch
+from torch import nn, optim
+from torch.testing import assert_close
+
+from fogda_torch import FOGDAVI, ExtraAdam, LookaheadMinmax, OptimisticAdam
+from fogda_torch.constraints import Box, Simplex
+
+DEVICE = torch.device("cpu")
+SHORT = {"alpha": 5, "n": 3}  # k changes within a few steps
+FOGDAS = {
+    "default": lambda p: FOGDAVI(p, lr=0.01, **SHORT),
+    "simplex": lambda p: FOGDAVI(p, lr=0.01, constraint=Simplex(), **SHORT),
+    "capturable": lambda p: FOGDAVI(p, lr=0.01, capturable=True, constraint=Box(-0.4, 0.4), **SHORT),
+    "sgd": lambda p: FOGDAVI(optim.SGD(p, lr=0.01, momentum=0.5, dampening=0.1, weight_decay=0.1), **SHORT),
+    "adam": lambda p: FOGDAVI(optim.Adam(p, lr=0.01, weight_decay=0.1), constraint=Box(-0.4, 0.4), **SHORT),
+    "adamw": lambda p: FOGDAVI(optim.AdamW(p, lr=0.01, fused=True), **SHORT),
+    "rmsprop": lambda p: FOGDAVI(optim.RMSprop(p, lr=0.01), **SHORT),
+    "optimistic": lambda p: OptimisticAdam(p, lr=0.01),
+}
+MOVERS = {**FOGDAS, "extra": lambda p: ExtraAdam(p, lr=0.01, weight_decay=0.1)}
+OPTIMIZERS = {
+    **MOVERS,
+    "lookahead": lambda p: LookaheadMinmax(p, k=3),
+    "nested": lambda p: LookaheadMinmax(p, k=2, outer_k=6, capturable=True),
+}
+both, movers, fogda = (pytest.mark.parametrize("make", t.values(), ids=t) for t in (OPTIMIZERS, MOVERS, FOGDAS))
+
+
+def network(dtype=torch.float32):
+    torch.manual_seed(0)
+    return nn.Sequential(nn.Linear(3, 4), nn.Tanh(), nn.Linear(4, 2)).to(DEVICE, dtype)
+
+
+def loss_of(model):
+    weight = model[0].weight
+    inputs = torch.linspace(-1, 1, 12, dtype=weight.dtype, device=weight.device).view(4, 3)
+    return (model(inputs) - 1).square().mean()
+
+
+def run(model, optimizer, steps, step=None):
+    for _ in range(steps):
+        optimizer.zero_grad()
+        loss_of(model).backward()
+        if isinstance(optimizer, LookaheadMinmax):
+            for param in model.parameters():
+                if param.grad is not None:
+                    param.data -= 0.1 * param.grad
+        (step or optimizer.step)()
+    return model
+
+
+def trained(make, steps, dtype=torch.float32):
+    model = network(dtype)
+    optimizer = make(model.parameters())
+    return run(model, optimizer, steps), optimizer
+
+
+def assert_same(model, other):
+    assert_close(model.state_dict(), other.state_dict(), atol=0, rtol=0)
+
+
+def through_a_file(state):
+    buffer = io.BytesIO()
+    torch.save(state, buffer)
+    return torch.load(io.BytesIO(buffer.getvalue()), weights_only=True)

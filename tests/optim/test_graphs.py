@@ -1,0 +1,113 @@
+"""A step that never asks the host: traces, CUDA graphs and torch.compile."""
+
+import copy
+
+import pytest
+import torch
+from torch.fx.experimental.proxy_tensor import make_fx
+from torch.testing import assert_close
+
+from fogda_torch import FOGDAVI, ExtraAdam, LookaheadMinmax, OptimisticAdam
+from fogda_torch.constraints import Box, Simplex
+from fogda_torch.optim import _compiled
+from scripts.bench_optimizer import operations, peak_scratch
+from tests.optim.table import SHORT, both, loss_of, network, run, trained
+
+pytestmark = pytest.mark.usefixtures("_on_device")
+
+CAPTURABLE = {
+    "plain": lambda p, **o: FOGDAVI(p, **SHORT, **o),
+    "box, decay": lambda p, **o: FOGDAVI(p, constraint=Box(-0.3, 0.3), weight_decay=0.1, amsgrad=True, **SHORT, **o),
+    "simplex": lambda p, **o: FOGDAVI(p, constraint=Simplex(), **SHORT, **o),
+    "adamw": lambda p, **o: FOGDAVI(p, weight_decay=0.1, decoupled_weight_decay=True, **SHORT, **o),
+    "optimistic": OptimisticAdam,
+    "extra": lambda p, **o: ExtraAdam(p, weight_decay=0.1, decoupled_weight_decay=True, **o),
+    "lookahead": lambda p, lr, **o: LookaheadMinmax(p, k=2, outer_k=4, **o),
+}
+
+
+def recorded(step, device):
+    """A CUDA graph where there is a GPU. Elsewhere a trace, which also replays operations and no Python."""
+    if device.type == "cpu":
+        return make_fx(lambda: step())(), 1
+    with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
+        step()
+    return graph.replay, 0
+
+
+@pytest.mark.parametrize("make", CAPTURABLE.values(), ids=CAPTURABLE)
+def test_one_recorded_step_replays_while_k_grows_and_the_rate_changes(make, device):
+    rate = torch.tensor(2.0**-6, device=device)
+    model, optimizer = trained(lambda p: make(p, lr=rate, capturable=True), 2, torch.float64)
+    twin, eager = trained(lambda p: make(p, lr=2.0**-6), 2, torch.float64)
+    replay, taken = recorded(optimizer.step, device)
+    for _ in range(taken):
+        eager.step()
+    for t in range(20):
+        rate.fill_(value := 2.0 ** -(4 + t % 5) * (t != 7))
+        if not isinstance(eager, LookaheadMinmax):
+            eager.param_groups[0]["lr"] = value
+        for network_, step in ((model, replay), (twin, eager.step)):
+            for param, gradient in zip(
+                network_.parameters(), torch.autograd.grad(loss_of(network_), network_.parameters())
+            ):
+                param.grad.copy_(gradient)
+                param.data -= 0.1 * gradient * isinstance(eager, LookaheadMinmax)
+            with torch.no_grad():
+                step()
+        assert_close(model.state_dict(), twin.state_dict(), atol=1e-9, rtol=0)
+
+
+@both
+def test_a_compiled_step_follows_the_eager_one_with_few_graphs(make):
+    torch.compiler.reset()
+    graphs, (model, optimizer), (twin, eager) = [], trained(make, 0, torch.float64), trained(make, 0, torch.float64)
+    step = torch.compile(optimizer.step, backend=lambda graph, _: graphs.append(graph) or graph.forward)
+    for t in range(40):
+        for stepped in (optimizer, eager):
+            stepped.param_groups[0]["lr"] = 0.01 / (1 + t % 3)
+        assert_close(run(model, optimizer, 1, step).state_dict(), run(twin, eager, 1).state_dict(), atol=1e-8, rtol=0)
+    assert len(graphs) <= 3
+    assert_close(run(model, optimizer, 2).state_dict(), run(twin, eager, 2).state_dict(), atol=1e-8, rtol=0)
+
+
+@pytest.mark.parametrize("capturable", [False, True])
+def test_gradients_that_come_and_go_cause_few_compilations(monkeypatch, capturable, device):
+    built = []
+    monkeypatch.setattr(torch, "compile", lambda function, **_: built.append(function) or function)
+    _compiled._kernel.cache_clear()
+    ours = [torch.zeros(size, dtype=torch.float64, device=device, requires_grad=True) for size in range(2, 9)]
+    optimizers = (
+        FOGDAVI(ours, compile=True, capturable=capturable, **SHORT),
+        FOGDAVI(plain := copy.deepcopy(ours), **SHORT),
+    )
+    for _ in range(40):
+        for param, twin in zip(ours, plain):
+            param.grad = twin.grad = None if torch.rand(()) < 0.1 else torch.randn_like(param)
+        for optimizer in optimizers:
+            optimizer.step()
+    _compiled._kernel.cache_clear()
+    assert 0 < len(built) <= _compiled.MOST_PATTERNS
+    assert_close(ours, plain, atol=1e-12, rtol=0)
+
+
+@pytest.mark.parametrize("options", [{}, {"weight_decay": 0.1, "decoupled_weight_decay": True}])
+def test_a_steady_step_takes_few_operations_and_no_memory_however_many_tensors(options, device):
+    params = [torch.zeros(20_000, device=device, requires_grad=True) for _ in range(60)]
+    optimizer = FOGDAVI(params, **options)
+    for _ in range(2):
+        for param in params:
+            param.grad = torch.ones_like(param)
+        optimizer.step()
+    assert len(operations(optimizer.step)) <= 12
+    assert peak_scratch(optimizer.step) < params[0].nbytes / 10
+
+
+def test_an_edited_counter_is_noticed():
+    model, optimizer = trained(lambda p: FOGDAVI(p, lr=0.01, n=1), 3)
+    twin = network()
+    for state in optimizer.state.values():
+        state["fogda_calls"].fill_(500)
+    twin.load_state_dict(model.state_dict())
+    (fresh := FOGDAVI(twin.parameters())).load_state_dict(optimizer.state_dict())
+    assert_close(run(model, optimizer, 2).state_dict(), run(twin, fresh, 2).state_dict(), atol=0, rtol=0)

@@ -1,0 +1,125 @@
+"""eval() and train(): z can be reached, and no step, save or load between them spoils a run."""
+
+import copy
+
+import pytest
+import pytorch_lightning as pl
+import torch
+from accelerate import Accelerator
+from lightning_fabric import Fabric
+from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict, set_optimizer_state_dict
+from torch.testing import assert_close
+
+from tests.optim.table import FOGDAS, assert_same, fogda, loss_of, network, run, through_a_file, trained
+
+pytestmark = pytest.mark.usefixtures("_on_device")
+
+
+@fogda
+def test_eval_shows_z_and_train_brings_w_back_exactly(make):
+    model, optimizer = trained(make, 4)
+    with optimizer.last_iterate():
+        z = copy.deepcopy(model)
+    for _ in range(2):
+        with torch.inference_mode():
+            optimizer.eval()
+    assert_same(model, z)
+    with pytest.raises(RuntimeError, match=r"call train\(\)"):
+        optimizer.step()
+    for _ in range(2):
+        optimizer.train()
+    assert not torch.equal(model[0].weight, z[0].weight)
+    assert_same(run(model, optimizer, 4), trained(make, 8)[0])
+
+
+@fogda
+@pytest.mark.parametrize("model_first", [True, False])
+def test_a_run_that_was_saved_at_z_resumes_exactly(make, model_first):
+    model, optimizer = trained(make, 4)
+    optimizer.eval()
+    weights, state = through_a_file((model.state_dict(), optimizer.state_dict()))
+    model, optimizer = trained(make, 0)
+    if model_first:
+        model.load_state_dict(weights)
+    optimizer.load_state_dict(state)
+    if not model_first:
+        model.load_state_dict(weights)
+        with pytest.raises(RuntimeError, match=r"call optimizer\.train\(\)"):
+            run(model, optimizer, 1)
+        optimizer.train()
+    assert_same(run(model, optimizer, 4), trained(make, 8)[0])
+
+
+@fogda
+def test_a_checkpoint_that_is_loaded_after_eval_stays(make):
+    saved, (model, optimizer) = trained(make, 2), trained(make, 5)
+    optimizer.eval()
+    model.load_state_dict(saved[0].state_dict())
+    optimizer.load_state_dict(saved[1].state_dict())
+    optimizer.train()
+    assert_same(run(model, optimizer, 4), trained(make, 6)[0])
+
+
+def test_a_distributed_checkpoint_that_drops_w_resumes_up_to_rounding():
+    model, optimizer = trained(make := FOGDAS["default"], 4)
+    optimizer.eval()
+    state, twin = get_optimizer_state_dict(model, optimizer), copy.deepcopy(model)
+    for entries in state["state"].values():
+        del entries["fogda_w"]
+    twin.zero_grad()
+    set_optimizer_state_dict(twin, fresh := make(twin.parameters()), state)
+    assert_close(run(twin, fresh, 4).state_dict(), trained(make, 8)[0].state_dict())
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("framework", ["fabric", "accelerate"])
+def test_z_is_reached_and_guarded_through_a_wrapper(framework, device):
+    (model, inner), (z, reference) = trained(FOGDAS["default"], 4), trained(FOGDAS["default"], 4)
+    if framework == "fabric":
+        outer = Fabric(accelerator=device.type, devices=1).setup_optimizers(inner)
+    else:
+        outer = Accelerator(cpu=device.type == "cpu").prepare(inner)
+    outer.eval()
+    with reference.last_iterate():
+        assert_same(model, z)
+    for optimizer in (outer, inner):
+        with pytest.raises(RuntimeError, match="after eval"):
+            optimizer.step()
+    outer.train()
+    assert_same(run(model, outer, 2), run(z, reference, 2))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_lightning_validates_at_z_saves_there_and_resumes(tmp_path, device):
+    class Module(pl.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.model = network()
+
+        def configure_optimizers(self):
+            return FOGDAS["default"](self.parameters())
+
+        def training_step(self, _):
+            return loss_of(self.model)
+
+        def on_validation_start(self):
+            self.optimizers().eval()
+
+        def validation_step(self, _):
+            with pytest.raises(RuntimeError, match="after eval"):
+                self.trainer.optimizers[0].step()
+
+        def on_validation_end(self):
+            self.optimizers().train()
+
+    def fit(epochs, **options):
+        saver = pl.callbacks.ModelCheckpoint(tmp_path, "{epoch}", save_on_train_epoch_end=False)
+        settings = {"accelerator": device.type, "devices": 1, "logger": False, "enable_progress_bar": False}
+        pl.Trainer(max_epochs=epochs, callbacks=[saver], **settings).fit(
+            module := Module(), range(3), range(1), **options
+        )
+        return module.model.to(device)
+
+    fit(1)
+    assert "fogda_w" in torch.load(tmp_path / "epoch=0.ckpt", weights_only=True)["optimizer_states"][0]["state"][0]
+    assert_same(fit(2, ckpt_path=tmp_path / "epoch=0.ckpt"), trained(FOGDAS["default"], 6)[0])

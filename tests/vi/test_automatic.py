@@ -1,0 +1,124 @@
+"""The default of `solve`, and that no method is ever falsely sure."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from fogda_torch import solve
+from fogda_torch.constraints import Box, L2Ball, NonNegative, Product, Simplex
+from fogda_torch.vi import _automatic, natural_residual
+from scripts.bench_optimizer import peak_scratch
+from scripts.vi_problems import HELD_OUT, TUNING, cournot
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+PROBLEMS = TUNING | HELD_OUT
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_the_default_finds_each_known_answer_and_stays_in_the_set(name):
+    problem, calls = PROBLEMS[name](), []
+
+    def F(z):
+        calls.append(0 if problem.constraint is None else (z - problem.constraint(z)).abs().max().item())
+        return problem.F(z)
+
+    result = solve(F, problem.start, problem.constraint, progress=False)
+    assert (result.converged, result.operator_calls) == (True, len(calls))
+    assert problem.error(result.z.numpy()) < 1e-4
+    assert max(calls) < 1e-12
+    assert len(calls) < 20_000
+
+
+@pytest.mark.parametrize(("name", "steady"), [("skew system, 100", "fogda"), ("MDP, 10 states", "extragradient")])
+def test_where_acceleration_gets_nowhere_the_steady_method_finishes(name, steady, monkeypatch):
+    def idle(stepper, point):
+        while True:
+            yield stepper.oracle.at(point.z)
+
+    monkeypatch.setattr(_automatic, "accelerated", idle)
+    problem = PROBLEMS[name]()
+    result = solve(problem.F, problem.start, problem.constraint, tol=0.1 if steady == "fogda" else 1e-3, progress=False)
+    assert (result.converged, result.method) == (True, f"anderson+{steady}")
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1e3])
+def test_blocks_of_very_different_scales_cost_little_more(scale):
+    problem = PROBLEMS["robust logistic, 200"]()
+    units = torch.cat([torch.full((10,), scale), torch.ones(200)]).double()
+    result = solve(lambda z: units * problem.F(units * z), problem.start, problem.constraint, tol=1e-8)
+    assert problem.error((units * result.z).numpy()) < 1e-3
+    assert result.operator_calls < 100
+
+
+def test_history_and_limits_keep_their_meaning():
+    problem = PROBLEMS["matrix game, 50"]()
+    result = solve(problem.F, problem.start, problem.constraint, max_iter=25, check_every=7)
+    assert (result.checked_at, result.iterations, result.converged) == ([0, 7, 14, 21, 25], 25, False)
+    residuals = [natural_residual(problem.F, z, problem.constraint) for z in (problem.start, result.z)]
+    assert [result.history[0], result.history[-1], result.residual] == pytest.approx([*residuals, residuals[1]])
+    assert "max_iter=25" in result.message
+
+
+@pytest.mark.parametrize("option", [{"step_size": 0.1}, {"lipschitz": 2}, {"alpha": 5}, {"restart": True}])
+def test_a_parameter_of_fogda_names_it(option):
+    implied, named = (solve(torch.tanh, [1.0], method=method, max_iter=30, **option) for method in (None, "fogda_vi"))
+    assert (implied.method, implied.history) == ("fogda_vi", named.history)
+
+
+def test_the_memory_is_under_a_hundred_copies_of_z():
+    slopes, z = torch.logspace(-3, 0, 100_000), torch.ones(100_000)
+    assert peak_scratch(lambda: solve(lambda z: slopes * z, z, tol=0, max_iter=110, progress=False)) < 100 * z.nbytes
+
+
+def test_an_operator_that_is_nan_outside_the_set_is_solved_or_named():
+    F, dearer = cournot(5).F, torch.tensor([30.0, 0, 0, 0, 0])
+    assert solve(lambda q: F(q) + dearer, [10.0] * 5, NonNegative()).z[0] == 0
+    named = solve(lambda q: F(q) + dearer, [10.0] * 5, NonNegative(), "fogda_vi", max_iter=5000)
+    assert ("NaN" in named.message, "rounding" in named.message) == (True, False)
+
+
+@pytest.mark.parametrize("method", [None, "fogda_vi", "agraal"])
+@pytest.mark.parametrize("constraint", [NonNegative(), lambda z: z.clamp(min=0)], ids=["box", "function"])
+@pytest.mark.parametrize(("dtype", "start"), [(torch.float32, 1e9), (torch.float64, 1e18)])
+def test_a_problem_without_a_solution_never_converges(method, constraint, dtype, start):
+    result = solve(
+        lambda z: -torch.ones_like(z), torch.full((2,), start, dtype=dtype), constraint, method, max_iter=100
+    )
+    assert (result.converged, result.residual) == (False, pytest.approx(2**0.5))
+
+
+@settings(max_examples=60, deadline=None, derandomize=True, database=None)
+@given(
+    st.sampled_from([torch.float64, torch.float32, torch.bfloat16]),
+    st.integers(-3, 8),
+    st.integers(-8, 3),
+    st.sampled_from([None, "fogda_vi", "eg"]),
+    st.integers(0, 4),
+    st.integers(0, 99),
+)
+def test_converged_means_a_small_residual_in_float64(dtype, size, slope, method, kind, seed):
+    rng, size = np.random.default_rng(seed), 10.0**size
+    sets = [None, Box(0, 2 * size), Simplex(size), L2Ball(size), Product([NonNegative(), L2Ball(size)], [2, 2])]
+    S, centre = (torch.from_numpy(rng.normal(size=shape)) for shape in ((4, 4), 4))
+
+    def exact(z):
+        return 10.0**slope * (S - S.T + torch.eye(4)) @ (z / size - centre)
+
+    start = torch.from_numpy(size * rng.random(4)).to(dtype)
+    result = solve(lambda z: exact(z.double()).to(dtype), start, sets[kind], method, tol=1e-5, max_iter=60)
+    z, Fz = result.z.double(), exact(result.z.double())
+    true = (Fz if kind == 0 else z - sets[kind](z - Fz)).norm().item()
+    assert abs(result.residual - true) <= torch.finfo(dtype).eps * Fz.norm() + 1e-15 * (size + Fz.norm())
+    assert result.converged == (result.residual <= 1e-5)
+
+
+@pytest.mark.parametrize("start", [np.array([1.0, 2])[::-1], pd.Series([1.0, 2]), scipy.sparse.csr_array([[1.0, 2]])])
+def test_starts_and_bounds_in_any_container(start):
+    result = solve(lambda z: z + 3, start, Box(pd.Series([0, -1]), None))
+    assert result.z.flatten().tolist() == [0, -1]
+    with pytest.raises(ValueError, match="high must hold"):
+        Box(0, "one")

@@ -1,0 +1,75 @@
+import itertools
+from collections import namedtuple
+
+import numpy as np
+import pytest
+import torch
+from torch.testing import assert_close
+
+from fogda_torch import saddle
+from fogda_torch.constraints import Box, NonNegative, Simplex
+
+Pair = namedtuple("Pair", "first second")
+
+
+def smallest_circle(points):
+    """It passes through two opposite points or through three."""
+    centres = [(a + b) / 2 for a, b in itertools.combinations(points, 2)]
+    for a, *others in itertools.combinations(points, 3):
+        centres.append(np.linalg.solve(2 * (np.array(others) - a), np.square(others).sum(1) - a @ a))
+    return min(centres, key=lambda centre: np.linalg.norm(points - centre, axis=1).max())
+
+
+@pytest.mark.parametrize("scale", [100, 0.01])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_smallest_circle_with_coordinates_of_very_different_scales(seed, scale):
+    points = 3 * np.random.default_rng(seed).normal(size=(20, 2))
+
+    def centre(c):
+        return torch.stack([scale * c["east"], c["north"]])
+
+    def f(c, weights):
+        return weights @ (centre(c) - torch.from_numpy(points)).square().sum(1)
+
+    result = saddle(f, {"east": 0.0, "north": 0.0}, np.full(20, 0.05), y_constraint=Simplex())
+    assert (result.converged, result.operator_calls < 2000) == (True, True)
+    assert centre(result.x).tolist() == pytest.approx(smallest_circle(points), abs=1e-4)
+    assert result.value == pytest.approx(np.square(points - smallest_circle(points)).sum(1).max())
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_players_and_constraints_keep_their_form(mode):
+    def f(x, y):
+        near = (x["w"][0] - 2).square().sum() + (x["w"][1].first + 2).square().sum() + (x["b"] - 3).square()
+        return near + (y[0] * x["b"]).sum() - y[0].square().sum() - (y[1] - 1).square().sum()
+
+    x0 = {"w": [torch.zeros(2, 2), Pair(torch.zeros(3), torch.ones(1))], "b": torch.zeros((), requires_grad=True)}
+    sets = {"w": [Simplex(), NonNegative()]}
+    with mode():
+        result = saddle(f, x0, (torch.zeros(1), torch.zeros(2)), sets, Box(0, 0.5), tol=1e-5)
+    x = {"w": [torch.full((2, 2), 0.5), Pair(torch.zeros(3), torch.ones(1))], "b": torch.tensor(2.75)}
+    assert_close((result.x, result.y), (x, (torch.full((1,), 0.5), torch.full((2,), 0.5))))
+    assert (type(result.x["w"][1]), type(result.y), x0["b"].grad, x0["b"].item()) == (Pair, tuple, None, 0)
+
+
+def test_it_takes_the_options_of_solve():
+    result = saddle(lambda x, y: (x - 1) * (y - 2), 0.0, 0.0, method="fogda")
+    assert (result.method, [result.x.item(), result.y.item()]) == ("fogda", pytest.approx([1, 2], abs=1e-5))
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"f": lambda x, y: x * y}, r"scalar.*shape \(2,\)"),
+        ({"f": lambda x, y: (x @ y).item()}, "scalar.*a float"),
+        ({"f": lambda x, y: x.sum()}, "does not depend on y"),
+        ({"f": lambda x, y: x.detach() @ y}, "does not depend on x"),
+        ({"x0": {"a": torch.ones(2, dtype=torch.long)}}, r"x0\['a'\] must hold finite floating-point"),
+        ({"y0": {}}, "y0 is empty"),
+        ({"x_constraint": [Box(), Box()]}, "is one tensor"),
+        ({"x0": {"a": 1.0}, "x_constraint": {"b": Box()}}, r"entries \['b'\], but its start has \['a'\]"),
+    ],
+)
+def test_refusals(changes, message):
+    with pytest.raises(ValueError, match=message):
+        saddle(**{"f": torch.dot, "x0": torch.ones(2), "y0": torch.ones(2)} | changes)
