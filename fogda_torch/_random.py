@@ -28,6 +28,9 @@ def reseeded(seed: int, device: torch.device = CPU) -> Iterator[None]:
     devices = [] if device.type == "cpu" else [device]
     with torch.random.fork_rng(devices, device_type=device.type):
         torch.default_generator.manual_seed(seed)
-        if devices:
+        if device.type == "cuda":
+            with torch.cuda.device(device):
+                torch.cuda.manual_seed(seed)
+        elif devices:
             torch.get_device_module(device).manual_seed(seed)
         yield

@@ -10,6 +10,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
+import torch
 import yaml
 
 import fogda_torch
@@ -39,8 +40,6 @@ def pages_with(language):
 @pages_with("python")
 def test_python_examples(page, tmp_path, monkeypatch):
     """The examples end in assertions of their own."""
-    import torch
-
     monkeypatch.chdir(tmp_path)
     names = {"model": torch.nn.Linear(1, 1)}
     for text in blocks(page)["python"]:
@@ -64,7 +63,7 @@ def shrunk(monkeypatch, images):
             plan(dataclasses.replace(request, values=dict(values, resume=None)))
         values |= {name: values[name] | changes for name, changes in small.items()}
         values |= {"iterations": values["iterations"] // 300_000 or 1, "batch_size": 4, "d_steps": 1, "compile": False}
-        values["logger"] = "tensorboard"
+        values |= {"conditional": values["conditional"] or values["preset"] == "demo"}
         return plan(request)
 
     monkeypatch.setattr(_hydra, "plan", planned)
@@ -92,11 +91,15 @@ def test_commands(page, shrunk, train, fogda, tmp_path):
         else:
             assert RUN_ELSEWHERE.fullmatch(" ".join(words))
             assert words[0] != "python" or importlib.util.find_spec(words[2])
+    # These go on from the page's runs.
+    for text in blocks(page)["py"]:
+        exec(text.replace("arange(10)", "arange(10) % 2"), names := {"torch": torch})
+        assert names["images"].shape == (10, 3, 32, 32)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    assert set(blocks(page)) <= {"python", "sh", "bash", "csv", "bibtex"}
+    assert set(blocks(page)) <= {"python", "py", "sh", "bash", "csv", "bibtex"}
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         file = page.parent / (target or page.name)
         assert file.exists()

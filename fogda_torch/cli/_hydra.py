@@ -19,7 +19,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
-from fogda_torch._checks import InputError
+from fogda_torch._checks import InputError, whole
 from fogda_torch.cli._arguments import CONFIGS, prepared, read_yaml
 from fogda_torch.cli._errors import complain, install_hint, plain_errors
 from fogda_torch.cli._job import check_parts, run_job
@@ -28,6 +28,12 @@ from fogda_torch.runs._settings import flattened, unknown_setting
 
 # What the presets need to follow the run's length and data.
 OmegaConf.register_new_resolver("fogda.equals", lambda a, b: a == b, replace=True)
+OmegaConf.register_new_resolver("fogda.part", lambda steps, parts: max(1, round(_length(steps) / parts)), replace=True)
+OmegaConf.register_new_resolver("fogda.decay", lambda steps, spans: max(0, 1 - spans / _length(steps)), replace=True)
+
+
+def _length(iterations: object) -> int:
+    return whole("iterations", iterations)
 
 
 def run() -> None:

@@ -40,7 +40,7 @@ class Constraint:
     def _shortfall(self, x: Tensor, step: Tensor) -> Tensor:
         """x − P(x − step). It is never less than what rounding has taken from the step beside a large x."""
         moved = x - step
-        found, lost = x - self.project(moved), (x - moved) - step
+        found, lost = x - self.project(moved), ((x - moved) - step) * (step.abs() < x.abs())
         return torch.where(lost.norm() > found.norm(), lost, found)
 
     def _check(self, shape: Sequence[int]) -> None:

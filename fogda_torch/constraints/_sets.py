@@ -42,6 +42,8 @@ class Box(Constraint):
         return torch.minimum(torch.maximum(x, low), high) if hasattr(x, "device_mesh") else x.clamp(low, high)
 
     def _shortfall(self, x: Tensor, step: Tensor) -> Tensor:
+        if type(self).project is not Box.project:
+            return super()._shortfall(x, step)
         low, high = self._numbers or self._bounds(x)
         return step.clamp(x - high, x - low)
 

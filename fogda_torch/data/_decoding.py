@@ -90,7 +90,7 @@ def _one_pass(
 
 def _array_jobs(stack: Stack, options: Options, ranges: Mapping[str, Range]) -> Iterator[Job]:
     def job(place: int, chunk: np.ndarray) -> list[Piece]:
-        return [(place, len(chunk), _images.from_array(chunk, options.size, ranges, stack.dtype.name))]
+        return [(place, len(chunk), _images.from_array(chunk, options.size, ranges, stack.dtype.name, options.decoder))]
 
     axes, place = _images.channel_axes(stack.shape, stack.dtype), 0
     for chunk in stack.chunks():

@@ -40,7 +40,8 @@ def listing_of(files: Files, notes: Notes, decoder: int) -> Listing:
         if (listing := reader(files, found := Notes(), decoder)) is not None:
             notes.left_out += found.left_out
             notes.warnings += found.warnings
-            notes.leave("hidden files and folders", files.hidden, "Rename them if they hold images to use.")
+            hidden = [name for name in files.hidden if name.endswith("/") or is_image(name)]
+            notes.leave("hidden images and folders", hidden, "Rename them if they hold images to use.")
             return listing
         unread += found.warnings
     where = files.root / files.names[0] if len(files.names) == 1 else files.root

@@ -38,7 +38,9 @@ def from_file(content: bytes, size: int, ranges: Mapping[str, Range], decoder: i
             if decoder == 1 and (image.mode == "F" or deep.min() < 0 or deep.max() > 65535):
                 raise ValueError("its 32-bit values have no clear range")
             dtype = "float32" if image.mode == "F" else "integer"
-            return from_array(deep.reshape(1, *deep.shape[:2], -1), size, ranges, dtype)._replace(has_frames=has_frames)
+            return from_array(deep.reshape(1, *deep.shape[:2], -1), size, ranges, dtype, decoder)._replace(
+                has_frames=has_frames
+            )
         if image.mode not in ("L", "RGB") or "transparency" in image.info:
             see_through = image.mode in ("RGBA", "LA", "PA") or "transparency" in image.info
             image = image.convert("RGBA" if see_through else "RGB")
@@ -50,10 +52,10 @@ def from_file(content: bytes, size: int, ranges: Mapping[str, Range], decoder: i
         return Decoded(_fitted(image, size)[None], BYTES, (float(levels[0]), float(levels[-1])), has_frames)
 
 
-def from_array(chunk: np.ndarray, size: int, ranges: Mapping[str, Range], dtype: str) -> Decoded:
+def from_array(chunk: np.ndarray, size: int, ranges: Mapping[str, Range], dtype: str, decoder: int) -> Decoded:
     """`chunk` is (N, H, W, C)."""
     # An opaque alpha channel would hide that the colours fill a sliver of their range.
-    colours = chunk[..., :3] if np.isfinite(chunk[..., 3:]).all() else chunk
+    colours = chunk[..., :3] if decoder > 1 and np.isfinite(chunk[..., 3:]).all() else chunk
     span = float(colours.min()), float(colours.max())
     if dtype not in ranges:
         return Decoded(None, dtype, span)

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fogda_torch._checks import InputError
 from fogda_torch.data._listing import Label, Notes, is_split
 
 STYLEGAN_FILE = "dataset.json"
@@ -27,7 +26,8 @@ def from_stylegan(file: str, content: bytes, names: Sequence[str], notes: Notes)
     try:
         table = json.loads(content)
     except ValueError as error:
-        raise InputError(f"{file} is not valid JSON ({error}); mend it, or remove it to label by folder") from None
+        notes.warnings.append(f"{file} is not valid JSON ({error}), so its labels are not used")
+        return [None] * len(names)
     if not isinstance(table, dict) or "labels" not in table:
         return None
     try:

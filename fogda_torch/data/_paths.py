@@ -20,7 +20,7 @@ _MOST_SHARDS = 100_000
 class Files:
     root: Path
     names: list[str]  # below `root`, with forward slashes
-    hidden: list[str] = field(default_factory=list)  # files and folders
+    hidden: list[str] = field(default_factory=list)  # files, and folders with a slash at their end
 
     def signature(self) -> str:
         """It changes whenever a file does. The status time also catches a copy that keeps size and date."""
@@ -85,9 +85,8 @@ def _walk(top: Path, files: Files) -> None:
             continue
         seen.add(real)
         prefix = "".join(f"{part}/" for part in Path(folder).relative_to(files.root).parts)
-        files.hidden += sorted(
-            prefix + name for name in [*children, *names] if is_hidden(name) and not is_clutter(name)
-        )
+        entries = [*(f"{child}/" for child in children), *names]
+        files.hidden += sorted(prefix + name for name in entries if is_hidden(name) and not is_clutter(name))
         children[:] = sorted(child for child in children if not is_hidden(child))
         files.names += (prefix + name for name in names if not is_hidden(name))
 

@@ -91,7 +91,7 @@ def split(lines: list[str], delimiter: str) -> list[Row]:
 
 
 def _is_comment(line: str) -> bool:
-    return re.match(r"\s*#+( |$)", line) is not None
+    return re.match(r"\s*(#+( |$)|```)", line) is not None
 
 
 def to_number(cell: str, decimal: str) -> float | None:

@@ -8,6 +8,8 @@ import torch
 
 from fogda_torch.games._bounds import Bounds
 
+_TOLERANCES = ("primal_feasibility_tolerance", "dual_feasibility_tolerance")
+
 
 @functools.cache
 def is_installed() -> bool:
@@ -27,7 +29,11 @@ def simplex(bounds: Bounds, max_iter: int, is_sparse: bool) -> bool:
         np.ones(1),
         np.c_[np.r_[np.zeros(m), -np.inf], np.full(m + 1, np.inf)],
         method="highs-ds",
-        options={"maxiter": min(max_iter, 2**31 - 1), "presolve": is_sparse},
+        options={
+            "maxiter": min(max_iter, 2**31 - 1),
+            "presolve": is_sparse,
+            **dict.fromkeys(_TOLERANCES, min(max(bounds.target, 1e-10), 1e-7)),
+        },
     )
     if result.success:
         bounds.offer(*(torch.from_numpy(v).to(bounds.A.device) for v in (result.x[:-1], -result.ineqlin.marginals)))

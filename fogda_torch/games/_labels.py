@@ -14,13 +14,18 @@ _SAMPLE = 200  # rows that a guess looks at
 
 
 def without_margins(rows: list[Row]) -> list[Row]:
-    """Drop the empty cells that a spreadsheet writes to the left and right of a table."""
+    """Drop the empty cells that a spreadsheet writes to the left and right of a table, and empty columns in it."""
     for row in rows:
         while not row.cells[-1]:
             row.cells.pop()
     wide = [row for row in rows if sum(map(bool, row.cells)) > 1] or rows
     left = min((next(i for i, cell in enumerate(row.cells) if cell) for row in wide), default=0)
-    return [Row(row.line, row.cells[left:] if not any(row.cells[:left]) else row.cells) for row in rows]
+    rows = [Row(row.line, row.cells[left:] if not any(row.cells[:left]) else row.cells) for row in rows]
+    inner = (i for i, cell in enumerate(rows[-1].cells if len(rows) > 1 else ()) if not cell)
+    if gaps := [i for i in inner if not any(any(row.cells[i : i + 1]) for row in rows)]:
+        warnings.warn(f"column {left + gaps[0] + 1} of the file is empty, and is passed over", stacklevel=2)
+        rows = [Row(row.line, [cell for i, cell in enumerate(row.cells) if i not in gaps]) for row in rows]
+    return rows
 
 
 def take_notes(rows: list[Row]) -> dict[int, str]:

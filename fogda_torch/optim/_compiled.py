@@ -150,7 +150,7 @@ class Kernels:
         column = [[value] for value in _scalars(memo["steps"], bucket.call, *settings)]
         scalars = torch.tensor(column, dtype=_wide(like), device=CPU, pin_memory=like.is_cuda)
         memo["kernel"](*found, scalars.to(like.device, non_blocking=like.is_cuda))
-        bucket.count(also=bucket.column("step"))
+        bucket.count()
         return True
 
 

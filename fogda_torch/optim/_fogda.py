@@ -176,6 +176,14 @@ class FOGDAVI(Wrapper):
         for group, ours in zip(saved["param_groups"], self.param_groups):
             group["constraint"] = _groups.name_of(ours["constraint"])
             for index, param in zip(group["params"], ours["params"]):
+                # Counters may share their memory, which some formats refuse.
+                views = {
+                    k: v.clone()
+                    for k, v in saved["state"].get(index, {}).items()
+                    if k in (CALLS, "step") and _is_view(v)
+                }
+                if views:
+                    saved["state"][index] = saved["state"][index] | views
                 if param in held and index in saved["state"]:
                     saved["state"][index] = {**saved["state"][index], HELD: held[param]}
                     group[FORMAT_KEY] = FORMAT_AT_Z
@@ -197,3 +205,7 @@ class FOGDAVI(Wrapper):
         if "_own_adam" in state:  # pickled with format 1
             state = state | {"_stepper": Stepper(not state["_own_adam"], state["_compile"]), "_swap": Swap()}
         super().__setstate__(state)
+
+
+def _is_view(value: object) -> bool:
+    return isinstance(value, Tensor) and value._base is not None

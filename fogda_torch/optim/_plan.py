@@ -3,10 +3,11 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import chain
+from itertools import chain, product, repeat
 from operator import attrgetter
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from fogda_torch.optim import _adam
@@ -28,7 +29,7 @@ from fogda_torch.optim._update import CALLS, DIRECTION, NORMAL, OFFSET
 # Elements handled together where a step needs scratch memory. On a CPU that should stay in cache.
 _CPU_BUCKET, _DEVICE_BUCKET = 2**18, 2**25
 _SWITCHES = ("capturable", "amsgrad", "fused", "foreach", "decoupled_weight_decay", "maximize")
-_LAYOUT, _GRAD = attrgetter("shape", "dtype", "device", "layout"), attrgetter("grad")
+_LAYOUT, _GRAD, _DTYPE = attrgetter("shape", "dtype", "device", "layout"), attrgetter("grad"), attrgetter("dtype")
 
 
 @dataclass
@@ -41,6 +42,7 @@ class Bucket:
     params: list[Tensor] = field(default_factory=list)
     states: list[State] = field(default_factory=list)
     alike: bool = True  # whether parameters, gradients and states are all laid out alike
+    counters: Tensor | None = None
     memo: dict[str, Any] = field(default_factory=dict)  # what has been worked out for this bucket
 
     def column(self, key: str) -> list[Tensor]:
@@ -48,8 +50,18 @@ class Bucket:
             self.memo[key] = [state[key] for state in self.states]
         return self.memo[key]
 
-    def count(self, also: Sequence[Tensor] = ()) -> None:
-        increment([*self.column(CALLS), *also])
+    def join_counters(self, keys: Sequence[str]) -> None:
+        """Make the host's counters views of one tensor, so that one operation counts for all."""
+        if self.call is not None:
+            self.counters = torch.stack([state[key] for key in keys for state in self.states])
+            for (key, state), view in zip(product(keys, self.states), self.counters):
+                state[key] = view
+
+    def count(self) -> None:
+        if self.call is None or self.counters is None:
+            increment(self.column(CALLS))
+        else:
+            self.counters.add_(1)
         if self.call is not None:
             self.call = min(self.call + 1, LAST_COUNT)
 
@@ -89,16 +101,19 @@ class Plan:
                 _LAYOUT(param) == _LAYOUT(param.grad)
                 and param.stride() == _GRAD(param).stride() == state[OFFSET].stride()
             )
+        for bucket in self.buckets if kernel == "compiled" else ():
+            bucket.join_counters((CALLS, "step"))
         self._states = [states[param] for param in self._params]
         # They are kept, so that no other object can get their ids.
         self._values = [value for state in self._states for value in state.values()]
-        self._tensors = [
-            value for state in self._states for key, value in state.items() if key in (*keys, *MOMENTS, "step")
-        ]
-        self._tensors = [value for value in self._tensors if isinstance(value, Tensor)]
-        self._counters = [
-            state[key] for state in self._states for key in (CALLS, "step") if isinstance(state.get(key), Tensor)
-        ]
+        entries = [(key, value) for state in self._states for key, value in state.items() if isinstance(value, Tensor)]
+        self._counters = [value for key, value in entries if key in (CALLS, "step")]
+        if kernel == "compiled" and not on_device:
+            self._counters = [bucket.counters for bucket in self.buckets if bucket.counters is not None]
+        # A compiled kernel checks its tensors itself.
+        watched = () if kernel == "compiled" else (*keys, *MOMENTS, "step")
+        self._tensors = [*self._params, *(value for key, value in entries if key in watched)]
+        self._are_plain = all(type(tensor) in (Tensor, torch.nn.Parameter) for tensor in self._tensors)
         self._facts = self._observed(group, states, kernel)
         self.note_step()
 
@@ -106,31 +121,31 @@ class Plan:
         self._versions = versions(self._counters)
 
     def holds(self, group: Group, states: Mapping[Tensor, State], kernel: str) -> bool:
+        try:
+            facts = self._observed(group, states, kernel)
+        except RuntimeError:  # a sparse tensor has no strides
+            return False
         # Any edit of a counter in place, such as a load, raises its version.
-        return self._versions == versions(self._counters) and self._facts == self._observed(group, states, kernel)
+        return self._facts == facts and self._versions == versions(self._counters)
 
     def _observed(self, group: Group, states: Mapping[Tensor, State], kernel: str) -> list[Any]:
         """It runs at every step, so its loops are those of `map`."""
         grads = list(map(_GRAD, group["params"]))
-        facts = [
-            (
-                kernel,
-                id(group),
-                id(group["constraint"]),
-                isinstance(group.get("lr"), Tensor),
-                not group.get("weight_decay"),
-            ),
+        facts: list[Any] = [
+            (kernel, id(group), id(group["constraint"]), type(group.get("lr")), not group.get("weight_decay")),
             list(map(group.get, _SWITCHES)),
             list(map(id, group["params"])),
-            [grad is None or (grad.is_sparse and "sparse") for grad in grads],
+            list(map(getattr, grads, repeat("is_sparse"), repeat(None))),
             list(map(id, map(states.get, self._params))),
             list(map(id, chain.from_iterable(map(dict.values, self._states)))),
+            # A tensor that is moved, cast or given other data has another address.
+            list(map(Tensor.data_ptr if self._are_plain else _LAYOUT, self._tensors)),
         ]
-        # A compiled kernel checks its tensors itself.
-        if kernel == "compiled":
-            return [*facts, list(map(_LAYOUT, self._params))]
-        tensors = [*self._params, *(grad for grad in grads if grad is not None and not grad.is_sparse), *self._tensors]
-        return [*facts, list(map(_LAYOUT, tensors)), list(map(Tensor.stride, tensors))]
+        if kernel != "compiled":
+            grads = [grad for grad in grads if grad is not None]
+            tensors = [*self._tensors, *grads]
+            facts += [list(map(Tensor.numel, tensors)), list(map(Tensor.stride, tensors)), list(map(_DTYPE, grads))]
+        return facts
 
 
 def our_keys(group: Group) -> tuple[str, ...]:

@@ -57,6 +57,8 @@ class Stepper:
                 elif not (kernel == "compiled" and self._kernels.step(bucket, alpha, position)):
                     self._step_eagerly(base, bucket, alpha, known)
             plan.note_step()
+            if kernel == "compiled" and any(b.counters is None and b.call is not None for b in plan.buckets):
+                del self._plans[position]  # the eager step has moved Adam's counts past what the plan knows
         return left
 
     def forget(self) -> None:
@@ -74,7 +76,7 @@ class Stepper:
                 _adam.fit_state(
                     param, state, bucket.group, _adam.step_device(param, bucket.group), our_keys(bucket.group)
                 )
-            bucket.alike = False
+            bucket.alike, bucket.counters = False, None
         u = None if known is None else [known[param] for param in bucket.params]
         _eager.step(bucket, alpha, u, _directions.pooled_rule(base, bucket.group))
         bucket.count()

@@ -103,11 +103,17 @@ def test_a_steady_step_takes_few_operations_and_no_memory_however_many_tensors(o
     assert peak_scratch(optimizer.step) < params[0].nbytes / 10
 
 
-def test_an_edited_counter_is_noticed():
-    model, optimizer = trained(lambda p: FOGDAVI(p, lr=0.01, n=1), 3)
+@pytest.mark.parametrize("compile", [False, True])
+def test_an_edited_counter_is_noticed(compile, monkeypatch):
+    monkeypatch.setattr(_compiled, "_kernel", lambda function, _: function)
+    model, optimizer = trained(lambda p: FOGDAVI(p, lr=0.01, n=1, compile=compile), 3)
+    assert (
+        len({v.untyped_storage().data_ptr() for s in optimizer.state_dict()["state"].values() for v in s.values()})
+        == 24
+    )
     twin = network()
     for state in optimizer.state.values():
         state["fogda_calls"].fill_(500)
     twin.load_state_dict(model.state_dict())
-    (fresh := FOGDAVI(twin.parameters())).load_state_dict(optimizer.state_dict())
+    (fresh := FOGDAVI(twin.parameters(), compile=compile)).load_state_dict(optimizer.state_dict())
     assert_close(run(model, optimizer, 2).state_dict(), run(twin, fresh, 2).state_dict(), atol=0, rtol=0)

@@ -57,7 +57,9 @@ def with_zero(mine):
     train(model, optimizers, mine, 3)
     for rank in (0, 1):
         optimizers[0].consolidate_state_dict(rank)
-    saved, optimizers[0] = through_a_file(optimizers[0].state_dict()), make(model.parameters())
+        if rank == dist.get_rank():
+            saved = through_a_file(optimizers[0].state_dict())
+    optimizers[0] = make(model.parameters())
     optimizers[0].load_state_dict(saved)
     plain, others = build(lambda params: FOGDAVI(params, lr=0.01, n=2, constraint=Box(-0.4, 0.4)), lambda model: model)
     train(plain, others, BATCH, 6)

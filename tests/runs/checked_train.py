@@ -14,8 +14,11 @@ def both(tensor):
     return pair
 
 
-def checked_step(gan, batch, step=GAN.training_step):
-    step(gan, batch)
+STEP = GAN.training_step
+
+
+def checked_step(gan, batch):
+    STEP(gan, batch)
     assert torch.equal(*both(parameters_to_vector(gan.parameters())))
     for draw in (gan._latents._drawn[0], batch[0]):
         assert len(draw) == 4

@@ -3,6 +3,7 @@
 PYTHONPATH=CHECKOUT python tests/stored/cases.py tests/stored/format-N
 """
 
+import importlib
 import os
 import shutil
 import sys
@@ -70,8 +71,9 @@ def _record_optimizers(out):
 
 
 def _record_runs(out):
-    from fogda_torch.gan import _settings
-
+    _settings = importlib.import_module(
+        "fogda_torch.gan._settings" if out.name == "format-1" else "fogda_torch.runs._settings"
+    )
     # The stored paths stay relative, so that they name no machine.
     _settings.os = type("os", (), {"path": type("path", (), {"abspath": str, "expanduser": str})})
     write_images("images.npz")
