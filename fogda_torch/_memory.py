@@ -1,5 +1,6 @@
 """Too little memory, as one line that names the setting."""
 
+import errno
 import math
 import os
 from collections.abc import Iterator
@@ -8,7 +9,7 @@ from pathlib import Path
 
 from fogda_torch._checks import InputError
 
-_SIGNS = ("can't allocate memory", "out of memory", "bad_alloc", "not enough memory")
+_SIGNS = ("can't allocate memory", "out of memory", "bad_alloc", "not enough memory", "can't start new thread")
 
 
 def require(size: float, what: str, setting: str) -> None:
@@ -23,7 +24,9 @@ def require(size: float, what: str, setting: str) -> None:
 def blaming(setting: str) -> Iterator[None]:
     try:
         yield
-    except (MemoryError, RuntimeError) as error:
+    except (MemoryError, RuntimeError, OSError) as error:
+        if isinstance(error, OSError) and error.errno != errno.ENOMEM:
+            raise
         if isinstance(error, RuntimeError) and not any(sign in str(error).lower() for sign in _SIGNS):
             raise
         raise InputError(f"there is not enough memory; lower {setting}") from None

@@ -48,8 +48,8 @@ def read_yaml(file: Path) -> dict[str, Any]:
 def _as_meant(argument: str, sweep: bool) -> str:
     """Let a path be typed as it is: Hydra's grammar rejects brackets and letters outside ASCII."""
     key, has_value, value = argument.partition("=")
-    if has_value and re.match(r"model\.(generator|discriminator)\.(?!_target_$)", key):
-        return f"++{argument}"  # the user's class decides which keys there are
+    if has_value and re.match(r"\+*model\.(generator|discriminator)\.", key):
+        return f"++{argument.lstrip('+')}"  # the user's class decides which keys there are
     if key.lstrip("+") not in _PATH_KEYS or value in ("", "null") or (value[0] in "'\"" and value[-1] == value[0]):
         return argument
     parts = [value] if key.endswith("out_dir") else _paths_in(value)

@@ -119,7 +119,9 @@ class RowSet(Constraint):
             raise InputError(f"{type(self).__name__} needs a floating-point tensor, got {x.dtype}")
         wide = torch.promote_types(x.dtype, torch.float32)
         kind = x.device.type
-        with torch.autocast(kind, enabled=False) if torch.amp.is_autocast_available(kind) else nullcontext():
+        # torch 2.7 cannot compile the question, so it is not asked of the usual devices.
+        has_autocast = kind in ("cpu", "cuda") or torch.amp.is_autocast_available(kind)
+        with torch.autocast(kind, enabled=False) if has_autocast else nullcontext():
             return function(*(t.to(wide) for t in (x, *others))).to(x.dtype)
 
     def _check(self, shape: Sequence[int]) -> None:

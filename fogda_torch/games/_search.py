@@ -7,13 +7,15 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from fogda_torch.games import _highs
+from fogda_torch.games import _highs, _tableau
 from fogda_torch.games._bounds import Bounds
 from fogda_torch.games._newton import interior_point, solve_on_support
 from fogda_torch.games._primal_dual import BLOCK, primal_dual
 
 METHODS = ("pdhg", "interior_point", "highs")
-# Payoffs up to which HiGHS is the fastest, and up to which a factorisation costs little more than a product.
+# Actions of both players up to which a tableau is the fastest.
+_FEW = 64
+# Payoffs up to which HiGHS is, and up to which a factorisation costs little more than a product.
 _TINY, _SMALL = 80**2, 400**2
 _SPARSE = 3  # payoffs that are not zero, for each action
 
@@ -36,6 +38,11 @@ class Search:
         bounds.offer(pure_x, pure_y)
         if bounds.done:
             return
+        if method is None and sum(A.shape) <= _FEW:
+            self.used.append("tableau")
+            _tableau.pivot(bounds, self._max_iter)
+            if bounds.done:
+                return
         is_sparse = bool(A.count_nonzero() <= _SPARSE * sum(A.shape))
         if method == "highs" or (method is None and (A.numel() <= _TINY or is_sparse) and _highs.is_installed()):
             self.used.append("highs")

@@ -12,7 +12,7 @@ from torch.optim.optimizer import ParamsT
 from fogda_torch._checks import InputError
 from fogda_torch.optim import _adam
 from fogda_torch.optim._state import Group, State, distinct, fit_counter, laid_out, with_gradients
-from fogda_torch.optim._update import copy_all
+from fogda_torch.optim._update import copy_all, lerp
 from fogda_torch.optim._wrapper import Wrapper
 
 _START, _AT_TRIAL = "extra_start", "extra_at_trial"
@@ -120,7 +120,7 @@ def _half_step(params: list[Tensor], states: list[State], group: Group) -> None:
     grads = _adam.gradients([param for param, _ in moving], group) if moving else []
     starts, halves = [state[_START] for state in states], [state[_AT_TRIAL] for state in states]
     # In the first half the start is where the parameters are; in the second they go back to it.
-    torch._foreach_lerp_(starts, params, [(1 - halves[0]).to(params[0].dtype)] * len(params))
+    lerp(starts, params, [(1 - halves[0]).to(params[0].dtype)] * len(params))
     copy_all(params, starts)
     if moving:
         targets = [laid_out(param, state[_START]) for param, state in moving]

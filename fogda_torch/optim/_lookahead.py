@@ -12,7 +12,7 @@ from torch.optim.optimizer import ParamsT
 from fogda_torch._checks import InputError, number, whole
 from fogda_torch.optim._start import Watch
 from fogda_torch.optim._state import CPU, LAST_COUNT, Counts, Group, State, distinct, fit, fit_counter, increment
-from fogda_torch.optim._update import copy_all
+from fogda_torch.optim._update import copy_all, lerp
 from fogda_torch.optim._wrapper import Shared, Wrapper
 
 _SLOW, _OUTER, _CALLS = "lookahead_slow", "lookahead_outer", "lookahead_calls"
@@ -126,7 +126,7 @@ class LookaheadMinmax(Wrapper):
                 continue
             due = [key for key, period in levels if (call + 1) % period == 0]
             for key in due:
-                torch._foreach_lerp_(anchors := [state[key] for state in states], params, group["alpha"])
+                lerp(anchors := [state[key] for state in states], params, group["alpha"])
                 copy_all(params, anchors)
             if _OUTER in due:
                 copy_all([state[_SLOW] for state in states], params)
@@ -162,9 +162,9 @@ def _sync_on_device(
     calls = torch.stack(counters)
     for key, period in levels:
         due = (calls % period == 0).to(params[0].dtype)
-        torch._foreach_lerp_(anchors := [state[key] for state in states], params, (due * alpha).unbind())
+        lerp(anchors := [state[key] for state in states], params, (due * alpha).unbind())
         for targets in [params, [state[_SLOW] for state in states]] if key == _OUTER else [params]:
-            torch._foreach_lerp_(targets, anchors, due.unbind())
+            lerp(targets, anchors, due.unbind())
     torch._foreach_copy_(counters, (calls % lap).unbind())
 
 

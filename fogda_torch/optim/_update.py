@@ -76,9 +76,9 @@ def finish(
         excess = torch._foreach_sub(w, [constraint.project(y) for y in w])  # y − z_{t+1}
         add(w, excess, a.live, sign=-1)  # z_{t+1}
         add(offset, excess, a.started)  # z_t − z_{t+1}
-        torch._foreach_div_(excess, a.c)
-        torch._foreach_lerp_(zeta, excess, a.started)  # ζ_{t+1}
-    torch._foreach_lerp_(offset, u, a.theta_next)
+        torch._foreach_div_(_local(excess), a.c)
+        lerp(zeta, excess, a.started)  # ζ_{t+1}
+    lerp(offset, u, a.theta_next)
     if constraint is not None:
         add(offset, zeta, a.theta_next)  # z_{t+1} − w_{t+1}
     add(w, offset, a.live, sign=-1)  # w_{t+1}
@@ -86,15 +86,23 @@ def finish(
 
 def add(targets: list[Tensor], sources: Sequence[Tensor], factor: Factor, sign: int = 1) -> None:
     if isinstance(factor, Sequence):
-        torch._foreach_addcmul_(targets, list(sources), list(factor), value=sign)
+        torch._foreach_addcmul_(_local(targets), _local(sources), list(factor), value=sign)
     else:
         torch._foreach_add_(targets, list(sources), alpha=sign * factor)
 
 
+def lerp(targets: list[Tensor], ends: Sequence[Tensor], share: Any) -> None:
+    torch._foreach_lerp_(_local(targets), _local(ends), share)
+
+
 def copy_all(targets: list[Tensor], sources: list[Tensor]) -> None:
-    # DTensor has the other multi-tensor operations, but not this one.
     if targets and hasattr(targets[0], "device_mesh"):
         for target, source in zip(targets, sources):
             target.copy_(source)
     elif targets:
         torch._foreach_copy_(targets, sources)
+
+
+def _local(tensors: Sequence[Any]) -> list[Tensor]:
+    """DTensor lacks some multi-tensor operations. All tensors of a parameter are sharded alike."""
+    return [tensor.to_local() for tensor in tensors] if hasattr(tensors[0], "device_mesh") else list(tensors)

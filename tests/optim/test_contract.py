@@ -211,7 +211,8 @@ def test_nothing_depends_on_the_default_dtype_or_device(make, default):
     loss_of(model).backward()
     torch.set_default_dtype(default)
     try:
-        with torch.device("meta"):
+        # torch 2.7's own optimizers follow the default device.
+        with torch.device("cpu" if make is FOGDAS["adam"] else "meta"):
             optimizer = make(model.parameters())
             run(model, optimizer, 4)
     finally:
@@ -327,7 +328,7 @@ def test_state_moves_whole_between_adam_and_fogda(order, dtype):
 
 @pytest.mark.parametrize("make", [FOGDAVI, ExtraAdam, OptimisticAdam, lambda params: FOGDAVI(optim.Adam(params))])
 def test_adams_distributed_checkpoint_keeps_its_moments(make, tmp_path):
-    warnings.filterwarnings("ignore", "torch.distributed is disabled")
+    warnings.simplefilter("ignore")
     model, adam = trained(optim.Adam, 10)
     model.zero_grad()
     dcp.save(get_optimizer_state_dict(model, adam), checkpoint_id=tmp_path)

@@ -1,8 +1,10 @@
+import errno
 import json
 import math
 import shutil
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -246,3 +248,24 @@ def test_a_training_step_reads_no_value_on_the_host(train, images, monkeypatch):
     train(*tiny(images, **recipe, optimizer="la_fogda", iterations=6, metrics__every=6))
     assert "conv2d" in reads
     assert not {"item", "tolist", "cpu", "numpy", "__bool__", "__float__", "__int__", "nonzero"} & set(reads)
+
+
+@pytest.mark.parametrize(
+    ("place", "error", "setting"),
+    [
+        ("fogda_torch.data._store.decode", MemoryError(), "data.size"),
+        ("numpy.memmap", OSError(errno.ENOMEM, "Cannot allocate memory"), "data.size"),
+        (
+            "fogda_torch.gan._objective.Objective.generator_loss",
+            torch.OutOfMemoryError("CUDA out of memory"),
+            "batch_size",
+        ),
+    ],
+)
+def test_too_little_memory_is_one_line_that_names_a_setting(
+    train, images, tmp_path, monkeypatch, place, error, setting
+):
+    monkeypatch.setenv("FOGDA_CACHE", str(tmp_path))
+    monkeypatch.setattr(place, mock.Mock(side_effect=error))
+    err = train(*tiny(images, model="dcgan", trainer__enable_progress_bar="false"), status=2).err
+    assert (err.count("\n"), f"not enough memory; lower {setting}" in err) == (1, True)
