@@ -78,8 +78,9 @@ def _planned(config: DictConfig, context: Any, overrides: list[str], sweep_folde
         content = read_yaml(file)
         is_global = "@package _global_" in file.read_text(errors="replace") or file.parent.name not in values
         keys = flattened(content, "" if is_global else f"{file.parent.name}.")
-        # What a copy of the main file leaves as it was, the user has not chosen.
-        request.from_files += [key for key, value in keys.items() if key not in defaults or value != defaults[key]]
+        # What a copy of the main file leaves as it was, the user has not chosen. In another file it may be an edit.
+        may_be_edit = values.get("resume") is not None and file.stem != Path(context.job.config_name).stem
+        request.from_files += [k for k, v in keys.items() if may_be_edit or k not in defaults or v != defaults[k]]
     return plan(request)
 
 
