@@ -11,6 +11,7 @@ import torch
 from torch.testing import assert_close
 
 from fogda_torch import FOGDAVI
+from fogda_torch.runs._settings import flattened
 from scripts.study import _problems, _ring
 from scripts.study.__main__ import problems
 from scripts.study._ledger import Ledger
@@ -19,6 +20,7 @@ from scripts.study._protocol import carry_out
 from scripts.study._recipes import TUNED, Recipe, best, is_inside, search
 from scripts.study._remedies import Damped
 from tests.processes import ROOT
+from tests.tiny_runs import record, tiny
 
 
 @pytest.mark.parametrize("method", TUNED)
@@ -71,3 +73,12 @@ def test_the_page_shows_what_the_stored_scores_give(tmp_path):
     publish(found := tables(findings, ledger), findings, tmp_path, docs)
     assert (docs / "study.md").read_text() == (page := (ROOT / "docs/study.md").read_text())
     assert all(table in page for table in found.values())
+
+
+def test_the_recommended_recipe_is_the_one_that_the_study_chose(train, images, tmp_path):
+    ledger = Ledger(ROOT / "docs/study/scores.csv", None, tmp_path)
+    problem, asked = problems(images)[1], [word for word in tiny(images, iterations=16) if not word.startswith("lr=")]
+    chosen = best(search("lagda", problem.first_rate, lambda r: ledger.scores(problem, r, [101])["ema"][0]))
+    train("experiment=recommended", *asked, "model=dcgan", "out_dir=run")
+    found = flattened(record(tmp_path / "run")["settings"])
+    assert chosen.settings(16).items() <= (found | {"optimizer": found["optimizer.name"]}).items()

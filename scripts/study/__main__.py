@@ -20,7 +20,7 @@ def problems(images: Path) -> list[Problem]:
     twenty = range(1, 21)
     return [
         Problem("ring", "overlap", 4000, 1e-3, range(101, 107), twenty, twenty, twenty),
-        Problem("cifar10", "efficientnet_fd", 2000, 1e-3, (101,), range(1, 9), range(1, 5), range(1, 3), images),
+        Problem("cifar10", "efficientnet_fd", 2000, 1e-3, (101,), range(1, 9), range(1, 5), (1,), images),
     ]
 
 

@@ -44,7 +44,7 @@ def _tables_of(problem: Problem, found: Findings, ledger: Ledger) -> dict[str, t
         "recipes": (["method", "chosen", "trials", "rates tried"], recipes),
         "finals": final_table(list(finals.values()), metric, finals[BASELINE]),
         "rates": rate_table(rates, metric, {method: recipe.lr for method, recipe in chosen.items()}),
-        "remedies": final_table(remedies, metric, remedies[0]),
+        **({"remedies": final_table(remedies, metric, remedies[0])} if found.remedies else {}),
     }
 
 

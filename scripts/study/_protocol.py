@@ -35,7 +35,9 @@ def carry_out(problem: Problem, ledger: Ledger, jobs: int) -> Findings:
     with ThreadPoolExecutor(len(TUNED)) as threads:
         trials = dict(zip(TUNED, threads.map(lambda method: search(method, problem.first_rate, loss), TUNED)))
     trials = {PAPER: search_rate(problem.first_rate, loss), **trials}
-    found = Findings(trials, [replace(best(trials["fogda"]), **change) for change in REMEDIES])
+    # One seed of images cannot tell a remedy from luck, so they are tried on the ring.
+    changes = [] if problem.images else REMEDIES
+    found = Findings(trials, [replace(best(trials["fogda"]), **change) for change in changes])
 
     # Seed by seed, so that a study that is stopped has compared the methods evenly.
     finals = [(recipe, seeds_of(problem, method)) for method, recipe in found.chosen.items()]
