@@ -10,13 +10,16 @@ from torch.testing import assert_close
 
 from fogda_torch import FOGDAVI, LookaheadMinmax
 from fogda_torch.constraints import Simplex
+from fogda_torch.gan import GAN
 from fogda_torch.gan._pictures import to_uint8
 from fogda_torch.gan._sampling import latents
 from fogda_torch.runs import load_generator
-from tests.stored import cases
+from tests.stored import cases, stock
 from tests.tiny_runs import checkpoint, record, rows
 
 FIRST = Path(__file__).with_name("stored") / "format-1"
+SECOND = FIRST.with_name("format-2")
+RUNS = sorted(FIRST.parent.glob("format-*/runs/*"))
 formats = pytest.mark.parametrize("folder", sorted(FIRST.parent.glob("format-*")), ids=lambda folder: folder.name)
 
 
@@ -64,10 +67,11 @@ def assert_reached(run, expected):
     assert_close(telling(found["discriminator"]), telling(expected["discriminator"]), atol=2e-4, rtol=0)
 
 
-@formats
-@pytest.mark.parametrize("name", cases.RUNS)
-def test_a_stored_run_samples_and_resumes_to_the_released_weights(folder, name, train, fogda, images, tmp_path):
-    run = shutil.copytree(folder / "runs" / name, tmp_path / "run")
+@pytest.mark.parametrize("stored", RUNS, ids=lambda run: f"{run.parents[1].name}-{run.name}")
+def test_a_stored_run_samples_and_resumes_to_the_released_weights(stored, train, fogda, images, tmp_path):
+    folder = stored.parents[1]
+    name = stored.name
+    run = shutil.copytree(stored, tmp_path / "run")
     expected = torch.load(folder / "reached.pt", weights_only=True)[name]
     fogda("sample", run, "--weights", "ema", "--count", 2, "--out", "x.npy")
     assert np.abs(np.load("x.npy").astype(int) - expected["samples"].numpy()).max() <= 1
@@ -76,8 +80,7 @@ def test_a_stored_run_samples_and_resumes_to_the_released_weights(folder, name, 
         assert np.array_equal(drawn.permute(0, 2, 3, 1), np.load("x.npy"))
     where = ["experiment=demo"] if name == "demo" else [f"data.path={images}"]
     train(*where, "resume=run", f"iterations={cases.RUN_END}")
-    if checkpoint(run)["settings"]["schedule"] == "constant":
-        assert_reached(run, expected)
+    assert_reached(run, expected)
     assert (record(run)["status"], record(run)["iteration"]) == ("finished", cases.RUN_END)
 
 
@@ -107,3 +110,20 @@ def test_a_run_with_averages_of_slow_weights_carries_on(train, fogda, images, tm
     assert_close(after["lookahead"]["state"][0]["lookahead_slow"], before["lookahead"]["state"][0]["lookahead_slow"])
     for name, mean in before["weights"]["uniform"].items():
         assert_close(after["weights"]["uniform"][name], (2 * mean + after["weights"]["last"][name]) / 3)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("start", [SECOND / "stock.ckpt", None], ids=["resumed", "afresh"])
+def test_a_stock_trainer_reaches_the_released_weights(start):
+    expected = torch.load(SECOND / "stock-reached.pt", weights_only=True)
+    gan, scoring = stock.fit(stock.END, start)
+    assert_close(gan.state_dict(), expected["state"], atol=1e-5, rtol=0)
+    assert_close(gan.weights(), expected["weights"], atol=1e-5, rtol=0)
+    if start:
+        assert [list(score[:3]) for score in scoring.scores] == [row[:3] for row in expected["scores"]]
+
+
+def test_a_stock_trainers_checkpoint_gives_the_released_snapshot():
+    expected = torch.load(SECOND / "stock-reached.pt", weights_only=True)
+    gan = GAN.load_from_checkpoint(SECOND / "stock.ckpt", weights_only=True, **stock.arguments())
+    assert_close(gan.snapshot("ema").state_dict(), expected["snapshot"])

@@ -3,7 +3,6 @@
 PYTHONPATH=CHECKOUT python tests/stored/cases.py tests/stored/format-N
 """
 
-import importlib
 import os
 import shutil
 import sys
@@ -34,6 +33,10 @@ _OWN = f"{_TINY} data=images data.path=images.npz metrics=none d_steps=2 n=2 lr=
 RUNS = {
     **{name: f"{_OWN} optimizer={name}" for name in ("fogda", "lagda", "adam", "la_fogda")},
     "demo": f"experiment=demo {_TINY} metrics.samples=20",
+    # From format 2 on:
+    "extra_adam": f"{_OWN} optimizer=extra_adam model=dcgan loss=nonsaturating loss.r1=1",
+    "recipes": f"{_OWN} optimizer=optimistic_adam model=dcgan conditional=true augment=[flip,color] loss=wgan_gp",
+    "recommended": f"{_TINY} data=images data.path=images.npz metrics=none experiment=recommended model=dcgan",
 }
 RUN_SAVED_AT, RUN_END = 3, 6
 
@@ -71,30 +74,34 @@ def _record_optimizers(out):
 
 
 def _record_runs(out):
-    _settings = importlib.import_module(
-        "fogda_torch.gan._settings" if out.name == "format-1" else "fogda_torch.runs._settings"
-    )
+    from fogda_torch.runs import _settings
+
     # The stored paths stay relative, so that they name no machine.
     _settings.os = type("os", (), {"path": type("path", (), {"abspath": str, "expanduser": str})})
     write_images("images.npz")
     reached = {}
     for name, settings in RUNS.items():
-        for folder, iterations in ((name, RUN_SAVED_AT), (f"{name}-whole", RUN_END)):
-            sys.argv = ["train.py", *settings.split(), f"iterations={iterations}", f"out_dir={folder}"]
-            cli.train()
+        sys.argv = ["train.py", *settings.split(), f"iterations={RUN_SAVED_AT}", f"out_dir={name}"]
+        cli.train()
+        shutil.copytree(name, f"{name}-whole")
+        sys.argv = ["train.py", f"resume={name}-whole", f"iterations={RUN_END}"]
+        cli.train()
         cli.main(["sample", name, "--weights", "ema", "--count", "2", "--out", "samples.npy"])
         end = torch.load(f"{name}-whole/checkpoints/last.ckpt", weights_only=True)
         reached[name] = {key: end[key] for key in ("weights", "discriminator")}
         reached[name]["samples"] = torch.from_numpy(np.load("samples.npy"))
-        shutil.copytree(
-            name, out / "runs" / name, ignore=shutil.ignore_patterns("tensorboard", "samples", ".*", "best*")
-        )
+        needless = shutil.ignore_patterns("tensorboard", "samples", ".*", "best*", "*.png")
+        shutil.copytree(name, out / "runs" / name, ignore=needless)
     torch.save(reached, out / "reached.pt")
 
 
 if __name__ == "__main__":
+    import stock
+
     target = Path(sys.argv[1]).resolve()
+    target.mkdir()
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
         _record_optimizers(target)
         _record_runs(target)
+        stock.record(target)
