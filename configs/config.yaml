@@ -13,6 +13,8 @@ defaults:
 iterations: 500000
 batch_size: 128
 d_steps: 5
+accumulate: 1
+clip: null
 seed: 0
 
 alpha: 100
@@ -26,6 +28,7 @@ ema_decay: 0.9999
 
 conditional: false
 augment: []
+sample_range: [-1, 1]
 init_from: null
 
 compile: false

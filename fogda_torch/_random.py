@@ -17,9 +17,9 @@ def derived(seed: int, purpose: str, count: int = 0) -> int:
     return int.from_bytes(hashlib.sha256(f"{seed} {purpose}".encode()).digest()[:7], "big") + count
 
 
-def seeded(seed: int, purpose: str, count: int = 0, device: torch.device = CPU) -> torch.Generator:
-    """The `count`-th random generator of a run for one purpose."""
-    return torch.Generator(device).manual_seed(derived(seed, purpose, count))
+def seeded(seed: int, purpose: str, count: int = 0) -> torch.Generator:
+    """The `count`-th random generator of a run for one purpose. It is the CPU's, so every device gets the same."""
+    return torch.Generator(CPU).manual_seed(derived(seed, purpose, count))
 
 
 @contextmanager
@@ -34,3 +34,10 @@ def reseeded(seed: int, device: torch.device = CPU) -> Iterator[None]:
         elif devices:
             torch.get_device_module(device).manual_seed(seed)
         yield
+
+
+def random_state(device: torch.device) -> torch.Tensor:
+    """The state of the global generators that `reseeded` covers."""
+    if device.type == "cpu":
+        return torch.get_rng_state()
+    return torch.cat([torch.get_rng_state(), torch.get_device_module(device).get_rng_state(device)])

@@ -31,20 +31,26 @@ class Ranks:
         dist.all_reduce(tensor, dist.ReduceOp.MAX, group=_host_group(dist.group.WORLD))
         return int(tensor)
 
-    def agree(self, value: Any) -> bool:
+    def gather(self, value: Any) -> list[Any]:
+        """Each rank's value. Tensors in it must be on the CPU."""
         values = [value] * self.count
         if self.count > 1:
             dist.all_gather_object(values, value, group=_host_group(dist.group.WORLD))
-        return all(other == value for other in values)
+        return values
+
+    def agree(self, value: Any) -> bool:
+        return all(other == value for other in self.gather(value))
 
     def average_gradients(self, params: list[Tensor]) -> None:
-        """On the device, in one message. A parameter that this rank did not use counts as a zero gradient."""
-        if self.count > 1:
-            for param in params:
-                if param.grad is None:
-                    param.grad = torch.zeros_like(param)
-            grads = (param.grad for param in params if param.grad is not None)
-            _joined(grads, lambda flat: dist.all_reduce(flat.div_(self.count)))
+        """On the device, in one message. As with one large batch, a parameter that no rank used gets no gradient."""
+        if self.count == 1:
+            return
+        users = self.sum(torch.tensor([int(param.grad is not None) for param in params], device="cpu"))
+        for param, count in zip(params, users.tolist()):
+            if count and param.grad is None:
+                param.grad = torch.zeros_like(param)
+        grads = (param.grad for param in params if param.grad is not None)
+        _joined(grads, lambda flat: dist.all_reduce(flat.div_(self.count)))
 
     def copy_from_first(self, tensors: Iterable[Tensor]) -> None:
         if self.count > 1:

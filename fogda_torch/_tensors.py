@@ -25,3 +25,11 @@ def as_tensor(value: Any, wanted: str) -> Tensor:
         return torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("=") if kept else np.float64, order="C"))
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{wanted} ({error})") from None
+
+
+def uploaded(tensor: Tensor, device: torch.device) -> Tensor:
+    """The tensor on the device. From the CPU to CUDA the host does not wait for the copy."""
+    # Only CUDA keeps a pinned temporary alive until its copy is done.
+    if tensor.is_cpu and device.type == "cuda":
+        return tensor.pin_memory().to(device, non_blocking=True)
+    return tensor.to(device)

@@ -70,7 +70,7 @@ def _sample(options: argparse.Namespace) -> None:
         options.weights or saved.best_kind(),
         Samples(saved.settings, saved.classes, count, options.seed, options.label),
     )
-    samples.write(saved.generator(kind), options.out)
+    samples.write(saved.generator(kind), saved.sampler, options.out)
     print(
         f"Wrote {samples.count} images of the {kind} weights at iteration {saved.iteration} to {printable(options.out)}"
     )

@@ -1,6 +1,8 @@
 """Errors and warnings as single lines."""
 
+import os
 import sys
+import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -29,8 +31,21 @@ def complain(message: object, kind: str = "error") -> None:
 
 
 def fail(message: object, status: int = 2) -> NoReturn:
+    if os.environ.get("FOGDA_TRACEBACK", "0") not in ("", "0"):
+        _print_traceback()
     complain(message)
     raise SystemExit(status)
+
+
+def _print_traceback() -> None:
+    """That of the error being handled, with the causes that its one line was written to hide."""
+    error = sys.exc_info()[1]
+    cause = error
+    while cause is not None:
+        cause.__suppress_context__ = False
+        cause = cause.__context__
+    if error is not None:
+        traceback.print_exception(error)
 
 
 @contextmanager

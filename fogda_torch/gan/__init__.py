@@ -1,4 +1,4 @@
-"""GANs. The networks need torch alone; `GAN` and `Averaging` need the `gan` extra."""
+"""Adversarial training. The networks and `losses` need torch alone; the rest needs the `gan` extra."""
 
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
@@ -6,14 +6,24 @@ from typing import TYPE_CHECKING
 from fogda_torch._lazy import exports
 
 if TYPE_CHECKING:
+    from fogda_torch.gan import losses as losses
+    from fogda_torch.gan._adversarial import Adversarial
     from fogda_torch.gan._averaging import Averaging
-    from fogda_torch.gan._module import GAN
+    from fogda_torch.gan._gan import GAN
     from fogda_torch.gan._networks import Discriminator, Generator
 
 __all__ = ["Discriminator", "Generator"]
-if find_spec("pytorch_lightning"):  # `import *` works without it too
-    __all__ += ["GAN", "Averaging"]
+if find_spec("pytorch_lightning") or find_spec("lightning"):  # `import *` works without them too
+    __all__ += ["GAN", "Adversarial", "Averaging"]
 
 __getattr__, __dir__ = exports(
-    __name__, {"Averaging": "._averaging", "GAN": "._module", "Discriminator": "._networks", "Generator": "._networks"}
+    __name__,
+    {
+        "Adversarial": "._adversarial",
+        "Averaging": "._averaging",
+        "Discriminator": "._networks",
+        "GAN": "._gan",
+        "Generator": "._networks",
+        "losses": ".losses",
+    },
 )

@@ -1,71 +1,69 @@
-"""Averages of the generator's weights."""
+"""The callback that asks for averages of the generator's weights."""
 
 from typing import Any
 
-import torch
-from pytorch_lightning import Callback, LightningModule, Trainer
-from torch import Tensor, nn
-
 from fogda_torch._checks import InputError, number
-from fogda_torch.gan._module import GAN, Weights, as_gan
+from fogda_torch.gan._adversarial import Adversarial, averages_of, start_averaging
+from fogda_torch.gan._averages import Averages
+from fogda_torch.gan._lightning import pl, warn_if_ambiguous
 
-_PAPERS_DECAY = 0.9999
 
+class Averaging(pl.Callback):
+    """Has the module keep averages of its generator's weights, which `module.snapshot(kind)` gives as a network.
 
-class Averaging(Callback):
-    """Keeps averages of the generator's weights, which `gan.snapshot(kind)` gives as a module.
+    With w_t the weights after iteration t, and w_0 the initial ones:
 
-    `uniform` is the mean over all iterations and `ema` the exponential moving average, from the initial
-    weights on. With lookahead, `ema_slow` is that average of the slow weights, updated at each sync.
-    They are float64: in float32 a step of 1/500,000 of a small difference is rounded away.
+        uniform_t = (w_1 + … + w_t) / t
+        ema_t     = decay·ema_{t−1} + (1 − decay)·w_t,  from ema_0 = w_0
+
+    With lookahead, `ema_slow` is the EMA of the slow weights, updated at each sync.
+
+    The averages belong to the generator. They go on in a later fit of it, under this callback or another, and
+    another generator gets its own.
 
     Args:
         decay: the EMA's. By default it is (1 + t)/(10 + t) at update t, up to the paper's 0.9999, so that a
             run of any length forgets its start.
+
+    Raises:
+        ValueError: if `decay` is not in [0, 1), or the module is no `Adversarial`.
+
+    Example:
+        >>> import pytorch_lightning as pl
+        >>> from fogda_torch.gan import GAN
+        >>> gan = GAN(torch.nn.Linear(4, 2), torch.nn.Linear(2, 1), latent_dim=4)
+        >>> trainer = pl.Trainer(max_steps=3, callbacks=[Averaging(0.999)], barebones=True)
+        >>> trainer.fit(gan, torch.utils.data.DataLoader(torch.randn(64, 2), batch_size=16))
+        >>> list(gan.weights())
+        ['last', 'last_z', 'uniform', 'ema']
     """
 
     def __init__(self, decay: float | None = None) -> None:
+        warn_if_ambiguous()
         self._decay = None if decay is None else number("decay", decay, least=0, below=1)
-        self._counts: dict[str, int] = {}
-        self._means: dict[str, Weights] = {}
-        self._flat: dict[str, Tensor] = {}
+        self._averages = Averages()  # those of the last fit
+        self._loaded: dict[str, Any] | None = None
 
-    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        gan = as_gan(pl_module, self)
-        for kind in ("uniform", "ema", "ema_slow") if gan.lookahead else ("uniform", "ema"):
-            self._flat[kind] = _flattened(gan.generator)
-            views = _named(self._flat[kind], gan.generator)
-            if kind in self._means:
-                if {k: v.shape for k, v in self._means[kind].items()} != {k: v.shape for k, v in views.items()}:
-                    raise InputError("this Averaging holds the weights of another generator; make a new one")
-                torch._foreach_copy_(list(views.values()), [self._means[kind][name] for name in views])
-            self._means[kind] = views
-            self._counts.setdefault(kind, 0)
-        # The GAN calls the update itself, so every callback sees current averages, wherever it is in the list.
-        gan._attach_averages(self._means, self._update)
-
-    def _update(self, gan: GAN) -> None:
-        weights = _flattened(gan.generator)
-        for kind, mean in self._flat.items():
-            # Just after a sync the weights are the slow weights.
-            if kind != "ema_slow" or (gan.lookahead and gan.iteration % gan.lookahead.defaults["k"] == 0):
-                count = self._counts[kind] = self._counts[kind] + 1
-                decay = min((1 + count) / (10 + count), _PAPERS_DECAY) if self._decay is None else self._decay
-                mean.lerp_(weights, 1 / count if kind == "uniform" else 1 - decay)
+    def on_fit_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        if not isinstance(pl_module, Adversarial):
+            raise InputError(f"Averaging works with GAN or Adversarial, not with {type(pl_module).__name__}")
+        averages = averages_of(pl_module)
+        if self._loaded is not None:
+            averages.load_state_dict(self._loaded)
+        elif not averages.means and self._averages.is_kept_for(pl_module.generator):
+            # A new module has been made around the generator of the last fit.
+            averages.load_state_dict(self._averages.state_dict())
+        start_averaging(pl_module, self._decay)
+        self._averages = averages
+        self._loaded = None
 
     def state_dict(self) -> dict[str, Any]:
-        return {"counts": dict(self._counts), "means": dict(self._means)}
+        return self._loaded or self._averages.state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._counts, self._means = dict(state_dict["counts"]), dict(state_dict["means"])
+        self._loaded = dict(state_dict)
 
-
-def _flattened(network: nn.Module) -> Tensor:
-    flat = torch.cat([param.detach().flatten() for param in network.parameters()])
-    # Apple's GPUs have no float64.
-    return (flat.cpu() if flat.is_mps else flat).to(torch.promote_types(flat.dtype, torch.float64))
-
-
-def _named(flat: Tensor, network: nn.Module) -> Weights:
-    parts = flat.split([param.numel() for param in network.parameters()])
-    return {name: part.view(param.shape) for (name, param), part in zip(network.named_parameters(), parts)}
+    def teardown(self, trainer: pl.Trainer, pl_module: pl.LightningModule, stage: str) -> None:
+        # A checkpoint that was only validated must not reach a later fit.
+        if stage != "fit":
+            self._loaded = None

@@ -1,22 +1,25 @@
-"""From a loader's batch to what the networks are given: samples, labels and latents."""
+"""From a loader's batch to what a GAN's networks are given: samples, labels and latents."""
 
 import inspect
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from fogda_torch._checks import InputError
-from fogda_torch._random import seeded
+from fogda_torch._random import CPU, seeded
+from fogda_torch._tensors import uploaded
+from fogda_torch.gan._copies import uncompiled
 
 _LABEL_NAMES = ("labels", "label", "y", "c", "classes", "class_labels", "cond", "condition")
-_POOL = 4096
+_SAMPLE_NAMES = ("image", "images", "img", "pixel_values", "sample", "samples", "x")
 
 
 def takes_labels(network: nn.Module) -> bool | None:
     """Whether the network needs labels. `None` means that it may do with or without them."""
-    network = getattr(network, "_orig_mod", network)
+    network = uncompiled(network)
     arguments = inspect.signature(network.forward).parameters.values()
     positional = [a for a in arguments if a.kind in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD)]
     if len(positional) < 2:
@@ -28,49 +31,82 @@ def takes_labels(network: nn.Module) -> bool | None:
     return None if positional[1].name in _LABEL_NAMES else False
 
 
-def unpacked(batch: Any, conditional: bool | None) -> tuple[Tensor, Tensor | None]:
-    parts = list(batch) if isinstance(batch, Sequence) else [batch]
-    if not parts or not isinstance(parts[0], Tensor) or not parts[0].is_floating_point():
-        found = getattr(parts[0], "dtype", type(parts[0]).__name__) if parts else "an empty list"
+def unpacked(batch: Any, conditional: bool | None, keys: Sequence[str] | None = None) -> tuple[Tensor, Tensor | None]:
+    """The samples of a batch, and its labels if the networks take them. `keys` names both in a dict."""
+    if isinstance(batch, Mapping):
+        parts = [_entry(batch, key) for key in keys or _inferred_keys(batch, conditional)]
+    elif isinstance(batch, list | tuple):
+        parts = list(batch)
+    else:
+        parts = [batch]
+
+    if not parts or not isinstance(parts[0], Tensor):
+        found = f"a {type(parts[0]).__name__}" if parts else "an empty list"
         raise InputError(
-            f"a batch must be a floating-point tensor, or a list of such samples and perhaps labels; got {found}. "
-            "Scale uint8 images to the generator's range, as in x / 127.5 - 1."
+            f"a batch must be a tensor of samples, or a list or dict of samples and perhaps labels; the samples "
+            f"are {found}. For any other batch, write the two losses in a subclass of Adversarial."
         )
-    if conditional and (len(parts) < 2 or not isinstance(parts[1], Tensor)):
-        raise InputError("the networks take labels, so a batch must be a list of two tensors: samples and labels")
-    return parts[0], parts[1] if conditional is not False and len(parts) > 1 else None
+    samples = parts[0]
+    if not samples.is_floating_point():
+        raise InputError(
+            f"the samples must be floating-point, and are {samples.dtype}. Scale uint8 images to the generator's "
+            "range, as in x / 127.5 - 1."
+        )
+    if conditional is False or (conditional is None and len(parts) == 1):
+        return samples, None
+    if len(parts) < 2 or not isinstance(parts[1], Tensor):
+        raise InputError(
+            "the networks take labels, so a batch must hold two tensors: samples and labels. If they should "
+            "not get any, pass conditional=False."
+        )
+    return samples, parts[1]
+
+
+def _entry(batch: Mapping[str, Any], key: str) -> Any:
+    if key not in batch:
+        raise InputError(f"batch_keys names {key!r}, and the batch has only {', '.join(map(repr, batch))}")
+    return batch[key]
+
+
+def _inferred_keys(batch: Mapping[str, Any], conditional: bool | None) -> list[str]:
+    """The keys of the samples and perhaps the labels, where there can be no doubt."""
+    tensors = [key for key, value in batch.items() if isinstance(value, Tensor)]
+    labels = [key for key in tensors if key in _LABEL_NAMES]
+    others = [key for key in tensors if key not in _LABEL_NAMES]
+    floats = [key for key in others if batch[key].is_floating_point()]
+    samples = [key for key in floats if key in _SAMPLE_NAMES] or floats or others
+    advice = f"the batch has {', '.join(map(repr, batch))}; name them with batch_keys=(samples, labels)"
+    if len(samples) != 1:
+        raise InputError(f"it is not clear which tensor holds the samples: {advice}")
+    if conditional is False:
+        return samples
+    if len(labels) == 1:
+        return samples + labels
+    if conditional:
+        raise InputError(f"the networks take labels, and it is not clear which tensor holds them: {advice}")
+    if len(tensors) > 1:
+        warnings.warn(f"the networks may take labels, and get none: {advice}, or pass conditional=False", stacklevel=1)
+    return samples
 
 
 class Latents:
-    """One rank's share of the latents. Those of the global batch do not depend on the number of ranks."""
+    """The latents of an iteration. Those of a step's whole batch do not depend on how it is cut into parts.
 
-    def __init__(self, latent_dim: int, steps: int) -> None:
-        self._latent_dim, self._steps = latent_dim, steps
+    They are drawn on the CPU, so that they are the same on every device.
+    """
+
+    def __init__(self, shape: tuple[int, ...], steps: int) -> None:
+        self._shape = shape
+        self._steps = steps
         self._key: tuple[Any, ...] = ()
+        self._drawn = torch.empty(0, device=CPU)
 
-    def of(self, seed: int, iteration: int, real: Tensor, rank: int, ranks: int) -> Tensor:
-        """(steps, len(real), latent_dim): one batch for each step of the iteration."""
-        if self._key != (key := (seed, iteration, len(real), real.device, rank, ranks)):
-            shape, random = (
-                (self._steps, ranks * len(real), self._latent_dim),
-                seeded(seed, "latents", iteration, real.device),
-            )
-            drawn = torch.randn(shape, generator=random, device=real.device, dtype=torch.float32)
-            self._key, self._drawn = key, drawn.chunk(ranks, 1)[rank]
-        return self._drawn
-
-
-class LabelPool:
-    """Labels in the data's proportions, for drawing outside training: the given ones, or the latest seen."""
-
-    def __init__(self, given: Tensor | None) -> None:
-        self._fixed, self.labels = given is not None, given
-        if given is not None and len(given) > _POOL:
-            # Even steps through the sorted labels keep the proportions.
-            ordered = given.sort().values if given.ndim == 1 else given
-            self.labels = ordered[torch.arange(_POOL, device=given.device) * len(given) // _POOL]
-
-    def add(self, labels: Tensor | None) -> None:
-        if labels is not None and not self._fixed:
-            earlier = [] if self.labels is None else [self.labels.to(labels.device)]
-            self.labels = torch.cat([*earlier, labels])[-_POOL:]
+    def of(self, seed: int, iteration: int, real: Tensor, part: int, parts: int) -> Tensor:
+        """(steps, len(real), *shape): for each step of the iteration, the latents of one part of its batch."""
+        key = (seed, iteration, len(real), real.device, parts)
+        if key != self._key:
+            shape = (self._steps, parts * len(real), *self._shape)
+            drawn = torch.randn(shape, generator=seeded(seed, "latents", iteration), device=CPU, dtype=torch.float32)
+            self._drawn = uploaded(drawn, real.device)
+            self._key = key
+        return self._drawn.chunk(parts, 1)[part]

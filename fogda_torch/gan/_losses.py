@@ -1,45 +1,76 @@
-"""The losses. Each maps D's scores (N,) of real and of fake samples to (D's loss, G's loss)."""
+"""The losses that `GAN` knows by name."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Literal
 
-import torch
 from torch import Tensor
-from torch.nn.functional import softplus
 
-Loss = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+from fogda_torch._checks import InputError, one_of
+from fogda_torch.gan import losses
+from fogda_torch.gan._scores import Scores, described
 
-
-def hinge(real: Tensor, fake: Tensor) -> tuple[Tensor, Tensor]:
-    return (1 - real).relu().mean() + (1 + fake).relu().mean(), -fake.mean()
-
-
-def nonsaturating(real: Tensor, fake: Tensor) -> tuple[Tensor, Tensor]:
-    return softplus(-real).mean() + softplus(fake).mean(), softplus(-fake).mean()
+# A user's loss, from the real and the fake scores to the discriminator's loss and the generator's.
+LossFunction = Callable[..., tuple[Tensor, Tensor]]
 
 
-def wgan_gp(real: Tensor, fake: Tensor) -> tuple[Tensor, Tensor]:
-    """Gulrajani et al., 2017."""
-    return fake.mean() - real.mean(), -fake.mean()
+@dataclass(frozen=True)
+class Loss:
+    """Both players' losses.
+
+    Attributes:
+        discriminator: takes the real and the fake scores.
+        generator: takes the fake scores, and before them the real ones if `is_paired`.
+        takes: the kind of scores that it is made for.
+        penalties: the weights of those that it comes with.
+    """
+
+    discriminator: Callable[[Scores, Scores], Tensor]
+    generator: Callable[..., Tensor]
+    takes: Literal["raw scores", "probabilities", "any"] = "raw scores"
+    is_paired: bool = False
+    penalties: Mapping[str, float] = field(default_factory=dict)
 
 
-def relativistic(real: Tensor, fake: Tensor) -> tuple[Tensor, Tensor]:
-    """R3GAN (Huang et al., 2024)."""
-    return softplus(fake - real).mean(), softplus(real - fake).mean()
+LOSSES = {
+    "hinge": Loss(losses.hinge_discriminator, losses.hinge_generator),
+    "nonsaturating": Loss(losses.nonsaturating_discriminator, losses.nonsaturating_generator),
+    "wgan_gp": Loss(losses.wasserstein_discriminator, losses.wasserstein_generator, penalties={"gp": 10.0}),
+    "relativistic": Loss(
+        losses.relativistic_discriminator,
+        losses.relativistic_generator,
+        is_paired=True,
+        penalties={"r1": 1.0, "r2": 1.0},
+    ),
+    "least_squares": Loss(losses.least_squares_discriminator, losses.least_squares_generator, takes="any"),
+    "binary_cross_entropy": Loss(
+        losses.binary_cross_entropy_discriminator, losses.binary_cross_entropy_generator, takes="probabilities"
+    ),
+}
 
 
-LOSSES: dict[str, Loss] = {loss.__name__: loss for loss in (hinge, nonsaturating, wgan_gp, relativistic)}
-# The weights of the penalties that a loss comes with.
-PENALTIES: dict[Loss, dict[str, float]] = {wgan_gp: {"gp": 10.0}, relativistic: {"r1": 1.0, "r2": 1.0}}
-# Their generator's loss ignores the real scores, which spares a pass through D.
-UNPAIRED = (hinge, nonsaturating, wgan_gp)
+def as_loss(loss: str | LossFunction) -> Loss:
+    if not callable(loss):
+        return LOSSES[one_of("loss", loss, LOSSES)]
+    both = _BothLosses(loss)
+    return Loss(both.discriminator, both.generator, takes="any", is_paired=True)
 
 
-def gradients(scores: Tensor, samples: list[Tensor]) -> list[Tensor]:
-    """∇D at each sample, flattened to (N, −1), in at least float32, and differentiable."""
-    with torch.autocast(scores.device.type, enabled=False):
-        found = torch.autograd.grad(scores.sum(), samples, create_graph=True)
-    return [widened(gradient).reshape(len(gradient), -1) for gradient in found]
+@dataclass(frozen=True)
+class _BothLosses:
+    function: LossFunction
 
+    def discriminator(self, real: Scores, fake: Scores) -> Tensor:
+        return self._both(real, fake)[0]
 
-def widened(tensor: Tensor) -> Tensor:
-    return tensor.to(torch.promote_types(tensor.dtype, torch.float32))
+    def generator(self, real: Scores, fake: Scores) -> Tensor:
+        return self._both(real, fake)[1]
+
+    def _both(self, real: Scores, fake: Scores) -> tuple[Tensor, Tensor]:
+        both = self.function(real, fake)
+        if isinstance(both, Tensor) and both.shape != (2,):
+            raise InputError(
+                f"a function given as loss must return the discriminator's loss and the generator's, and it "
+                f"returns {described(both)}"
+            )
+        return both

@@ -1,22 +1,30 @@
-"""What each player minimises: a loss, its penalties and the augmentation, around any two networks."""
+"""What each player of a `GAN` minimises: a loss, its penalties and the augmentation, around any two networks."""
 
+import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from fogda_torch._checks import InputError, number, one_of
+from fogda_torch.gan import _ranges
 from fogda_torch.gan._augment import AUGMENTATIONS, REAL_ONLY, Augmentation
-from fogda_torch.gan._losses import LOSSES, PENALTIES, UNPAIRED, Loss, gradients, widened
+from fogda_torch.gan._copies import is_built_in
+from fogda_torch.gan._losses import LossFunction, as_loss
+from fogda_torch.gan._sampling import USUAL_RANGE, Range, called, rescaled
+from fogda_torch.gan._scores import Scores, described, input_gradients, mean_over_scales, scales, widened
+from fogda_torch.gan.losses import gradient_penalty
 
-Network = Callable[..., Tensor]
+Network = Callable[..., Any]
 
 
 class Objective:
     """The two losses on one batch. The fakes take the labels of the real samples, pair by pair.
 
     Args:
+        sample_range: that of the real and the fake samples, if the user has stated it.
         penalties: the weights `r1`, `r2` and `gp`; `None` is the loss's own.
     """
 
@@ -24,83 +32,137 @@ class Objective:
         self,
         generator: Network,
         discriminator: Network,
-        loss: str | Loss,
+        loss: str | LossFunction,
         augment: Sequence[str | Augmentation] = (),
+        sample_range: Range | None = None,
         **penalties: float | None,
     ) -> None:
-        self.generator, self.discriminator = generator, discriminator
-        # Batch statistics over real and fake together would differ from those that the generator's step sees.
-        self._one_pass = getattr(discriminator, "samplewise", False)
-        self._loss = loss if callable(loss) else LOSSES[one_of("loss", loss, LOSSES)]
-        weights = PENALTIES.get(self._loss, {}) | {key: w for key, w in penalties.items() if w is not None}
-        self.r1, self.r2, self.gp = (number(key, weights.get(key, 0), least=0) for key in ("r1", "r2", "gp"))
-        self._changes: list[Any] = [
-            change if callable(change) else AUGMENTATIONS[one_of("each of augment", change, AUGMENTATIONS)]
-            for change in ([augment] if isinstance(augment, str) or callable(augment) else augment)
+        self.generator = generator
+        self.discriminator = discriminator
+        self._loss = as_loss(loss)
+        self._sample_range = sample_range
+
+        given = {name: weight for name, weight in penalties.items() if weight is not None}
+        weights = {**self._loss.penalties, **given}
+        self._r1 = number("r1", weights.get("r1", 0), least=0)
+        self._r2 = number("r2", weights.get("r2", 0), least=0)
+        self._gp = number("gp", weights.get("gp", 0), least=0)
+
+        listed: Any = [augment] if isinstance(augment, str) or callable(augment) else augment
+        self._augmentations: list[Augmentation] = [
+            entry if callable(entry) else AUGMENTATIONS[one_of("each of augment", entry, AUGMENTATIONS)]
+            for entry in listed
         ]
+
+        is_known_to_fit = is_built_in(discriminator) and self._loss.takes != "probabilities"
+        self._score_watch = _ranges.ScoreWatch("any" if is_known_to_fit else self._loss.takes)
+        self._real_extent: Range | None = None  # from `check_range` until the generator has been compared with it
+
+    @property
+    def has_penalties(self) -> bool:
+        return bool(self._r1 or self._r2 or self._gp)
+
+    def check_range(self, real: Tensor) -> None:
+        """Call this with the first batch. It waits for the device."""
+        self._real_extent = _ranges.extent(real)
+        if any(map(_needs_usual_range, self._augmentations)):
+            _ranges.check_samples(self._real_extent, self._sample_range, "the real samples", "the augmentation")
 
     def discriminator_loss(self, real: Tensor, latents: Tensor, labels: Tensor | None) -> Tensor:
         with torch.no_grad():
-            fake = self._draw(latents, labels, like=real)
-            real, fake = self._shown(real, is_real=True), self._shown(fake, is_real=False)
-        real, fake = real.detach().requires_grad_(self.r1 > 0), fake.detach().requires_grad_(self.r2 > 0)
+            fake = self._generated(latents, labels, like=real)
+            real = self._augmented(real, is_real=True)
+            fake = self._augmented(fake, is_real=False)
+        real = real.detach().requires_grad_(self._r1 > 0)
+        fake = fake.detach().requires_grad_(self._r2 > 0)
         on_real, on_fake = self._score_both(real, fake, labels)
-        loss = self._loss(on_real, on_fake)[0]
+        self._score_watch.see(scales(on_real) + scales(on_fake))
 
-        if penalised := [(weight, x) for weight, x in ((self.r1, real), (self.r2, fake)) if weight]:
-            weights, samples = zip(*penalised)
-            for weight, gradient in zip(weights, gradients(on_real + on_fake, list(samples))):
-                loss = loss + weight / 2 * gradient.square().sum(1).mean()
-        if self.gp:
-            share = torch.rand(len(real), *[1] * (real.ndim - 1), device=real.device, dtype=real.dtype)
-            between = (real + share * (fake - real)).detach().requires_grad_()
-            (gradient,) = gradients(self._score(between, labels), [between])
-            loss = loss + self.gp * (gradient.norm(dim=1) - 1).square().mean()
+        loss = self._loss.discriminator(on_real, on_fake)
+        if self._r1 or self._r2:
+            loss = loss + self._zero_centred_penalties(real, fake, on_real, on_fake)
+        if self._gp:
+            loss = loss + self._gp * gradient_penalty(partial(self._score, labels=labels), real, fake)
         return loss
 
     def generator_loss(self, real: Tensor, latents: Tensor, labels: Tensor | None) -> Tensor:
-        on_fake = self._score(self._shown(self._draw(latents, labels, like=real), is_real=False), labels)
-        if self._loss in UNPAIRED:
-            return self._loss(on_fake.detach(), on_fake)[1]
+        fake = self._generated(latents, labels, like=real)
+        if self._real_extent is not None:
+            _ranges.check_reach(fake, self._real_extent)
+            self._real_extent = None
+        on_fake = self._score(self._augmented(fake, is_real=False), labels)
+        if not self._loss.is_paired:
+            return self._loss.generator(on_fake)
         with torch.no_grad():
-            on_real = self._score(self._shown(real, is_real=True), labels)
-        return self._loss(on_real, on_fake)[1]
+            on_real = self._score(self._augmented(real, is_real=True), labels)
+        return self._loss.generator(on_real, on_fake)
 
-    def _draw(self, latents: Tensor, labels: Tensor | None, like: Tensor) -> Tensor:
+    def _zero_centred_penalties(self, real: Tensor, fake: Tensor, on_real: Scores, on_fake: Scores) -> Tensor:
+        """`r1_penalty` at the real and at the fake samples, weighted, from one backward pass for each scale."""
+        weights = [weight for weight in (self._r1, self._r2) if weight]
+        batches = [batch for batch in (real, fake) if batch.requires_grad]
+        penalties = []
+        for real_scale, fake_scale in zip(scales(on_real), scales(on_fake)):
+            gradients = input_gradients(real_scale + fake_scale, batches)
+            terms = [weight / 2 * gradient.square().sum(1) for weight, gradient in zip(weights, gradients)]
+            penalties.append(torch.stack(terms).sum(0))
+        return mean_over_scales(penalties)
+
+    def _generated(self, latents: Tensor, labels: Tensor | None, like: Tensor) -> Tensor:
         fake = called(self.generator, latents, labels)
         if not isinstance(fake, Tensor) or fake.shape != like.shape:
             raise InputError(f"the generator returns {described(fake)}, but the real batch has {tuple(like.shape)}")
         return fake
 
-    def _shown(self, x: Tensor, is_real: bool) -> Tensor:
-        for change in self._changes:
-            if x.ndim != 4 and change in AUGMENTATIONS.values():
-                raise InputError(f"{change.__name__} needs images (N, C, H, W), and the batch has {tuple(x.shape)}")
-            if is_real or change not in REAL_ONLY:
-                x = change(x)
+    def _augmented(self, x: Tensor, is_real: bool) -> Tensor:
+        sample_range = self._sample_range or USUAL_RANGE
+        for augmentation in self._augmentations:
+            if x.ndim != 4 and augmentation in AUGMENTATIONS.values():
+                raise InputError(
+                    f"{augmentation.__name__} needs images (N, C, H, W), and the batch has {tuple(x.shape)}"
+                )
+            if _needs_usual_range(augmentation):
+                x = rescaled(augmentation(rescaled(x, sample_range, USUAL_RANGE)), USUAL_RANGE, sample_range)
+            elif is_real or augmentation not in REAL_ONLY:
+                x = augmentation(x)
         return x
 
-    def _score_both(self, real: Tensor, fake: Tensor, labels: Tensor | None) -> Sequence[Tensor]:
-        if not self._one_pass:
+    def _score_both(self, real: Tensor, fake: Tensor, labels: Tensor | None) -> tuple[Scores, Scores]:
+        # Batch statistics over real and fake together would differ from those that the generator's step sees.
+        if not getattr(self.discriminator, "samplewise", False):
             return self._score(real, labels), self._score(fake, labels)
-        return self._score(torch.cat([real, fake]), None if labels is None else torch.cat([labels, labels])).chunk(2)
+        both = self._score(torch.cat([real, fake]), None if labels is None else torch.cat([labels, labels]))
+        if isinstance(both, Tensor):
+            on_real, on_fake = both.chunk(2)
+            return on_real, on_fake
+        return [scale[: len(real)] for scale in both], [scale[len(real) :] for scale in both]
 
-    def _score(self, x: Tensor, labels: Tensor | None) -> Tensor:
-        return widened(one_score_each(called(self.discriminator, x, labels), len(x)))
+    def _score(self, x: Tensor, labels: Tensor | None) -> Scores:
+        return checked_scores(called(self.discriminator, x, labels), len(x))
 
 
-def called(network: Network, x: Tensor, labels: Tensor | None) -> Tensor:
-    return network(x) if labels is None else network(x, labels)
-
-
-def one_score_each(scores: object, count: int) -> Tensor:
-    if not isinstance(scores, Tensor) or scores.shape[:1] != (count,) or scores.numel() != count:
-        raise InputError(
-            f"the discriminator returns {described(scores)} for {count} samples; it must return one score for each, "
-            f"as ({count},) or ({count}, 1)"
+def checked_scores(output: object, count: int) -> Scores:
+    """The discriminator's output for `count` samples, in at least float32. One score for each becomes (N,)."""
+    if not isinstance(output, list | tuple):
+        return _checked_scale(output, count)
+    if isinstance(output, tuple):
+        warnings.warn(
+            "the discriminator returns a tuple, and each of its parts is taken as the scores of one scale. If that "
+            "is meant, return a list; if some are features or class logits, return the scores alone.",
+            stacklevel=1,
         )
-    return scores.reshape(count)
+    return scales([_checked_scale(part, count) for part in output])
 
 
-def described(output: object) -> str:
-    return f"shape {tuple(output.shape)}" if isinstance(output, Tensor) else f"a {type(output).__name__}"
+def _checked_scale(scores: object, count: int) -> Tensor:
+    if not isinstance(scores, Tensor) or scores.shape[:1] != (count,):
+        raise InputError(
+            f"the discriminator returns {described(scores)} for {count} samples; it must return scores for each, as "
+            f"({count},), ({count}, 1) or ({count}, 1, H, W), or a list of such tensors, one for each scale"
+        )
+    return widened(scores.reshape(count) if scores.numel() == count else scores)
+
+
+def _needs_usual_range(augmentation: Augmentation) -> bool:
+    """DiffAugment's amounts of brightness, and the grey that it fills with, are made for [−1, 1]."""
+    return augmentation in AUGMENTATIONS.values() and augmentation not in REAL_ONLY

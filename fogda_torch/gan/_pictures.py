@@ -9,15 +9,17 @@ from PIL import Image
 from torch import Tensor
 
 from fogda_torch._checks import Diverged
+from fogda_torch.gan._sampling import USUAL_RANGE, Range
 
 _GAP = 2
 
 
-def to_uint8(images: Tensor) -> Tensor:
+def to_uint8(images: Tensor, sample_range: Range = USUAL_RANGE) -> Tensor:
     """The one rounding that scores, grids and saved samples all use."""
     if not images.isfinite().all():
         raise Diverged("the generator drew images that are not finite")
-    return ((images.float() + 1) * 127.5).round().clamp(0, 255).to(torch.uint8)
+    black, white = sample_range
+    return ((images.float() - black) * (255 / (white - black))).round().clamp(0, 255).to(torch.uint8)
 
 
 def grid(images: Tensor, columns: int | None = None) -> Tensor:

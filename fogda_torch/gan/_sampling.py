@@ -1,72 +1,101 @@
-"""A generator for use outside training, and what it is fed."""
+"""How a GAN's generator is called outside training: on which latents and labels, and on how many at once."""
 
-import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.modules.batchnorm import _NormBase
 
-from fogda_torch._random import CPU, derived, reseeded, seeded
-from fogda_torch.gan._objective import called
+from fogda_torch._checks import InputError, whole
+from fogda_torch._random import CPU, seeded
+from fogda_torch.gan._copies import is_built_in
 
-# Batches, and latents in each, from which the statistics of batch normalisation are taken.
-_CALIBRATION = (8, 128)
+LatentDim = int | tuple[int, ...]
+Range = tuple[float, float]
+
+USUAL_RANGE = (-1.0, 1.0)
+PAPERS_BATCH_SIZE = 128
+# The batches, and the latents in each, that give the paper's run the statistics of batch normalisation.
+_CALIBRATION = (8, PAPERS_BATCH_SIZE)
+_MOST_CALIBRATION_BATCHES = 128
 
 
-def latents(count: int, latent_dim: int, seed: int, purpose: str) -> Tensor:
+def as_latent_dim(name: str, value: Any) -> LatentDim:
+    """A length, or the shape of one latent, such as (100, 1, 1)."""
+    if not isinstance(value, list | tuple):
+        return whole(name, value)
+    if not value:
+        raise InputError(f"{name} must be a length, or the shape of one latent; got {value!r}")
+    return tuple(whole(f"each of {name}", size) for size in value)
+
+
+def latent_shape(latent_dim: int | Sequence[int]) -> tuple[int, ...]:
+    return (latent_dim,) if isinstance(latent_dim, int) else tuple(latent_dim)
+
+
+def latents(count: int, latent_dim: LatentDim, seed: int, purpose: str) -> Tensor:
     """Drawn on the CPU, so that a seed gives the same samples on every device."""
-    return torch.randn(count, latent_dim, generator=seeded(seed, purpose), device=CPU, dtype=torch.float32)
+    shape = (count, *latent_shape(latent_dim))
+    return torch.randn(shape, generator=seeded(seed, purpose), device=CPU, dtype=torch.float32)
 
 
-def labels_from(pool: Tensor | None, count: int, seed: int, purpose: str) -> Tensor | None:
-    if pool is None:
-        return None
-    return pool.cpu()[torch.randint(len(pool), (count,), generator=seeded(seed, f"{purpose} labels"), device=CPU)]
+def called(network: Callable[..., Any], x: Tensor, labels: Tensor | None) -> Any:
+    return network(x) if labels is None else network(x, labels)
 
 
-def draw(generator: nn.Module, latents: Tensor, labels: Tensor | None) -> Tensor:
-    """`generator(latents, labels)`, with both moved to where it is."""
-    like = next(generator.parameters())
-    return called(generator, latents.to(like), None if labels is None else labels.to(like.device))
+def rescaled(samples: Tensor, source: Range, target: Range) -> Tensor:
+    if source == target:
+        return samples
+    share = (samples - source[0]) / (source[1] - source[0])
+    return target[0] + share * (target[1] - target[0])
 
 
-def copied(network: nn.Module) -> nn.Module:
-    # The old `spectral_norm` and `weight_norm` keep a computed weight, which deepcopy refuses.
-    computed = [v for module in network.modules() for v in vars(module).values() if getattr(v, "grad_fn", None)]
-    return copy.deepcopy(network, {id(tensor): tensor.detach().clone() for tensor in computed})
+@dataclass(frozen=True)
+class Sampler:
+    """What is known of a generator's inputs and outputs.
 
+    Attributes:
+        labels: those to draw from, if it takes any.
+        batch_size: a size that it is known to take. A user's generator gets no other.
+    """
 
-@torch.no_grad()
-def prepare(
-    generator: nn.Module, weights: Mapping[str, Tensor], latent_dim: int, pool: Tensor | None, seed: int
-) -> None:
-    """Give `generator` these weights and the statistics that belong to them, and put it in eval mode."""
-    for name, param in generator.requires_grad_(False).named_parameters():
-        param.copy_(weights[name].to(param.dtype))
-        param.grad = None
-    # Batch norm and spectral norm learn again. Dropout stays off, as it will be; so does what the user froze.
-    learning = [
-        module
-        for module in generator.modules()
-        if next(module.buffers(recurse=False), None) is not None and (module.training or not generator.training)
-    ]
-    generator.eval()
-    momenta = {module: module.momentum for module in learning if isinstance(module, _NormBase)}
-    for module in learning:
-        module.training = True
-    for norm in momenta:
-        norm.reset_running_stats()
-        # Instance norm has no cumulative average, and reads `None` as a momentum of 0.
-        norm.momentum = None if "Instance" not in type(norm).__name__ else 0.5
+    latent_dim: LatentDim
+    labels: Tensor | None
+    seed: int
+    batch_size: int = PAPERS_BATCH_SIZE
+    sample_range: Range = USUAL_RANGE
 
-    count, size = math.prod(_CALIBRATION), _CALIBRATION[1]
-    z, labels = latents(count, latent_dim, seed, "calibration"), labels_from(pool, count, seed, "calibration")
-    with reseeded(derived(seed, "calibration noise"), next(generator.parameters()).device):
-        for start in range(0, count if learning else 0, size):
-            draw(generator, z[start : start + size], None if labels is None else labels[start : start + size])
-    for norm, momentum in momenta.items():
-        norm.momentum = momentum
-    generator.eval()
-    vars(generator).setdefault("latent_dim", latent_dim)
+    @property
+    def latent_size(self) -> int:
+        return math.prod(latent_shape(self.latent_dim))
+
+    def inputs(self, count: int, purpose: str) -> tuple[Tensor, Tensor | None]:
+        """Latents and labels on the CPU, the same for each seed and purpose."""
+        drawn = latents(count, self.latent_dim, self.seed, purpose)
+        if self.labels is None:
+            return drawn, None
+        random = seeded(self.seed, f"{purpose} labels")
+        chosen = torch.randint(len(self.labels), (count,), generator=random, device=CPU)
+        return drawn, self.labels.cpu()[chosen]
+
+    def calibration_inputs(self) -> list[tuple[Tensor, ...]]:
+        """Batches of about as many latents in all as the paper's run takes."""
+        size = self.batch_size
+        batches = min(math.ceil(math.prod(_CALIBRATION) / size), _MOST_CALIBRATION_BATCHES)
+        columns = [column for column in self.inputs(batches * size, "calibration") if column is not None]
+        return list(zip(*(column.split(size) for column in columns)))
+
+    def draw(self, generator: nn.Module, latents: Tensor, labels: Tensor | None) -> Tensor:
+        """`generator(latents, labels)` for any number of latents, with both moved to where it is."""
+        like = next(generator.parameters())
+        samples = []
+        for start in range(0, len(latents), self.batch_size):
+            count = min(self.batch_size, len(latents) - start)
+            # A short batch is filled up with repeats, whose samples are dropped.
+            size = count if is_built_in(generator) else self.batch_size
+            rows = start + torch.arange(size, device=CPU) % count
+            batch = called(generator, latents[rows].to(like), None if labels is None else labels[rows].to(like.device))
+            samples.append(batch[:count])
+        return torch.cat(samples)

@@ -12,4 +12,5 @@ SCHEDULES: dict[str, Callable[[float], float]] = {
 
 def factor(schedule: str, iteration: int, total: float, start: float) -> float:
     """For the iteration counted from 0, when the decay begins after the share `start` of `total`."""
-    return SCHEDULES[schedule](min(max((iteration / total - start) / (1 - start), 0), 1))
+    share = (iteration / max(total, 1) - start) / (1 - start)
+    return SCHEDULES[schedule](min(max(share, 0), 1))

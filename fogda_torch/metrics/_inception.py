@@ -14,37 +14,39 @@ from fogda_torch._random import reseeded
 from fogda_torch._storage import load, serialised
 
 _FILE = URL_INCEPTION_V3.rpartition("/")[2]
-_OPTIONS = (
-    f"set metrics.weights to a copy of {_FILE}, use metrics=efficientnet or metrics=proxy (other scores, which "
-    "need no download), or use metrics=none"
-)
 
 
-def inception(source: str | None) -> nn.Module:
-    """uint8 images → 2,048 features for FID and 1,008 logits for IS, in one pass."""
+def inception(source: str | None, fix: str = "get a copy of {file}") -> nn.Module:
+    """uint8 images → 2,048 features for FID and 1,008 logits for IS, in one pass.
+
+    Args:
+        source: a file or URL with the weights; by default torch-fidelity's.
+        fix: what the reader can do if they cannot be had. `{file}` stands for the name of their file.
+    """
+    fix = fix.format(file=_FILE)
     if source and "://" not in source:
-        return _built(Path(source))
+        return _built(Path(source), fix)
     url = source or URL_INCEPTION_V3
     # torch-fidelity keeps its own download here, so either finds the other's.
     path = Path(torch.hub.get_dir(), "checkpoints", url.partition("?")[0].rpartition("/")[2])
     with cache_entry("inception"):
         try:
             if path.exists() and fits_its_name(path, path.name):
-                return _built(path)
+                return _built(path, fix)
         except InputError:
             pass  # a download that was cut short
         try:
             download(url, path)
-            return _built(path)
+            return _built(path, fix)
         except (OSError, HTTPException) as error:
-            raise InputError(f"could not download the Inception weights ({error}); {_OPTIONS}") from None
+            raise InputError(f"could not download the Inception weights ({error}); {fix}") from None
         except InputError:
             path.unlink(missing_ok=True)
             raise
 
 
-def _built(path: Path) -> nn.Module:
-    weights = load(path, fix=_OPTIONS)
+def _built(path: Path, fix: str) -> nn.Module:
+    weights = load(path, fix)
     try:
         # torch-fidelity unpickles its file unchecked, so it gets a copy that holds what passed the check.
         with reseeded(0), torch.device("cpu"):
@@ -54,4 +56,4 @@ def _built(path: Path) -> nn.Module:
                 feature_extractor_weights_path=serialised(weights),
             )
     except (RuntimeError, TypeError):
-        raise InputError(f"{path} does not hold the weights of FID's Inception network; {_OPTIONS}") from None
+        raise InputError(f"{path} does not hold the weights of FID's Inception network; {fix}") from None

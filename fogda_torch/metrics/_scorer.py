@@ -11,12 +11,13 @@ import torch
 from torch import Tensor, nn
 
 from fogda_torch._checks import Diverged, InputError
-from fogda_torch._memory import blaming, require
+from fogda_torch._memory import require
 from fogda_torch._random import CPU, derived, reseeded, seeded
 from fogda_torch._ranks import Ranks
 from fogda_torch._storage import cached, fingerprint
-from fogda_torch.gan import _sampling
+from fogda_torch.gan._copies import is_built_in
 from fogda_torch.gan._pictures import to_uint8
+from fogda_torch.gan._sampling import USUAL_RANGE, Range, Sampler, rescaled
 from fogda_torch.metrics._measures import EXTRA_MEASURES, NEIGHBOURS, Summary, frechet_distance, inception_score
 from fogda_torch.metrics._table import EXTRACTORS, metric_name
 
@@ -25,12 +26,12 @@ Extractor = Callable[[Tensor], Tensor | Sequence[Tensor]]
 _MOST_REAL = 50_000
 
 
-def pretrained(kind: str, weights: str | None = None) -> nn.Module:
-    """Each is imported when it is asked for, since the imports are slow."""
+def pretrained(kind: str, weights: str | None = None, fix: str = "") -> nn.Module:
+    """Each is imported when it is asked for, since the imports are slow. `weights` and `fix` are for Inception."""
     if kind == "inception":
         from fogda_torch.metrics._inception import inception
 
-        return inception(weights)
+        return inception(weights, fix)
     from fogda_torch.metrics._efficientnet import EfficientNetFeatures
 
     return EfficientNetFeatures()
@@ -64,7 +65,9 @@ class Scorer:
             kept = None
             if self._extra:
                 kept = torch.randperm(len(real), generator=seeded(0, "real"), device=CPU).lt(_MOST_REAL)
-            return self._summary(len(real), lambda part: real[part], kept, False, Ranks(), lambda: None)
+            return self._summary(
+                len(real), lambda part: real[part], self._batch_size, kept, False, Ranks(), lambda: None
+            )
 
         if len(real) <= (NEIGHBOURS if "precision_recall" in self._extra else 1):
             raise InputError(f"{len(real)} real samples are too few to score against")
@@ -84,7 +87,7 @@ class Scorer:
         if real["mu"].shape != (size,) or real["sigma"].shape != (size, size):
             raise InputError(
                 f"{path} has mu {tuple(real['mu'].shape)} and sigma {tuple(real['sigma'].shape)}, but the "
-                f"{self.kind} extractor has {size} features; published statistics need --metrics inception"
+                f"{self.kind} extractor has {size} features; published statistics are those of inception"
             )
         if not all(value.isfinite().all() for value in real.values()):
             raise InputError(f"{path} holds NaN or infinite values; get a whole copy")
@@ -94,31 +97,30 @@ class Scorer:
         """Scores can be compared only where all of this is equal."""
         return {"kind": self.kind, "extractor": self._fingerprint, "real": self._reference, "samples": samples}
 
-    def check_memory(self, samples: int, latent_dim: int, setting: str) -> None:
+    def check_memory(self, samples: int, latent_size: int, setting: str) -> None:
         logits = 1008 if self.kind == "inception" else 0
-        values = latent_dim + 5 * logits + (len(self._real["mu"]) if self._extra else 0)
+        values = latent_size + 5 * logits + (len(self._real["mu"]) if self._extra else 0)
         require(4 * samples * values, f"scoring {samples:,} samples", setting)
 
     def score_generator(
         self,
         generator: nn.Module,
-        latent_dim: int,
-        pool: Tensor | None,
+        sampler: Sampler,
         count: int,
-        seed: int,
         ranks: Ranks | None = None,
         between_batches: Callable[[], None] = lambda: None,
     ) -> dict[str, float]:
         """A seed gives the same latents and labels each time. The ranks share the batches, and all must call this."""
-        with blaming("metrics.samples or metrics.batch_size"):
-            latents = _sampling.latents(count, latent_dim, seed, "scores")
-            labels = _sampling.labels_from(pool, count, seed, "scores")
+        latents, labels = sampler.inputs(count, "scores")
 
-            def draw(part: slice) -> Tensor:
-                with reseeded(derived(seed, "scoring noise", part.start), self._device):
-                    return _sampling.draw(generator, latents[part], None if labels is None else labels[part])
+        def draw(part: slice) -> Tensor:
+            with reseeded(derived(sampler.seed, "scoring noise", part.start), self._device):
+                samples = sampler.draw(generator, latents[part], None if labels is None else labels[part])
+            return rescaled(samples, sampler.sample_range, USUAL_RANGE) if self._built_in else samples
 
-            return self.score(count, draw, ranks, between_batches)
+        # A user's generator is called on whole batches, so a slice is a number of those.
+        whole_batches = max(1, self._batch_size // sampler.batch_size) * sampler.batch_size
+        return self.score(count, draw, ranks, between_batches, None if is_built_in(generator) else whole_batches)
 
     def score(
         self,
@@ -126,10 +128,11 @@ class Scorer:
         draw: Callable[[slice], Tensor],
         ranks: Ranks | None = None,
         between_batches: Callable[[], None] = lambda: None,
+        slice_size: int | None = None,
     ) -> dict[str, float]:
-        """The scores of `count` samples, of which `draw` gives a slice at a time."""
+        """The scores of `count` samples, of which `draw` gives a slice at a time: by default, one batch."""
         kept = torch.ones(count, dtype=torch.bool, device=CPU) if self._extra else None
-        fake = self._summary(count, draw, kept, True, ranks or Ranks(), between_batches)
+        fake = self._summary(count, draw, slice_size or self._batch_size, kept, True, ranks or Ranks(), between_batches)
         values = {"fd": frechet_distance(fake, self._real)}
         if "logits" in fake:
             values["is"] = inception_score(fake["logits"])
@@ -139,21 +142,27 @@ class Scorer:
 
     @torch.no_grad()
     def _extracted(self, samples: Tensor) -> list[Tensor]:
-        output = self.extractor((as_rgb(samples) if self._built_in else samples).to(self._device))
-        return [part.reshape(len(samples), -1).cpu() for part in ([output] if isinstance(output, Tensor) else output)]
+        """The features, and the logits if there are any, on the CPU."""
+        outputs = []
+        for batch in samples.split(self._batch_size):
+            output = self.extractor((as_rgb(batch) if self._built_in else batch).to(self._device))
+            parts = [output] if isinstance(output, Tensor) else output
+            outputs.append([part.reshape(len(batch), -1).cpu() for part in parts])
+        return [torch.cat(column) for column in zip(*outputs)]
 
     @torch.no_grad()
     def _summary(
         self,
         count: int,
         draw: Callable[[slice], Tensor],
+        size: int,
         kept: Tensor | None,
         with_logits: bool,
         ranks: Ranks,
         between_batches: Callable[[], None],
     ) -> Summary:
         """The features' first two moments, the logits and the `kept` features. Images live for one batch."""
-        size, finite = self._batch_size, True
+        finite = True
         # One sample shows the widths, which a rank that gets no batch needs too.
         widths = [part.shape[1] for part in self._extracted(draw(slice(0, 1)).nan_to_num(0, 0, 0))]
         sums = {"total": torch.zeros(widths[0], dtype=torch.float64, device=CPU)}
@@ -185,11 +194,11 @@ class Scorer:
         return {"mu": mu, "sigma": (sums.pop("outer") - count * mu.outer(mu)) / (count - 1), **sums}
 
 
-def as_rgb(images: Tensor) -> Tensor:
-    """Grey or colour images, as uint8 or in [−1, 1] → (N, 3, H, W) uint8."""
+def as_rgb(images: Tensor, sample_range: Range = USUAL_RANGE) -> Tensor:
+    """Grey or colour images, as uint8 or in `sample_range` → (N, 3, H, W) uint8."""
     if images.ndim != 4 or images.shape[1] not in (1, 3):
         raise InputError(
             f"the built-in extractors need images (N, 1 or 3, H, W), and the samples have {tuple(images.shape)}; "
             "for other samples, pass a function that gives their features as metrics="
         )
-    return (images if images.dtype == torch.uint8 else to_uint8(images)).expand(-1, 3, -1, -1)
+    return (images if images.dtype == torch.uint8 else to_uint8(images, sample_range)).expand(-1, 3, -1, -1)

@@ -8,6 +8,7 @@ FEWEST_SAMPLES = 2 * IS_SPLITS
 WEIGHTS = ("last", "last_z", "uniform", "ema", "ema_slow")
 EXTRACTORS = ("inception", "efficientnet", "proxy")
 EXTRAS = ("kid", "precision_recall")
+MEASURES = ("fd", "is", "kid", "precision", "recall")
 
 
 def metric_name(extractor: str, measure: str) -> str:

@@ -3,10 +3,12 @@
 from pathlib import Path
 from typing import Any
 
+from torch import Tensor, nn
+
 from fogda_torch._checks import InputError, one_of
 from fogda_torch.gan._augment import AUGMENTATIONS
+from fogda_torch.gan._gan import GAN, note_batch_size
 from fogda_torch.gan._losses import LOSSES
-from fogda_torch.gan._module import GAN
 from fogda_torch.runs import _models
 from fogda_torch.runs._loggers import check_installed
 from fogda_torch.runs._materials import Materials
@@ -39,22 +41,24 @@ def classes_of(settings: Settings, materials: Materials) -> list[str]:
     return materials.data.classes if settings.conditional else []
 
 
-def assemble(settings: Settings, materials: Materials, classes: list[str], saved: dict[str, Any] | None) -> GAN:
+def assemble(settings: Settings, labels: Tensor | None, classes: int, saved: dict[str, Any] | None, ranks: int) -> GAN:
     """The module, with the weights of the checkpoint `saved`, or of `init_from`, or new ones."""
-    networks = dict(zip(("generator", "discriminator"), _models.new_pair(settings, len(classes))))
-    start, source, fix = saved, "the checkpoint", "use the classes as they were then"
-    if saved is None and settings.init_from:
-        start, source = SavedRun(Path(settings.init_from), device="cpu").content, f"init_from={settings.init_from}"
+    generator, discriminator = _models.new_pair(settings, classes, ranks)
+    if saved is not None:
+        _load_pair(generator, discriminator, saved, "the checkpoint", "use the classes as they were then")
+    elif settings.init_from:
+        start = SavedRun(Path(settings.init_from), device="cpu").content
         fix = "use the same model, data.size, conditional and number of classes"
-    for player, network in networks.items() if start else ():
-        assert start is not None
-        _models.load_weights(network, start[player], f"the {player} of {source}", fix)
-    return GAN(
-        networks["generator"],
-        networks["discriminator"],
+        _load_pair(generator, discriminator, start, f"init_from={settings.init_from}", fix)
+
+    gan = GAN(
+        generator,
+        discriminator,
         settings.model.latent_dim,
         loss=settings.loss.name,
         d_steps=settings.d_steps,
+        accumulate=settings.accumulate,
+        clip=settings.clip,
         r1=settings.loss.r1,
         r2=settings.loss.r2,
         gp=settings.loss.gp,
@@ -62,8 +66,17 @@ def assemble(settings: Settings, materials: Materials, classes: list[str], saved
         schedule=settings.schedule,
         decay_start=settings.decay_start,
         conditional=settings.conditional,
-        labels=materials.labels if settings.conditional else None,
+        labels=labels if settings.conditional else None,
+        sample_range=settings.sample_range,
         seed=settings.seed,
         compile=settings.compile,
         **optimizer_arguments(settings),
     )
+    gan.iteration = saved["iteration"] if saved else 0
+    note_batch_size(gan, _models.generator_batch(settings, ranks))
+    return gan
+
+
+def _load_pair(generator: nn.Module, discriminator: nn.Module, content: dict[str, Any], source: str, fix: str) -> None:
+    _models.load_weights(generator, content["generator"], f"the generator of {source}", fix)
+    _models.load_weights(discriminator, content["discriminator"], f"the discriminator of {source}", fix)

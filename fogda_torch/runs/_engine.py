@@ -7,19 +7,16 @@ import signal
 import warnings
 from typing import Any
 
-import pytorch_lightning as pl
-from pytorch_lightning.plugins.environments import ClusterEnvironment, LightningEnvironment, SLURMEnvironment
-from pytorch_lightning.strategies import DDPStrategy
-from pytorch_lightning.utilities.exceptions import MisconfigurationException
-
 from fogda_torch._checks import InputError
+from fogda_torch.gan._lightning import environments, pl
+from fogda_torch.gan._lightning_internals import stop_broadcasting_sigterm
 from fogda_torch.runs import _slurm
 from fogda_torch.runs._settings import Settings, unknown_setting
 
 _PRECISIONS = ("32", "32-true", "16-mixed", "bf16-mixed")
 # The package does these itself, by iteration; Lightning's versions count something else.
 _FIXED = {
-    "max_epochs": 1,
+    "max_epochs": -1,
     "logger": False,
     "enable_autolog_hparams": False,
     "enable_checkpointing": False,
@@ -27,17 +24,18 @@ _FIXED = {
     "enable_model_summary": False,
     "use_distributed_sampler": False,
 }
+_OURS = {"accumulate_grad_batches": "accumulate", "gradient_clip_val": "clip"}
 _PASSED_ON = (
     *("accelerator", "devices", "num_nodes", "precision", "strategy", "sync_batchnorm"),
     *("benchmark", "deterministic", "detect_anomaly", "max_time", "profiler", "enable_progress_bar"),
 )
 
 
-class _Tasks(SLURMEnvironment):
+class _Tasks(environments.SLURMEnvironment):
     """`_slurm` checks the layout, and `Signals` saves before a job is requeued."""
 
     def __init__(self, count: int) -> None:
-        ClusterEnvironment.__init__(self)
+        environments.ClusterEnvironment.__init__(self)
         self.auto_requeue, self.requeue_signal, self._count = False, signal.SIGUSR1, count
 
     def world_size(self) -> int:
@@ -49,6 +47,8 @@ class _Tasks(SLURMEnvironment):
 
 def refusal(key: str) -> InputError:
     """Why `trainer.<key>` is not handed to Lightning."""
+    if key in _OURS:
+        return InputError(f"Lightning has no trainer.{key} for two players; set {_OURS[key]} instead")
     if key not in inspect.signature(pl.Trainer).parameters:
         return unknown_setting(f"trainer.{key}", [f"trainer.{known}" for known in _PASSED_ON])
     return InputError(
@@ -72,27 +72,28 @@ def build_trainer(settings: Settings, in_sweep: bool) -> pl.Trainer:
             options["devices"] = int(os.environ["LOCAL_WORLD_SIZE"])
             options["num_nodes"] = int(os.environ["WORLD_SIZE"]) // options["devices"]
     elif tasks := _slurm.tasks():
-        options["plugins"] = [_Tasks(tasks.count) if tasks.count > 1 else LightningEnvironment()]
+        options["plugins"] = [_Tasks(tasks.count) if tasks.count > 1 else environments.LightningEnvironment()]
         if tasks.count > 1 and options.get("num_nodes", 1) == 1:
             options["num_nodes"] = tasks.nodes
         if options.get("devices") == 1 and tasks.count % tasks.nodes == 0:
             options["devices"] = tasks.count // tasks.nodes
 
-    logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
-    logging.getLogger("lightning_fabric").setLevel(logging.WARNING)
+    for name in ("pytorch_lightning", "lightning_fabric", "lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
     warnings.filterwarnings(
         "ignore", message=".*(LeafSpec|The `srun` command is available|smaller than the logging|across ranks is zero).*"
     )
-    trainer = _trainer(options | {"log_every_n_steps": settings.log_every}, tasks)
+    trainer = _trainer(options | {"max_steps": settings.iterations, "log_every_n_steps": settings.log_every}, tasks)
     if tasks:
         _slurm.check_layout(tasks, trainer.num_devices, trainer.num_nodes)
 
-    if settings.batch_size % trainer.world_size:
+    if settings.batch_size % (trainer.world_size * settings.accumulate):
+        times = f" times accumulate={settings.accumulate}" if settings.accumulate > 1 else ""
         raise InputError(
             f"batch_size={settings.batch_size} is the global batch, so it must be a multiple of the "
-            f"{trainer.world_size} ranks"
+            f"{trainer.world_size} ranks{times}"
         )
-    if isinstance(trainer.strategy, DDPStrategy):
+    if isinstance(trainer.strategy, pl.strategies.DDPStrategy):
         cluster = trainer.strategy.cluster_environment
         if in_sweep and cluster is not None and not cluster.creates_processes_externally:
             raise InputError(
@@ -100,7 +101,7 @@ def build_trainer(settings: Settings, in_sweep: bool) -> pl.Trainer:
                 "Start the runs one by one without -m, or sweep on SLURM with cluster=slurm."
             )
         # `Signals` does this without reading a tensor back from the GPU at every iteration.
-        trainer.fit_loop.epoch_loop._broadcast_sigterm_tensor = lambda: None  # type: ignore[method-assign]
+        stop_broadcasting_sigterm(trainer)
     return trainer
 
 
@@ -108,8 +109,8 @@ def _trainer(options: dict[str, Any], tasks: _slurm.Tasks | None) -> pl.Trainer:
     try:
         trainer = pl.Trainer(**options, **_FIXED)  # type: ignore[arg-type]
         if trainer.num_devices * trainer.num_nodes > 1:
-            trainer = pl.Trainer(**options, **_FIXED, strategy=DDPStrategy())  # type: ignore[arg-type]
-    except (MisconfigurationException, ValueError, TypeError) as error:
+            trainer = pl.Trainer(**options, **_FIXED, strategy=pl.strategies.DDPStrategy())  # type: ignore[arg-type]
+    except (pl.utilities.exceptions.MisconfigurationException, ValueError, TypeError) as error:
         message = f"Lightning refuses the trainer.* settings: {' '.join(str(error).split())}"
         if tasks and isinstance(devices := options.get("devices"), int):
             message += f" Each task must see all GPUs of its node; {_slurm.flags(devices, tasks.nodes)}"

@@ -12,7 +12,7 @@ from fogda_torch._files import write_atomically, write_csv
 from fogda_torch.metrics._table import Score
 from fogda_torch.runs._migration import migrated_record
 
-FORMAT = 2
+FORMAT = 3
 
 
 def check_format(path: Path, content: Any, newest: int) -> None:

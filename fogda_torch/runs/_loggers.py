@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from pytorch_lightning.loggers import Logger, MLFlowLogger, TensorBoardLogger, WandbLogger
 from torch import Tensor
 
 from fogda_torch._checks import InputError
+from fogda_torch.gan._lightning import pl
 
 _PROJECT = "fogda-torch"
 
@@ -21,7 +21,7 @@ def check_installed(name: str) -> None:
         raise InputError(f'logger={name} needs {package}; install it with: pip install ".[{name}]"')
 
 
-class _TensorBoard(TensorBoardLogger):
+class _TensorBoard(pl.loggers.TensorBoardLogger):
     """It takes the folder's name as it is, and leaves the settings to config.yaml."""
 
     @property
@@ -32,23 +32,23 @@ class _TensorBoard(TensorBoardLogger):
         pass
 
 
-def _tensorboard(folder: Path, run_id: str, start: int) -> Logger:
+def _tensorboard(folder: Path, run_id: str, start: int) -> pl.loggers.Logger:
     # A killed run may have logged past its last checkpoint; TensorBoard then hides those steps.
     purge = start + 1 if start else None
     return _TensorBoard(folder / "tensorboard", name="", version="", default_hp_metric=False, purge_step=purge)
 
 
-def _wandb(folder: Path, run_id: str, start: int) -> Logger:
+def _wandb(folder: Path, run_id: str, start: int) -> pl.loggers.Logger:
     offline = os.environ.get("WANDB_MODE", "offline") in ("offline", "dryrun")
     if offline:
         os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
     project = os.environ.get("WANDB_PROJECT", _PROJECT)
-    return WandbLogger(
+    return pl.loggers.WandbLogger(
         folder.name, folder, offline=offline, id=run_id, project=project, resume=None if offline else "allow"
     )
 
 
-def _mlflow(folder: Path, run_id: str, start: int) -> Logger:
+def _mlflow(folder: Path, run_id: str, start: int) -> pl.loggers.Logger:
     os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
     from mlflow import MlflowClient
 
@@ -57,7 +57,7 @@ def _mlflow(folder: Path, run_id: str, start: int) -> Logger:
     earlier: list[Any] = []
     if experiment := client.get_experiment_by_name(_PROJECT):
         earlier = client.search_runs([experiment.experiment_id], f"tags.fogda_run = '{run_id}'")
-    return MLFlowLogger(
+    return pl.loggers.MLFlowLogger(
         _PROJECT,
         folder.name,
         store,
@@ -68,22 +68,22 @@ def _mlflow(folder: Path, run_id: str, start: int) -> Logger:
 
 
 # Each is given the run's folder, its id, and the iteration that it starts from.
-LOGGERS: dict[str, Callable[[Path, str, int], Logger]] = {
+LOGGERS: dict[str, Callable[[Path, str, int], pl.loggers.Logger]] = {
     "tensorboard": _tensorboard,
     "wandb": _wandb,
     "mlflow": _mlflow,
 }
 
 
-def log_image(logger: Logger | None, tag: str, image: Tensor, iteration: int) -> None:
+def log_image(logger: pl.loggers.Logger | None, tag: str, image: Tensor, iteration: int) -> None:
     """Lightning has no common call for this. MLflow gets none: its artifacts would be a copy of samples/."""
-    if isinstance(logger, TensorBoardLogger):
+    if isinstance(logger, pl.loggers.TensorBoardLogger):
         logger.experiment.add_image(tag, image, iteration)
-    elif isinstance(logger, WandbLogger):
+    elif isinstance(logger, pl.loggers.WandbLogger):
         logger.log_image(tag, [image.permute(1, 2, 0).numpy()], iteration)
 
 
-def close(logger: Logger | None) -> None:
-    if isinstance(logger, WandbLogger):
+def close(logger: pl.loggers.Logger | None) -> None:
+    if isinstance(logger, pl.loggers.WandbLogger):
         # Lightning leaves the run open, and a sweep's next job would log into it.
         logger.experiment.finish()

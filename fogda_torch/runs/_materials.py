@@ -17,12 +17,26 @@ from fogda_torch.metrics._proxy import proxy_from, proxy_weights
 from fogda_torch.metrics._scorer import Scorer, pretrained
 from fogda_torch.runs._settings import Settings
 
+_WITHOUT_INCEPTION = (
+    "set metrics.weights to a copy of {file}, use metrics=efficientnet or metrics=proxy (other scores, which need "
+    "no download), or use metrics=none"
+)
+
 
 class Materials:
-    """A run's data and scorer, each loaded when it is first needed."""
+    """A run's data and scorer, each loaded when it is first needed.
 
-    def __init__(self, settings: Settings, device: torch.device, saved_proxy: Path) -> None:
-        self._settings, self._device, self._saved_proxy = settings, device, saved_proxy
+    Args:
+        without_inception: what the user can do if the Inception weights cannot be had.
+    """
+
+    def __init__(
+        self, settings: Settings, device: torch.device, saved_proxy: Path, without_inception: str = _WITHOUT_INCEPTION
+    ) -> None:
+        self._settings = settings
+        self._device = device
+        self._saved_proxy = saved_proxy
+        self._without_inception = without_inception
 
     @cached_property
     def data(self) -> ImageSet:
@@ -44,7 +58,7 @@ class Materials:
     def extractor(self) -> nn.Module:
         metrics = self._settings.metrics
         if metrics.name != "proxy":
-            return pretrained(metrics.name, metrics.weights)
+            return pretrained(metrics.name, metrics.weights, self._without_inception)
         # Training it again on another machine would give another extractor.
         if self._saved_proxy.exists():
             return proxy_from(load(self._saved_proxy, fix="restore it from a copy of the run"))
@@ -58,5 +72,5 @@ class Materials:
                 scorer.compare_with(self.images, self.data.fingerprint)
             else:
                 scorer.compare_with_file(statistics)
-        scorer.check_memory(metrics.samples, self._settings.model.latent_dim, "metrics.samples (--samples)")
+        scorer.check_memory(metrics.samples, self._settings.model.latent_size, "metrics.samples (--samples)")
         return scorer

@@ -7,8 +7,8 @@ from typing import Any
 from fogda_torch.runs._recipes import recipe
 from fogda_torch.runs._settings import Settings
 
-# The settings that format 2 added, each with the value that keeps an earlier run's behaviour.
-_ADDED = {
+# The settings that each format added, with the values that keep an earlier run's behaviour.
+_ADDED_IN_2 = {
     "schedule": "constant",
     "decay_start": 0.0,
     "conditional": False,
@@ -20,20 +20,25 @@ _ADDED = {
     "model": {"generator": {"_target_": None}, "discriminator": {"_target_": None}},
     "metrics": {"extra": []},
 }
+_ADDED_IN_3 = {"accumulate": 1, "clip": None, "sample_range": [-1.0, 1.0]}
 
 
 def completed(settings: Mapping[str, Any], decoder: int) -> dict[str, Any]:
     """Stored settings, or those of a user's copy of earlier config files, with what they lack."""
+    added = deepcopy(_ADDED_IN_2 | _ADDED_IN_3 | {"data": {"decoder": decoder}})
+    return _merged(added, settings)
 
-    def merged(base: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
-        both = (key for key in base if isinstance(base[key], Mapping) and isinstance(given.get(key), Mapping))
-        return {**base, **given, **{key: merged(base[key], given[key]) for key in both}}
 
-    return merged(deepcopy(_ADDED) | {"data": {"decoder": decoder}}, settings)
+def _merged(base: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    merged = {**base, **given}
+    for key in base:
+        if isinstance(base[key], Mapping) and isinstance(given.get(key), Mapping):
+            merged[key] = _merged(base[key], given[key])
+    return merged
 
 
 def migrated_record(record: dict[str, Any]) -> dict[str, Any]:
-    if record["format"] > 1:
+    if record["format"] >= 3:
         return record
     settings = Settings.parse(completed(record["settings"], decoder=1))
     # Reports group by the recipe, so an earlier run must have the keys of a later one.
@@ -41,8 +46,12 @@ def migrated_record(record: dict[str, Any]) -> dict[str, Any]:
 
 
 def migrated_checkpoint(content: dict[str, Any]) -> dict[str, Any]:
-    if content["format"] > 1:
-        return content
-    settings, iteration = completed(content["settings"], decoder=1), content["iteration"]
-    counts = {"uniform": iteration, "ema": iteration, "ema_slow": iteration // settings["optimizer"]["lookahead_k"]}
-    return content | {"settings": settings, "updates": counts, "classes": [], "labels": None}
+    if content["format"] < 3:
+        # Every generator took its statistics from batches of 128.
+        content = content | {"settings": completed(content["settings"], decoder=1), "generator_batch": 128}
+    if content["format"] < 2:
+        iteration = content["iteration"]
+        syncs = iteration // content["settings"]["optimizer"]["lookahead_k"]
+        counts = {"uniform": iteration, "ema": iteration, "ema_slow": syncs}
+        content = content | {"updates": counts, "classes": [], "labels": None}
+    return content

@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from pytorch_lightning import Callback, LightningModule, Trainer
 from tqdm import tqdm
 
 from fogda_torch.data._listing import listed
 from fogda_torch.data._store import ImageSet
-from fogda_torch.gan._module import GAN, as_gan
+from fogda_torch.gan._gan import GAN, as_gan
+from fogda_torch.gan._lightning import pl
 from fogda_torch.runs._settings import Settings
 
 _LARGE = 2_000_000  # parameters of a generator that would take weeks on a CPU
@@ -21,7 +21,7 @@ def device_name(device: torch.device) -> str:
     return torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
 
 
-def opening_lines(settings: Settings, data: ImageSet, gan: GAN, trainer: Trainer, folder: Path) -> list[str]:
+def opening_lines(settings: Settings, data: ImageSet, gan: GAN, trainer: pl.Trainer, folder: Path) -> list[str]:
     sizes = [sum(param.numel() for param in net.parameters()) for net in (gan.generator, gan.discriminator)]
     device, ranks, size = trainer.strategy.root_device, trainer.world_size, settings.data.size
     if device.type == "cpu" and sizes[0] > _LARGE:
@@ -47,12 +47,12 @@ def opening_lines(settings: Settings, data: ImageSet, gan: GAN, trainer: Trainer
     return [f"{f'{title}:':<11}{text}" for title, text in lines.items() if text]
 
 
-class Progress(Callback):
+class Progress(pl.Callback):
     def __init__(self, total: int) -> None:
         self._total = total
         self._bar: tqdm | None = None
 
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         self._bar = tqdm(
             initial=as_gan(pl_module, self).iteration,
             mininterval=0.5 if sys.stderr.isatty() else 60,
@@ -62,7 +62,7 @@ class Progress(Callback):
             total=self._total,
         )
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule, *_: Any) -> None:
         if self._bar is not None and as_gan(pl_module, self).between_iterations:
             self._bar.set_postfix(trainer.progress_bar_metrics, refresh=False)
             self._bar.update()

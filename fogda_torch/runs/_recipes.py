@@ -72,6 +72,13 @@ def check(settings: Settings) -> None:
         raise InputError(f"{min(model.classes)} names a class, which model={model.name} would ignore; add model=custom")
     if model.name != "custom" and None in (model.g_width, model.d_width):
         raise InputError(f"model={model.name} needs model.g_width and model.d_width")
+    if model.name != "custom":
+        _check_fits_built_in_networks(settings)
+    if settings.batch_size % settings.accumulate:
+        raise InputError(
+            f"batch_size={settings.batch_size} is the whole batch of one step, so it must be a multiple of "
+            f"accumulate={settings.accumulate}"
+        )
     if settings.compile and (penalties := [key for key in ("r1", "r2", "gp") if getattr(loss, key)]):
         raise InputError(
             f"loss.{penalties[0]} needs a double backward pass, which torch.compile lacks; set compile=false"
@@ -82,3 +89,16 @@ def check(settings: Settings) -> None:
         raise InputError("float16's loss scaling may skip one half of extra_adam's step; use bf16-mixed")
     if settings.data.name == "images":
         matches(settings.data.path)
+
+
+def _check_fits_built_in_networks(settings: Settings) -> None:
+    model = f"model={settings.model.name}"
+    if isinstance(settings.model.latent_dim, list):
+        raise InputError(f"{model} takes a vector, so model.latent_dim must be one number; a shape is for model=custom")
+    if settings.black_and_white != (-1, 1):
+        raise InputError(f"{model} draws images in [-1,1]; another sample_range is for model=custom")
+    if settings.loss.name == "binary_cross_entropy":
+        raise InputError(
+            f"loss=binary_cross_entropy takes probabilities, and {model} gives raw scores; loss=nonsaturating is "
+            "the same loss on those"
+        )

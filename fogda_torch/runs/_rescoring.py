@@ -5,9 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from fogda_torch._checks import InputError
+from fogda_torch._memory import blaming
 from fogda_torch.runs._materials import Materials
 from fogda_torch.runs._saved import SavedRun
 from fogda_torch.runs._settings import Settings
+
+_WITHOUT_INCEPTION = "give --inception-weights a copy of {file}, or use --metrics efficientnet, which is another score"
 
 
 def evaluate(
@@ -18,17 +21,15 @@ def evaluate(
     kinds = kinds or [kind for kind in saved.kinds if kind != "last_z" or settings.metrics.last_iterate]
     for kind in kinds:
         saved.check_kind(kind)
-    materials = Materials(settings, saved.device, saved.folder.proxy_file)
+    materials = Materials(settings, saved.device, saved.folder.proxy_file, _WITHOUT_INCEPTION)
     scorer = materials.scorer(statistics)
     as_trained = statistics is None and "data.path" not in changes and saved.folder.record_file.exists()
     if as_trained and materials.data.fingerprint != saved.folder.read_record()["data"]:
         warnings.warn(f"the images in {settings.data.path} are no longer those of the run", stacklevel=1)
-    drawing = (settings.model.latent_dim, saved.labels, settings.metrics.samples, settings.seed)
-    return {
-        "iteration": saved.iteration,
-        "scorer": scorer.identity(settings.metrics.samples),
-        "scores": {kind: scorer.score_generator(saved.generator(kind), *drawing) for kind in kinds},
-    }
+    count = settings.metrics.samples
+    with blaming("--samples"):
+        scores = {kind: scorer.score_generator(saved.generator(kind), saved.sampler, count) for kind in kinds}
+    return {"iteration": saved.iteration, "scorer": scorer.identity(count), "scores": scores}
 
 
 def _settings(run: Settings, changes: dict[str, Any], statistics: Path | None) -> Settings:

@@ -14,6 +14,7 @@ from fogda_torch._files import replacing, write_atomically
 from fogda_torch._memory import blaming, require
 from fogda_torch._random import CPU, derived, reseeded
 from fogda_torch.gan import _pictures, _sampling
+from fogda_torch.gan._sampling import Sampler
 from fogda_torch.runs._settings import Settings
 
 _GRID_LIMIT = 4096
@@ -37,30 +38,31 @@ class Samples:
         rows = len(self._classes) if 1 < len(self._classes) <= _MOST_ROWS else 0
         self.count = (rows * _PER_CLASS or 64) if count is None else whole("--count", count)
         self._columns = self.count // rows if rows and self.count % rows == 0 else None
-        require(4 * self.count * settings.model.latent_dim, f"drawing {self.count:,} images", "--count")
+        require(4 * self.count * settings.model.latent_size, f"drawing {self.count:,} images", "--count")
 
-    def batches(self, generator: nn.Module) -> Iterator[Tensor]:
+    def batches(self, generator: nn.Module, sampler: Sampler) -> Iterator[Tensor]:
         with blaming("--count"):
-            latents = _sampling.latents(self.count, self._settings.model.latent_dim, self._seed, "samples")
+            latents = _sampling.latents(self.count, sampler.latent_dim, self._seed, "samples")
         classes = torch.tensor(self._classes, device=CPU)
-        for start in range(0, self.count, size := self._settings.metrics.batch_size):
+        size = sampler.batch_size
+        for start in range(0, self.count, size):
             places = torch.arange(start, min(start + size, self.count), device=CPU)
             labels = classes[places * len(classes) // self.count] if self._classes else None
             noise = reseeded(derived(self._seed, "sample noise", start), next(generator.parameters()).device)
             with noise, torch.no_grad():
-                images = _sampling.draw(generator, latents[places], labels)
-            yield _pictures.to_uint8(images).cpu()
+                images = sampler.draw(generator, latents[places], labels)
+            yield _pictures.to_uint8(images, sampler.sample_range).cpu()
 
-    def grid(self, generator: nn.Module) -> Tensor:
-        return _pictures.grid(torch.cat(list(self.batches(generator))), self._columns)
+    def grid(self, generator: nn.Module, sampler: Sampler) -> Tensor:
+        return _pictures.grid(torch.cat(list(self.batches(generator, sampler))), self._columns)
 
-    def write(self, generator: nn.Module, out: Path) -> None:
+    def write(self, generator: nn.Module, sampler: Sampler, out: Path) -> None:
         """One grid (.png, .jpg), one array (.npy: uint8, NHWC) or a folder of PNG files."""
         suffix, size = out.suffix.lower(), self._settings.data.size
         if suffix in _PICTURES:
             if self.count > _GRID_LIMIT:
                 raise InputError(f"a grid holds at most {_GRID_LIMIT} images; lower --count, or write to a .npy file")
-            write_atomically(out, _pictures.encoded(self.grid(generator), _PICTURES[suffix]))
+            write_atomically(out, _pictures.encoded(self.grid(generator, sampler), _PICTURES[suffix]))
             return
         if suffix not in ("", ".npy") and not out.is_dir():
             raise InputError(f"--out must end in .png, .jpg or .npy, or be a folder; got {out}")
@@ -73,12 +75,14 @@ class Samples:
             header = {"descr": "|u1", "fortran_order": False, "shape": (self.count, size, size, 3)}
             with replacing(out) as file:
                 np.lib.format.write_array_header_1_0(file, header)
-                file.writelines(batch.permute(0, 2, 3, 1).numpy().tobytes() for batch in self.batches(generator))
+                file.writelines(
+                    batch.permute(0, 2, 3, 1).numpy().tobytes() for batch in self.batches(generator, sampler)
+                )
         elif out.exists() and (out.is_file() or any(out.iterdir())):
             raise InputError(f"{out} is not empty, and old and new samples would mix; name a new folder")
         else:
             out.mkdir(parents=True, exist_ok=True)
-            for index, image in enumerate(image for batch in self.batches(generator) for image in batch):
+            for index, image in enumerate(image for batch in self.batches(generator, sampler) for image in batch):
                 (out / f"{index:06d}.png").write_bytes(_pictures.encoded(image))
 
 

@@ -6,19 +6,20 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from fogda_torch._checks import InputError, one_of
 from fogda_torch._random import reseeded
 from fogda_torch._storage import load
-from fogda_torch.gan import _sampling
+from fogda_torch.gan import _snapshots
+from fogda_torch.gan._sampling import Sampler, as_latent_dim
 from fogda_torch.metrics._table import Score, is_distance
 from fogda_torch.runs import _models
 from fogda_torch.runs._folder import RunFolder, check_format
 from fogda_torch.runs._migration import migrated_checkpoint
 from fogda_torch.runs._settings import Settings
 
-CHECKPOINT_FORMAT = 2
+CHECKPOINT_FORMAT = 3
 
 
 def load_generator(
@@ -31,8 +32,8 @@ def load_generator(
 ) -> nn.Module:
     """A run's generator in eval mode, with batch-norm statistics that are right for its weights.
 
-    `G(z)`, or `G(z, labels)` if it is conditional, gives images in [−1, 1] for z of shape (N, `G.latent_dim`).
-    `G.class_names` is empty unless it is conditional.
+    `G(z)`, or `G(z, labels)` if it is conditional, gives images in the run's `sample_range`, by default [−1, 1],
+    for z of shape (N, `G.latent_dim`). `G.class_names` is empty unless it is conditional.
 
     Args:
         run: a run's folder, or a checkpoint in it.
@@ -72,7 +73,13 @@ class SavedRun:
         self.iteration: int = self.content["iteration"]
         self.kinds = list(self.content["weights"])
         self.classes: list[str] = self.content["classes"]
-        self.labels: Tensor | None = self.content["labels"]
+        self.sampler = Sampler(
+            as_latent_dim("model.latent_dim", self.settings.model.latent_dim),
+            self.content["labels"],
+            self.settings.seed,
+            self.content["generator_batch"],
+            self.settings.black_and_white,
+        )
         self._trusted = self.settings.model.name != "custom"
         try:
             self.device = torch.empty(0, device=device or ("cuda" if torch.cuda.is_available() else "cpu")).device
@@ -107,6 +114,7 @@ class SavedRun:
             generator, self.content["generator"], "the saved generator", "use the class as it was then"
         )
         weights = self.content["weights"][kind]
-        _sampling.prepare(generator.to(self.device), weights, settings.model.latent_dim, self.labels, settings.seed)
+        _snapshots.prepare(generator.to(self.device), kind, weights, self.sampler.calibration_inputs(), settings.seed)
+        vars(generator).setdefault("latent_dim", self.sampler.latent_dim)
         vars(generator)["class_names"] = list(self.classes)
         return generator

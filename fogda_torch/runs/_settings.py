@@ -6,6 +6,7 @@ Nothing here imports torch, so a mistake is named at once.
 import dataclasses
 import difflib
 import functools
+import math
 import os
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
@@ -46,6 +47,23 @@ def _pair(name: str, value: Any, optional: bool = False, **bounds: Any) -> list[
 
 def _optional_whole(name: str, value: Any) -> int | None:
     return None if value is None else whole(name, value)
+
+
+def _optional_positive(name: str, value: Any) -> float | None:
+    return None if value is None else number(name, value, above=0)
+
+
+def _rising_pair(name: str, value: Any) -> list[float]:
+    if not isinstance(value, list) or len(value) != 2:
+        raise InputError(f"{name} must be two numbers in brackets, such as [0,1]; got {value!r}")
+    low = number(f"the start of {name}", value[0])
+    return [low, number(f"the end of {name}", value[1], above=low)]
+
+
+def _length_or_shape(name: str, value: Any) -> int | list[int]:
+    if isinstance(value, list) and value:
+        return [whole(f"each of {name}", size) for size in value]
+    return whole(name, value)
 
 
 def _words(name: str, value: Any, options: Collection[str] | None = None) -> list[str]:
@@ -108,9 +126,13 @@ class ModelSettings:
     name: str = _setting(_text)
     g_width: int | None = _setting(_optional_whole)
     d_width: int | None = _setting(_optional_whole)
-    latent_dim: int = _setting(whole)
+    latent_dim: int | list[int] = _setting(_length_or_shape)
     generator: dict[str, Any] = _setting(_mapping)
     discriminator: dict[str, Any] = _setting(_mapping)
+
+    @property
+    def latent_size(self) -> int:
+        return math.prod(self.latent_dim) if isinstance(self.latent_dim, list) else self.latent_dim
 
     @property
     def classes(self) -> dict[str, str]:
@@ -135,6 +157,8 @@ class Settings:
     iterations: int = _setting(whole)
     batch_size: int = _setting(whole)
     d_steps: int = _setting(whole)
+    accumulate: int = _setting(whole)
+    clip: float | None = _setting(_optional_positive)
     seed: int = _setting(whole, least=0)
     alpha: float = _setting(number, above=2, infinite=True)
     n: int = _setting(whole)
@@ -146,6 +170,7 @@ class Settings:
     ema_decay: float = _setting(number, least=0, below=1)
     conditional: bool = _setting(_switch)
     augment: list[str] = _setting(_words)
+    sample_range: list[float] = _setting(_rising_pair)
     init_from: str | None = _setting(_location)
     compile: bool = _setting(_switch)
     checkpoint_every: int = _setting(whole)
@@ -162,6 +187,10 @@ class Settings:
     @classmethod
     def parse(cls, values: Mapping[str, Any]) -> "Settings":
         return _section("", values, cls)
+
+    @property
+    def black_and_white(self) -> tuple[float, float]:
+        return self.sample_range[0], self.sample_range[1]
 
     def plain(self) -> dict[str, Any]:
         return dataclasses.asdict(self)

@@ -7,8 +7,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from pytorch_lightning import Callback, LightningModule, Trainer
-
 from fogda_torch._ranks import Ranks
 
 # SLURM and submitit announce a time limit or a pre-emption with the two user signals.
@@ -23,33 +21,27 @@ class Stopped(Exception):
         self.number = number
 
 
-class Signals(Callback):
+class Signals:
     def __init__(self) -> None:
-        self._ranks, self._received = Ranks(), 0
+        self.ranks = Ranks()
+        self._received = 0
         self._before: dict[int, Any] = {}
 
     @contextmanager
     def caught(self) -> Iterator[None]:
         if threading.current_thread() is threading.main_thread():
             self._before = {number: signal.getsignal(number) for number in _SIGNALS}
-        self._install()
+        self.install()
         try:
             yield
         finally:
             for number, handler in self._before.items():
                 signal.signal(number, handler)
 
-    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        self._ranks = Ranks(trainer.world_size)
-
-    def on_train_start(self, *_: Any) -> None:
-        # Lightning has just put in its own handler, which stops without saving.
-        self._install()
-
     def poll(self) -> int:
         """The signal that some rank has received since the last call, or 0. All ranks must call this."""
         received, self._received = self._received, 0
-        return self._ranks.max(received)
+        return self.ranks.max(received)
 
     def act_on(self, number: int) -> None:
         """Call this once the run is saved."""
@@ -57,7 +49,7 @@ class Signals(Callback):
         if number and not (number == signal.SIGTERM and "SUBMITIT_EXECUTOR" in os.environ):
             raise Stopped(number)
 
-    def _install(self) -> None:
+    def install(self) -> None:
         for number in self._before:
             signal.signal(number, self._note)
 

@@ -9,17 +9,15 @@ from typing import Any
 
 import torch
 import yaml
-from pytorch_lightning import Callback, LightningModule, Trainer
 
 from fogda_torch._checks import Diverged, InputError
 from fogda_torch._files import write_atomically
 from fogda_torch._memory import blaming
 from fogda_torch._random import CPU, seeded
-from fogda_torch._ranks import Ranks
 from fogda_torch._storage import fingerprint, serialised
 from fogda_torch.data._batches import Batches
-from fogda_torch.gan import GAN, Averaging
-from fogda_torch.gan._module import as_gan
+from fogda_torch.gan import GAN
+from fogda_torch.gan._lightning import pl
 from fogda_torch.gan._pictures import encoded, grid
 from fogda_torch.metrics._table import Score
 from fogda_torch.runs import _assembly, _loggers, _slurm
@@ -31,10 +29,10 @@ from fogda_torch.runs._folder import RunFolder
 from fogda_torch.runs._materials import Materials
 from fogda_torch.runs._progress import Progress, device_name, opening_lines
 from fogda_torch.runs._recipes import recipe
-from fogda_torch.runs._samples import Samples
 from fogda_torch.runs._saved import read_checkpoint
 from fogda_torch.runs._settings import Settings
 from fogda_torch.runs._signals import Signals, Stopped
+from fogda_torch.runs._supervisor import Supervisor
 
 _CONFIG_HEADER = (
     "# To repeat the run: fogda-train --config-path THIS_FOLDER --config-name config\n"
@@ -68,7 +66,7 @@ def train(settings: Settings, folder: RunFolder, resume: bool, in_sweep: bool, s
         if settings.metrics.name == "inception":
             _ = materials.extractor
         classes = _assembly.classes_of(settings, materials)
-        gan = _assembly.assemble(settings, materials, classes, saved)
+        gan = _assembly.assemble(settings, materials.labels, len(classes), saved, trainer.world_size)
         scorer = None if settings.metrics.name == "none" else materials.scorer()
         record = {
             "status": "running",
@@ -82,17 +80,15 @@ def train(settings: Settings, folder: RunFolder, resume: bool, in_sweep: bool, s
             "labels": fingerprint([materials.labels]) if classes and materials.labels is not None else None,
             "scorer": scorer and scorer.identity(settings.metrics.samples),
         }
-        for key in (key for key in _INPUTS if before and before.get(key) != record[key]):
-            raise InputError(f"the run was started with other files; set {_INPUTS[key]} to the ones that it had")
+        for key, setting in _INPUTS.items():
+            if before and before.get(key) != record[key]:
+                raise InputError(f"the run was started with other files; set {setting} to the ones that it had")
 
-        averaging, signals = Averaging(settings.ema_decay), Signals()
-        checkpoints = Checkpoints(folder, settings, record, classes, averaging, signals)
-        samples = Samples(settings, classes)
-        evaluation = Evaluation(materials.images, scorer, settings, samples, folder, checkpoints, signals)
-        if saved:
-            checkpoints.restore(saved, gan)
-            evaluation.load_state_dict({"scores": saved["scores"]})
-        callbacks: list[Callback] = [signals, averaging, evaluation, checkpoints, _Start(record, evaluation)]
+        signals = Signals()
+        checkpoints = Checkpoints(folder, settings, record, classes, saved)
+        evaluation = Evaluation(scorer, settings, classes, folder)
+        facts = [record[key] for key in ("iteration", "recipe", *_INPUTS)]
+        callbacks: list[pl.Callback] = [Supervisor(gan, settings, facts, checkpoints, evaluation, signals)]
 
         if trainer.is_global_zero:
             for line in opening_lines(settings, materials.data, gan, trainer, folder.path):
@@ -103,7 +99,8 @@ def train(settings: Settings, folder: RunFolder, resume: bool, in_sweep: bool, s
             if not saved and settings.logger != "tensorboard":
                 trainer.logger.log_hyperparams(settings.flat())
             if settings.trainer.get("enable_progress_bar", True):
-                callbacks.insert(0, progress := Progress(settings.iterations))
+                progress = Progress(settings.iterations)
+                callbacks.insert(0, progress)
                 stack.callback(progress.close)
         trainer.callbacks += callbacks  # type: ignore[attr-defined]
         cause = _fit(trainer, gan, settings, materials, signals)
@@ -115,20 +112,8 @@ def train(settings: Settings, folder: RunFolder, resume: bool, in_sweep: bool, s
         return Outcome(status, cause, checkpoints.record["iteration"], checkpoints.scores, trainer.is_global_zero)
 
 
-class _Start(Callback):
-    """It must be last in the list, so that the averages exist and the checkpoint has been restored."""
-
-    def __init__(self, record: dict[str, Any], evaluation: Evaluation) -> None:
-        self._facts, self._evaluation = [record[key] for key in ("iteration", "recipe", *_INPUTS)], evaluation
-
-    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if not Ranks(trainer.world_size).agree(self._facts):
-            raise InputError("the ranks see different files; put the data, FOGDA_CACHE and the run on a shared disk")
-        self._evaluation.catch_up(as_gan(pl_module, self))
-
-
 def _fit(
-    trainer: Trainer, gan: GAN, settings: Settings, materials: Materials, signals: Signals
+    trainer: pl.Trainer, gan: GAN, settings: Settings, materials: Materials, signals: Signals
 ) -> Stopped | Diverged | None:
     batches = Batches(
         materials.images,
@@ -139,9 +124,11 @@ def _fit(
         trainer.strategy.root_device,
         trainer.global_rank,
         trainer.world_size,
+        settings.accumulate,
+        settings.black_and_white,
     )
     try:
-        with signals.caught(), blaming("batch_size, data.size, model.g_width or model.d_width"):
+        with signals.caught(), blaming("batch_size, data.size, model.g_width or model.d_width, or raise accumulate"):
             trainer.fit(gan, train_dataloaders=batches)
     except (Stopped, Diverged) as error:
         return error

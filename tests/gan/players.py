@@ -2,8 +2,11 @@
 
 import pytorch_lightning as pl
 import torch
+import torch.nn.functional as F
 from torch import nn
 from torch.utils.data import DataLoader
+
+from fogda_torch.gan import Adversarial
 
 MEAN = torch.tensor([2.0, -1.0])
 
@@ -57,3 +60,69 @@ class Judge(nn.Module):
 
     def forward(self, x, labels=None):
         return self.layers(x)
+
+
+class Denoiser(Adversarial):
+    """A user's subclass, on dict batches, with named terms."""
+
+    def discriminator_loss(self, batch):
+        return critic_loss(self.generator, self.discriminator, batch)
+
+    def generator_loss(self, batch):
+        return denoising_terms(self.generator, self.discriminator, batch)
+
+
+def critic_loss(G, D, batch):
+    return (F.softplus(-D(batch["clean"])) + F.softplus(D(G(batch["noisy"])))).mean()
+
+
+def denoising_terms(G, D, batch):
+    fake = G(batch["noisy"])
+    return {"l2": (fake - batch["clean"]).square().mean(), "adversarial": 0.5 * F.softplus(-D(fake)).mean()}
+
+
+def smooth_pair(inputs=2):
+    """Networks without batch statistics or noise, in float64."""
+    torch.manual_seed(0)
+    generator = nn.Sequential(nn.Linear(inputs, 4), nn.Tanh(), nn.Linear(4, 2))
+    discriminator = nn.Sequential(nn.Linear(2, 4), nn.Tanh(), nn.Linear(4, 1))
+    return generator.double(), discriminator.double()
+
+
+def noisy_loader(batch_size=4, count=96):
+    clean = points(count).double()
+    return DataLoader([{"clean": x, "noisy": x + (7 * x).sin()} for x in clean], batch_size)
+
+
+class Upsampler(nn.Module):
+    """As in PyTorch's DCGAN tutorial, it takes latents of (N, 100, 1, 1)."""
+
+    def __init__(self, end="Tanh"):
+        super().__init__()
+        self.main = nn.Sequential(
+            nn.ConvTranspose2d(100, 2, 8, bias=False),
+            nn.BatchNorm2d(2),
+            nn.ReLU(True),
+            nn.ConvTranspose2d(2, 3, 4, 4, bias=False),
+            getattr(nn, end)(),
+        )
+
+    def forward(self, input):
+        return self.main(input)
+
+
+class SigmoidJudge(nn.Module):
+    """As in that tutorial, it gives probabilities of (N, 1, 1, 1)."""
+
+    def __init__(self):
+        super().__init__()
+        self.main = nn.Sequential(
+            nn.Conv2d(3, 2, 4, 4, bias=False),
+            nn.BatchNorm2d(2),
+            nn.LeakyReLU(0.2, inplace=True),
+            nn.Conv2d(2, 1, 8, bias=False),
+            nn.Sigmoid(),
+        )
+
+    def forward(self, input):
+        return self.main(input)

@@ -25,6 +25,8 @@ fogda = partial(FOGDAVI, lr=1e-2, n=2)
 @pytest.mark.parametrize("loss", LOSSES)
 def test_each_loss_learns_a_gaussian(loss):
     G, D = nn.Linear(2, 2), nn.Sequential(nn.Linear(2, 32), nn.Softplus(5), nn.Linear(32, 1))
+    if loss == "binary_cross_entropy":
+        D.append(nn.Sigmoid())
     optimizers = [partial(FOGDAVI, lr=lr, n=2) for lr in (2e-2, 5e-2)]
     gan = GAN(G, D, 2, optimizers, loss, schedule="linear", decay_start=0.5, gp=0.3 if loss == "wgan_gp" else None)
     trainer(max_steps=500, callbacks=[Averaging()]).fit(gan, loader(4096, 128))
@@ -180,10 +182,16 @@ def test_a_snapshot_has_the_statistics_of_its_own_weights(wrap):
         ({"r1": 1, "compile": True}, None, "double backward"),
         ({"augment": ["color"]}, torch.ones(4, 2), "needs images"),
         ({"conditional": True}, torch.ones(4, 2), "samples and labels"),
-        ({"discriminator": nn.Linear(2, 3)}, torch.ones(4, 2), "one score for each"),
+        ({"discriminator": nn.Sequential(nn.Linear(2, 3), nn.Flatten(0))}, torch.ones(4, 2), "scores for each"),
         ({}, torch.ones(4, 5), r"returns shape \(4, 2\), but the real batch has \(4, 5\)"),
         ({}, torch.ones(4, 2, dtype=torch.uint8), "Scale uint8"),
-        ({}, {"image": torch.ones(4, 2)}, "got dict"),
+        ({}, ["a name", torch.ones(4, 2)], "the samples are a str"),
+        ({"latent_dim": (3, 0)}, None, "each of latent_dim"),
+        ({"accumulate": 0}, None, "accumulate must"),
+        ({"clip": 0}, None, "clip must"),
+        ({"sample_range": (1, 0)}, None, "the end of sample_range"),
+        ({"generator": lambda z: z}, None, "must be a torch.nn.Module"),
+        ({"loss": lambda real, fake: fake.mean()}, torch.ones(4, 2), "the discriminator's loss and the generator's"),
     ],
 )
 def test_refusals(changes, batch, message):

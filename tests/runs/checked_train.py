@@ -20,7 +20,7 @@ STEP = GAN.training_step
 def checked_step(gan, batch):
     STEP(gan, batch)
     assert torch.equal(*both(parameters_to_vector(gan.parameters())))
-    for draw in (gan._latents._drawn[0], batch[0]):
+    for draw in (gan._latents_for(batch[0], step=0), batch[0]):
         assert len(draw) == 4
         assert not torch.equal(*both(draw))
     if gan.between_iterations:

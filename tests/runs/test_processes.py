@@ -15,7 +15,8 @@ pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals"
 
 def test_a_run_survives_sigterm_ctrl_c_and_sigkill(train, images, tmp_path):
     run, done = tmp_path / "run", 0
-    arguments = tiny(images, **SCORED, iterations=10**6, checkpoint_every=1, out_dir=run)
+    settings = {**SCORED, "accumulate": 2, "clip": 1}
+    arguments = tiny(images, **settings, iterations=10**6, checkpoint_every=1, out_dir=run)
     for number, status in ((signal.SIGTERM, 143), (signal.SIGINT, 130), (signal.SIGKILL, -9)):
         with started(tmp_path, TRAIN, *arguments) as process:
             wait_for(run, done + 8, process)
@@ -25,7 +26,7 @@ def test_a_run_survives_sigterm_ctrl_c_and_sigkill(train, images, tmp_path):
         assert record(run)["status"] == ("running" if number == signal.SIGKILL else "stopped")
         done, arguments = checkpoint(run)["iteration"], [f"resume={run}"]
     train(*arguments, f"iterations={done + 5}")
-    train(*tiny(images, **SCORED, iterations=done + 5, out_dir="whole"))
+    train(*tiny(images, **settings, iterations=done + 5, out_dir="whole"))
     assert_same_training(run, tmp_path / "whole")
     assert rows(run) == rows(tmp_path / "whole")
 

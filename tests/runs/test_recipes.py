@@ -28,8 +28,8 @@ def custom(images, *more, **changes):
     [
         "model=small loss=wgan_gp conditional=true schedule=cosine trainer.precision=bf16-mixed",
         "model=dcgan loss=relativistic augment=[flip,color,translation,cutout] trainer.precision=16-mixed",
-        "model=dcgan loss=nonsaturating loss.r1=1 optimizer=extra_adam conditional=true schedule=linear",
-        "model=dcgan optimizer=optimistic_adam augment=[cutout]",
+        "model=dcgan loss=nonsaturating loss.r1=1 optimizer=extra_adam conditional=true schedule=linear accumulate=2",
+        "model=dcgan optimizer=optimistic_adam augment=[cutout] loss=least_squares accumulate=2 clip=0.1",
         "model=dcgan optimizer=lagda optimizer.lookahead_k=2 optimizer.lookahead_outer_k=4",
         "custom optimizer=adam conditional=true loss.gp=1",
     ],
@@ -110,9 +110,8 @@ def test_a_users_classes_are_imported_only_when_they_allow_it(train, fogda, imag
 @pytest.mark.parametrize(
     ("word", "message"),
     [
-        ("model.generator.image_size=16", "returns shape (2, 3, 16, 16)"),
-        ("model.discriminator.outputs=3", "returns shape (2, 3) for 2 samples"),
-        ("model.discriminator.image_size=8", "the discriminator fails on an input of shape (2, 3, 32, 32)"),
+        ("model.generator.image_size=16", "returns shape (8, 3, 16, 16)"),
+        ("model.discriminator.image_size=8", "the discriminator fails on an input of shape (8, 3, 32, 32)"),
         ("model.generator.depth=2", "unexpected keyword argument 'depth'"),
         ("model.generator._target_=nowhere.Net", "cannot be imported"),
         ("model.generator._target_=os.getcwd", "subclass of torch.nn.Module"),

@@ -81,7 +81,7 @@ def test_a_runs_folder(finished_run):
     trained = [row for row in table if row["metric"] == "proxy_fd" and row["iteration"] != "0"]
     best = min(trained, key=lambda row: float(row["value"]))
     assert checkpoint(finished_run, "best")["iteration"] == int(best["iteration"])
-    assert (checkpoint(finished_run)["format"], record(finished_run)["format"]) == (2, 2)
+    assert (checkpoint(finished_run)["format"], record(finished_run)["format"]) == (3, 3)
     tags = EventAccumulator(str(finished_run / "tensorboard")).Reload().Tags()
     assert {"loss/generator", "loss/discriminator", "k/generator", "proxy_fd/ema"} <= set(tags["scalars"])
     assert "samples/uniform" in tags["images"]
@@ -147,11 +147,11 @@ def test_resuming_a_finished_run_only_restores_its_table(train, finished_run, tm
 
 def test_damaged_and_newer_files_are_named(train, finished_run, tmp_path):
     run = shutil.copytree(finished_run, tmp_path / "run")
-    torch.save(checkpoint(run) | {"format": 3}, run / "checkpoints/last.ckpt")
+    torch.save(checkpoint(run) | {"format": 4}, run / "checkpoints/last.ckpt")
     assert "upgrade" in train("resume=run", status=2).err
     (run / "checkpoints/last.ckpt").write_bytes(b"half")
     assert "last.ckpt is damaged" in train("resume=run", status=2).err
-    (run / "run.json").write_text(json.dumps(record(run) | {"format": 3}))
+    (run / "run.json").write_text(json.dumps(record(run) | {"format": 4}))
     assert "upgrade" in train("resume=run", status=2).err
 
 

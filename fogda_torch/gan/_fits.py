@@ -1,0 +1,104 @@
+"""One call of `Trainer.fit`, as the loop sees it: what the Trainer must be like, and where the fit ends."""
+
+import math
+import warnings
+from dataclasses import dataclass
+
+import torch.distributed as dist
+from torch.optim import Optimizer
+
+from fogda_torch._checks import InputError
+from fogda_torch._ranks import Ranks
+from fogda_torch.gan import _lightning_internals
+from fogda_torch.gan._lightning import pl
+
+
+@dataclass
+class Fit:
+    """The defaults stand for no fit.
+
+    Attributes:
+        length: the Trainer's `global_step` at the end, over which a schedule runs.
+        end: the module's iteration at the end. It is further on if the module has trained under another Trainer.
+        is_stopping: whether something has asked for a stop.
+    """
+
+    length: float = math.inf
+    end: float = math.inf
+    is_stopping: bool = False
+    is_resumed: bool = False
+    log_every: int = 0
+    lookahead_period: int = 0
+    lookahead_start: int = 0  # the iteration at which lookahead had counted nothing
+    optimizers: list[Optimizer] | None = None
+
+    def is_under_way(self, trainer: pl.Trainer) -> bool:
+        # Each fit makes new optimizers.
+        return self.optimizers is trainer.optimizers
+
+    def is_due_to_log(self, iteration: int) -> bool:
+        return self.log_every > 0 and iteration % self.log_every == 0
+
+    def is_lookahead_sync(self, iteration: int) -> bool:
+        return self.lookahead_period > 0 and (iteration - self.lookahead_start) % self.lookahead_period == 0
+
+
+def begin(trainer: pl.Trainer, iteration: int, batches_per_iteration: int, lookahead: Optimizer | None) -> Fit:
+    """Make the Trainer count iterations. Call this once it has restored its checkpoint."""
+    check_trainer(trainer)
+    _lightning_internals.log_by_iteration(trainer)
+    _lightning_internals.skip_saving_this_step(trainer)
+    # The weights after an iteration are the ones to save.
+    warnings.filterwarnings("ignore", message="Using ModelCheckpoint with manual optimization")
+
+    length = trainer.max_steps if trainer.max_steps >= 0 else math.inf
+    epochs = trainer.max_epochs or 0
+    if epochs > 0 and math.isfinite(trainer.num_training_batches):
+        length = min(length, epochs * trainer.num_training_batches // batches_per_iteration)
+    fit = Fit(
+        length=length,
+        end=iteration - trainer.global_step + length,
+        is_resumed=trainer.global_step > 0,
+        log_every=trainer.log_every_n_steps,  # type: ignore[attr-defined]
+        optimizers=trainer.optimizers,
+    )
+    if lookahead is not None:
+        counted = max((int(state.get("lookahead_calls", 0)) for state in lookahead.state.values()), default=0)
+        fit.lookahead_period = lookahead.defaults["k"]
+        fit.lookahead_start = iteration - counted
+    return fit
+
+
+def check_trainer(trainer: pl.Trainer) -> None:
+    strategy = trainer.strategy
+    is_known = isinstance(strategy, pl.strategies.SingleDeviceStrategy | pl.strategies.DDPStrategy)
+    if not is_known or isinstance(strategy, pl.strategies.DeepSpeedStrategy):
+        raise InputError(f"two players train on one device or with DDP, not with {type(strategy).__name__}")
+    if trainer.state.fn != "fit":
+        return
+    if trainer.accumulate_grad_batches != 1:
+        count = trainer.accumulate_grad_batches
+        raise InputError(f"Lightning cannot accumulate for two players; give the module accumulate={count} instead")
+    if trainer.gradient_clip_val:
+        raise InputError(
+            f"Lightning cannot clip for two players; give the module clip={trainer.gradient_clip_val} instead"
+        )
+
+
+def check_schedule(schedule: str, fit: Fit, earlier_length: float) -> None:
+    if not math.isfinite(fit.length):
+        raise InputError(f"schedule={schedule} needs to know where the fit ends; give the Trainer max_steps")
+    if fit.is_resumed and math.isfinite(earlier_length) and earlier_length != fit.length:
+        warnings.warn(
+            f"schedule={schedule} was to end at step {earlier_length} and now ends at {fit.length}, so the rate "
+            "jumps; for a whole new schedule, fit with a new Trainer and no ckpt_path",
+            stacklevel=1,
+        )
+
+
+def ranks_of(module: pl.LightningModule) -> Ranks:
+    """The processes that train the module; just this one, if they have not started or have ended."""
+    trainer = _lightning_internals.attached_trainer(module)
+    if trainer is None or not (dist.is_available() and dist.is_initialized()):
+        return Ranks()
+    return Ranks(trainer.world_size)

@@ -1,0 +1,104 @@
+"""All that we need of Lightning's private parts. tests/gan/test_lightning.py fails when one of them is gone."""
+
+from typing import TYPE_CHECKING, Any
+
+from fogda_torch.gan._lightning import pl
+
+if TYPE_CHECKING:
+    from pytorch_lightning.loops.training_epoch_loop import _TrainingEpochLoop
+    from pytorch_lightning.trainer.connectors.logger_connector import _LoggerConnector
+else:
+    _TrainingEpochLoop = pl.loops.training_epoch_loop._TrainingEpochLoop
+    _LoggerConnector = pl.trainer.connectors.logger_connector._LoggerConnector
+
+
+def attached_trainer(module: pl.LightningModule) -> pl.Trainer | None:
+    """The module's Trainer, if it has one that has not gone on to another module."""
+    trainer = module._trainer
+    return trainer if trainer is not None and trainer.lightning_module is module else None
+
+
+def is_in_evaluation_step(module: pl.LightningModule) -> bool:
+    return module._current_fx_name in ("validation_step", "test_step", "predict_step")
+
+
+def log_by_iteration(trainer: pl.Trainer) -> None:
+    """Put `self.log` and Lightning's own monitors on our step axis. Left alone, they count batches."""
+    trainer.fit_loop.epoch_loop.__class__ = _LoopByIteration
+    trainer._logger_connector.__class__ = _LogsByIteration
+
+
+class _LoopByIteration(_TrainingEpochLoop):
+    @property
+    def _batches_that_stepped(self) -> int:
+        """The step under which Lightning logs."""
+        return getattr(self.trainer.lightning_module, "iteration", self.global_step)
+
+    @_batches_that_stepped.setter
+    def _batches_that_stepped(self, count: int) -> None:
+        pass
+
+
+class _LogsByIteration(_LoggerConnector):
+    @property
+    def should_update_logs(self) -> bool:
+        trainer: Any = self.trainer
+        module = trainer.lightning_module
+        if not (trainer.training and trainer.log_every_n_steps and hasattr(module, "between_iterations")):
+            return super().should_update_logs
+        is_due = module.iteration % trainer.log_every_n_steps == 0
+        return module.between_iterations and (is_due or trainer.should_stop)
+
+
+def set_global_step(trainer: pl.Trainer, step: int) -> None:
+    """For a run that resumes from a checkpoint that is not Lightning's."""
+    progress = trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress.total
+    progress.ready = step
+    progress.completed = step
+
+
+def skip_saving_this_step(trainer: pl.Trainer) -> None:
+    """After a resume, `ModelCheckpoint` would save the same iteration again, one batch into the next."""
+    for callback in trainer.checkpoint_callbacks:
+        if isinstance(callback, pl.callbacks.ModelCheckpoint):
+            callback._last_global_step_saved = trainer.global_step
+
+
+def stop_broadcasting_sigterm(trainer: pl.Trainer) -> None:
+    """With several ranks, Lightning reads a tensor back from the GPU at every batch to look for a signal."""
+    vars(trainer.fit_loop.epoch_loop)["_broadcast_sigterm_tensor"] = _do_nothing
+
+
+Monitor = pl.callbacks.EarlyStopping | pl.callbacks.ModelCheckpoint
+
+
+def steps_between_saves(monitor: Monitor) -> int:
+    """`every_n_train_steps`, or 0 for a monitor that goes by epochs, validations or time."""
+    return monitor._every_n_train_steps if isinstance(monitor, pl.callbacks.ModelCheckpoint) else 0
+
+
+def hold(monitor: Monitor) -> None:
+    """From now until `release`, the monitor acts only through `act`."""
+    vars(monitor)[_action(monitor)] = _do_nothing
+
+
+def release(monitor: Monitor) -> None:
+    vars(monitor).pop(_action(monitor), None)
+
+
+def act(monitor: Monitor, trainer: pl.Trainer) -> None:
+    """Let the monitor judge the value that it watches, now."""
+    if isinstance(monitor, pl.callbacks.EarlyStopping):
+        type(monitor)._run_early_stopping_check(monitor, trainer)
+    elif not trainer.fast_dev_run:  # type: ignore[attr-defined]
+        values = monitor._monitor_candidates(trainer)
+        type(monitor)._save_topk_checkpoint(monitor, trainer, values)
+        monitor._save_last_checkpoint(trainer, values)
+
+
+def _action(monitor: Monitor) -> str:
+    return "_run_early_stopping_check" if isinstance(monitor, pl.callbacks.EarlyStopping) else "_save_topk_checkpoint"
+
+
+def _do_nothing(*_: object) -> None:
+    pass

@@ -1,0 +1,73 @@
+"""What a run does between its iterations."""
+
+from typing import Any
+
+from fogda_torch._checks import InputError
+from fogda_torch.gan._adversarial import start_averaging
+from fogda_torch.gan._fits import ranks_of
+from fogda_torch.gan._gan import GAN
+from fogda_torch.gan._lightning import pl
+from fogda_torch.runs._checkpoints import Checkpoints
+from fogda_torch.runs._evaluation import Evaluation
+from fogda_torch.runs._settings import Settings
+from fogda_torch.runs._signals import Signals
+
+
+class Supervisor(pl.Callback):
+    """Scores, saves and stops a run. The order of these matters, so one callback does all three.
+
+    Args:
+        facts: what all ranks must agree on, if they have read the same files.
+    """
+
+    def __init__(
+        self,
+        gan: GAN,
+        settings: Settings,
+        facts: list[Any],
+        checkpoints: Checkpoints,
+        evaluation: Evaluation,
+        signals: Signals,
+    ) -> None:
+        self._gan = gan
+        self._settings = settings
+        self._facts = facts
+        self._checkpoints = checkpoints
+        self._evaluation = evaluation
+        self._signals = signals
+
+    def on_fit_start(self, *_: Any) -> None:
+        """Unlike `on_train_start`, this also runs when a resumed run has no iteration left."""
+        gan = self._gan
+        self._signals.ranks = ranks_of(gan)
+        if not ranks_of(gan).agree(self._facts):
+            raise InputError("the ranks see different files; put the data, FOGDA_CACHE and the run on a shared disk")
+        self._checkpoints.restore_training(gan)
+        start_averaging(gan, self._settings.ema_decay)
+        # This scores the start of a run, or makes up for an evaluation that a stop cut short.
+        self._evaluate_if_due()
+
+    def on_train_start(self, *_: Any) -> None:
+        # Lightning has just put in its own handler, which stops without saving.
+        self._signals.install()
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        if not self._gan.between_iterations:
+            return
+        self._evaluate_if_due()
+        signal = self._signals.poll()
+        if signal or self._gan.iteration % self._settings.checkpoint_every == 0:
+            self._checkpoints.save(self._gan)
+        self._signals.act_on(signal)
+
+    def on_train_end(self, *_: Any) -> None:
+        self._checkpoints.save(self._gan)
+
+    def _evaluate_if_due(self) -> None:
+        gan = self._gan
+        if not self._evaluation.is_due(gan.iteration) or self._checkpoints.has_scores_of(gan.iteration):
+            return
+        # Scoring takes minutes. With the run saved first, a signal can end it at once.
+        self._checkpoints.save(gan)
+        scores = self._evaluation.run(gan, between_batches=lambda: self._signals.act_on(self._signals.poll()))
+        self._checkpoints.save(gan, scores)
