@@ -1,0 +1,22 @@
+"""The adversarial examples, shortened."""
+
+import re
+import runpy
+import sys
+
+import pytest
+from PIL import Image
+
+from tests.processes import ROOT
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("name", "share"), [("autoencoder", 0.9), ("inpainting", 0.6)])
+def test_an_example_beats_the_trivial_answer_and_draws_its_picture(name, share, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [name, "--steps", "80"])
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    _, trivial, alone, adversarial = map(float, re.findall(r"squared error ([\d.]+)", capsys.readouterr().out))
+    assert alone < share * trivial
+    assert adversarial < share * trivial
+    assert Image.open(tmp_path / f"{name}.png").width > 500
