@@ -10,12 +10,13 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
-from fogda_torch._checks import InputError, number, one_of, whole
+from fogda_torch._checks import Diverged, InputError, number, one_of, whole
 from fogda_torch._random import derived, reseeded
 from fogda_torch._ranks import Ranks
 from fogda_torch.gan import _fits, _lightning_internals, _players, _schedules, _snapshots, _stored
 from fogda_torch.gan._averages import Averages, Weights
 from fogda_torch.gan._copies import copied, uncompiled
+from fogda_torch.gan._habits import Habits
 from fogda_torch.gan._lightning import pl, warn_if_ambiguous
 from fogda_torch.gan._logging import LossMeter, log_values
 from fogda_torch.gan._players import OPPONENT, PLAYERS, Terms
@@ -24,6 +25,7 @@ from fogda_torch.optim import FOGDAVI, ExtraAdam
 
 MakeOptimizer = Callable[[Iterator[nn.Parameter]], Optimizer]
 
+KINDS = ("last", "last_z", "uniform", "ema", "ema_slow")
 _LETTERS = {"generator": "G", "discriminator": "D"}  # in the progress bar
 
 
@@ -94,8 +96,8 @@ class Adversarial(pl.LightningModule):
         self.generator = _players.as_player("generator", generator)
         self.discriminator = _players.as_player("discriminator", discriminator)
         self.d_steps = whole("d_steps", d_steps)
-        self.accumulate = whole("accumulate", accumulate)
-        self.clip = None if clip is None else number("clip", clip, above=0)
+        self._accumulate = whole("accumulate", accumulate)
+        self._clip = None if clip is None else number("clip", clip, above=0)
         self.seed = torch.initial_seed() if seed is None else whole("seed", seed, least=0)
         self.lookahead: Optimizer | None = None
         self._make_optimizers = _one_for_each_player(optimizer)
@@ -112,7 +114,7 @@ class Adversarial(pl.LightningModule):
         self._fit = _fits.Fit()
         self._meter = LossMeter()
         self._averages = Averages()
-        self._training_modules: list[str] | None = None  # those of the generator that last trained in training mode
+        self._habits = Habits()
         self._snapshots: dict[str, nn.Module] = {}  # of the evaluation loop that is under way
 
     # What a subclass writes.
@@ -143,7 +145,7 @@ class Adversarial(pl.LightningModule):
 
         # Gather the batches of one step.
         self._waiting.append(batch)
-        if len(self._waiting) < self.accumulate:
+        if len(self._waiting) < self._accumulate:
             return
         batches = self._waiting
         self._waiting = []
@@ -172,7 +174,7 @@ class Adversarial(pl.LightningModule):
         self._d_steps_done = 0
         self.iteration += 1
         self._averages.update(at_slow_weights=self._fit.is_lookahead_sync(self.iteration))
-        self._training_modules = _snapshots.training_modules(uncompiled(self.generator))
+        self._habits.note_iteration(self.generator)
         if self._fit.is_due_to_log(self.iteration):
             self.log_losses()
 
@@ -196,6 +198,8 @@ class Adversarial(pl.LightningModule):
     def _take_gradient(self, player: str, batches: list[Any]) -> None:
         """Give the player the gradient of its loss: the mean over the batches and the ranks, clipped."""
         params = _players.trainable(getattr(self, player))
+        if not params:
+            raise InputError(f"the {player} has no parameter to train; if they are frozen, call requires_grad_() on it")
         loss_of = self.generator_loss if player == "generator" else self.discriminator_loss
         self._optimizer(player).zero_grad()
         with _players.frozen(getattr(self, OPPONENT[player]), but=params):
@@ -208,8 +212,8 @@ class Adversarial(pl.LightningModule):
         self._ranks.average_gradients(params)
         if all(param.grad is None for param in params):
             raise _players.no_gradient(player)
-        if self.clip is not None:
-            _players.clip_gradients(params, self.clip, getattr(self.trainer.precision_plugin, "scaler", None))
+        if self._clip is not None:
+            _players.clip_gradients(params, self._clip, getattr(self.trainer.precision_plugin, "scaler", None))
 
     def _backward(self, loss: Tensor) -> None:
         # DDP waits for a gradient of every parameter after one forward pass, which no adversarial step gives it.
@@ -274,15 +278,22 @@ class Adversarial(pl.LightningModule):
 
     def weights(self) -> dict[str, Weights]:
         """Each kind of the generator's weights, by parameter name: `last`, fOGDA's `last_z`, and the averages."""
+        return self._weights()
+
+    def _weights(self) -> dict[str, Weights]:
+        """Under a name that a subclass's own `self.weights` does not hide."""
 
         def current() -> Weights:
             return {name: param.detach().clone() for name, param in self.generator.named_parameters()}
 
         found = {"last": current()}
         trainer = _lightning_internals.attached_trainer(self)
-        if trainer is not None and trainer.optimizers and isinstance(trainer.optimizers[0], FOGDAVI):
-            with trainer.optimizers[0].last_iterate():
-                found["last_z"] = current()
+        # Validating a checkpoint loads its weights, and leaves the optimizers of an earlier fit in place.
+        if trainer is not None and (trainer.state.fn == "fit" or self._fit.is_under_way(trainer)):
+            optimizer = next(iter(trainer.optimizers), None)
+            if isinstance(optimizer, FOGDAVI):
+                with optimizer.last_iterate():
+                    found["last_z"] = current()
         if self._averages.belong_to(self.generator):
             found.update(self._averages.means)
         return found
@@ -311,17 +322,21 @@ class Adversarial(pl.LightningModule):
         return self._snapshots[weights]
 
     def _new_snapshot(self, kind: str, inputs: Inputs | None) -> nn.Module:
-        found = self.weights()
+        found = self._weights()
+        if kind not in found and self.iteration == 0 and _lightning_internals.is_in_evaluation_step(self):
+            kind = "last" if kind in KINDS else kind  # before the first step, they are all the same
         if kind not in found:
-            raise InputError(f"there are no {kind} weights, only {', '.join(found)}; averages need Averaging()")
+            raise InputError(
+                f"there are no {kind} weights, only {', '.join(found)}. Averages need a fit with Averaging(), "
+                "ema_slow also lookahead, and last_z the fOGDA optimizer of a fit."
+            )
         original = uncompiled(self.generator)
-        generator = pl.plugins.TorchSyncBatchNorm().revert(copied(original))
+        generator = pl.plugins.TorchSyncBatchNorm().revert(copied(original, owner=self))
         if not original.training:
             # A validation loop or the user has put it in eval mode.
-            for name, module in generator.named_modules():
-                module.training = self._training_modules is None or name in self._training_modules
+            self._habits.restore_modes(generator)
         inputs = self.snapshot_inputs() if inputs is None else inputs
-        _snapshots.prepare(generator, kind, found[kind], inputs, self.seed, original)
+        _snapshots.prepare(generator, kind, found[kind], inputs, self.seed, original, self._habits.constants(original))
         return generator
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -358,13 +373,15 @@ class Adversarial(pl.LightningModule):
         self._snapshots.clear()
         if self._fit.is_under_way(self.trainer):
             return
+        _players.check_optimizers(self, self.trainer.optimizers)
         earlier_length = self._fit.length
-        self._fit = _fits.begin(self.trainer, self.iteration, self.d_steps * self.accumulate, self.lookahead)
+        self._fit = _fits.begin(self.trainer, self.iteration, self.d_steps * self._accumulate, self.lookahead)
         if self._schedule != "constant":
             _fits.check_schedule(self._schedule, self._fit, earlier_length)
         if self._averages.means:
             self._averages.start(self.generator, with_slow=self.lookahead is not None)
-        self._waiting = pl.utilities.move_data_to_device(self._waiting, self.device)
+        self._waiting = pl.utilities.move_data_to_device(self._waiting, self.device) if self._fit.is_resumed else []
+        self._habits.note_start(self.generator)
         self._meter = LossMeter()
 
     def on_train_batch_end(self, *_: Any, **__: Any) -> None:
@@ -389,6 +406,9 @@ class Adversarial(pl.LightningModule):
         super().on_predict_model_eval()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        # A NaN loss shows only at the next logging. Until then, its weights must not replace a good checkpoint.
+        if any(param.isnan().any() for param in self.parameters() if not nn.parameter.is_lazy(param)):
+            raise Diverged(f"the weights were NaN after iteration {self.iteration}, and are not saved")
         checkpoint[_stored.KEY] = {
             "format": _stored.FORMAT,
             "iteration": self.iteration,
@@ -398,6 +418,7 @@ class Adversarial(pl.LightningModule):
             "length": self._fit.length,
             "averages": self._averages.state_dict(),
             "decay": self._averages.decay,
+            "habits": self._habits.state_dict(self.generator),
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -407,10 +428,11 @@ class Adversarial(pl.LightningModule):
         self._d_steps_done = state["d_steps_done"] % self.d_steps
         # With another number of ranks the step's batches are gathered anew.
         is_same_layout = len(state["waiting"]) == self._ranks.count
-        self._waiting = state["waiting"][self._ranks.index][: self.accumulate - 1] if is_same_layout else []
+        self._waiting = state["waiting"][self._ranks.index][: self._accumulate - 1] if is_same_layout else []
         self._fit = _fits.Fit(length=state["length"])
         self._averages.load_state_dict(state["averages"])
         self._averages.decay = state["decay"]
+        self._habits = Habits(**state["habits"])
         self._snapshots.clear()
 
     def __init_subclass__(cls, **options: Any) -> None:

@@ -4,7 +4,9 @@ import copy
 import types
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
+from torch.nn.utils import parametrize
+from torch.overrides import TorchFunctionMode
 
 # `torch.compile` wraps a module, and keeps it under this name.
 _WRAPPED = "_orig_mod"
@@ -23,22 +25,34 @@ def is_built_in(network: object) -> bool:
     return type(getattr(network, _WRAPPED, network)).__module__.startswith("fogda_torch.")
 
 
-def copied(network: nn.Module) -> nn.Module:
-    """`deepcopy`, also of what that refuses or would leave tied to the original."""
-    copies: dict[int, Any] = {}
-    for module in network.modules():
-        for value in vars(module).values():
-            # The old `spectral_norm` and `weight_norm` keep a computed weight, which deepcopy refuses.
-            if getattr(value, "grad_fn", None) is not None:
-                copies[id(value)] = value.detach().clone()
-    twin = copy.deepcopy(network, copies)
+def copied(network: nn.Module, owner: nn.Module) -> nn.Module:
+    """`deepcopy`, also of what that refuses or would leave tied to the original.
+
+    The module that owns the network is not copied, though a hook may be one of its methods.
+    """
+    copies: dict[int, Any] = {id(owner): owner}
+    with _DetachComputed():
+        twin = copy.deepcopy(network, copies)
 
     for module in twin.modules():
+        if parametrize.is_parametrized(module):
+            # torch keeps a parametrized weight on a class made for that one layer, and removes it from there.
+            shared = type(module)
+            module.__class__ = type(shared.__name__, shared.__bases__, dict(vars(shared)))
         _rebind_functions(vars(module), copies)
         for value in vars(module).values():
             if isinstance(value, dict | list):  # hooks are among these
                 _rebind_functions(value, copies)
     return twin
+
+
+class _DetachComputed(TorchFunctionMode):
+    """deepcopy refuses a tensor that has a history, such as a kept loss or the weight of the old `weight_norm`."""
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if function is Tensor.__deepcopy__ and not args[0].is_leaf:
+            return args[0].detach().clone()
+        return function(*args, **(kwargs or {}))
 
 
 def _rebind_functions(container: dict[Any, Any] | list[Any], copies: dict[int, Any]) -> None:

@@ -55,10 +55,22 @@ def begin(trainer: pl.Trainer, iteration: int, batches_per_iteration: int, looka
     epochs = trainer.max_epochs or 0
     if epochs > 0 and math.isfinite(trainer.num_training_batches):
         length = min(length, epochs * trainer.num_training_batches // batches_per_iteration)
+    if length == 0:
+        warnings.warn(
+            f"an iteration takes {batches_per_iteration} batches, and this fit has fewer, so the generator never "
+            f"steps; for a quick trial, use fast_dev_run={batches_per_iteration}",
+            stacklevel=1,
+        )
+    if trainer.lr_scheduler_configs:
+        warnings.warn(
+            "Lightning steps no scheduler for two players; use the module's schedule=, or step yours in "
+            "on_train_batch_end when self.between_iterations",
+            stacklevel=1,
+        )
     fit = Fit(
         length=length,
         end=iteration - trainer.global_step + length,
-        is_resumed=trainer.global_step > 0,
+        is_resumed=trainer.global_step > 0 or trainer.ckpt_path is not None,
         log_every=trainer.log_every_n_steps,  # type: ignore[attr-defined]
         optimizers=trainer.optimizers,
     )

@@ -96,7 +96,7 @@ class GAN(Adversarial):
         self.conditional = takes_labels(generator) if conditional is None else conditional
         self.sample_range = None if sample_range is None else as_range("sample_range", sample_range)
         self._batch_keys = [batch_keys] if isinstance(batch_keys, str) else batch_keys
-        self._latents = Latents(latent_shape(self.latent_dim), steps=self.d_steps + 1)
+        self._latents = Latents(latent_shape(self.latent_dim))
         self._pool = LabelPool(labels)
         self._known_batch_size: int | None = None  # the largest that the generator is known to take
         self._has_checked_range = False
@@ -125,7 +125,8 @@ class GAN(Adversarial):
             return torch.randn(len(real), *latent_shape(self.latent_dim), device=real.device, dtype=dtype)
         ranks = self._ranks
         part = self._batch_of_step * ranks.count + ranks.index
-        return self._latents.of(self.seed, self.iteration, real, part, self.accumulate * ranks.count)[step].to(dtype)
+        parts = self._accumulate * ranks.count
+        return self._latents.of(self.seed, self.iteration, self.d_steps + 1, real, part, parts)[step].to(dtype)
 
     def _current_objective(self) -> Objective:
         """It follows `self.generator` and `self.discriminator`, which may be replaced between two fits."""

@@ -95,17 +95,16 @@ class Latents:
     They are drawn on the CPU, so that they are the same on every device.
     """
 
-    def __init__(self, shape: tuple[int, ...], steps: int) -> None:
+    def __init__(self, shape: tuple[int, ...]) -> None:
         self._shape = shape
-        self._steps = steps
         self._key: tuple[Any, ...] = ()
         self._drawn = torch.empty(0, device=CPU)
 
-    def of(self, seed: int, iteration: int, real: Tensor, part: int, parts: int) -> Tensor:
+    def of(self, seed: int, iteration: int, steps: int, real: Tensor, part: int, parts: int) -> Tensor:
         """(steps, len(real), *shape): for each step of the iteration, the latents of one part of its batch."""
-        key = (seed, iteration, len(real), real.device, parts)
+        key = (seed, iteration, steps, len(real), real.device, parts)
         if key != self._key:
-            shape = (self._steps, parts * len(real), *self._shape)
+            shape = (steps, parts * len(real), *self._shape)
             drawn = torch.randn(shape, generator=seeded(seed, "latents", iteration), device=CPU, dtype=torch.float32)
             self._drawn = uploaded(drawn, real.device)
             self._key = key

@@ -7,6 +7,7 @@ from numbers import Real
 
 import torch
 from torch import Tensor, nn
+from torch.optim import Optimizer
 
 from fogda_torch._checks import InputError
 from fogda_torch.gan._scores import described, widened
@@ -31,12 +32,10 @@ def trainable(network: nn.Module) -> list[Tensor]:
 
 
 def check_players(module: nn.Module) -> None:
-    """Every trainable parameter of the module must belong to exactly one player, and each player needs some."""
+    """Every trainable parameter of the module must belong to exactly one player."""
+    if any(map(nn.parameter.is_lazy, module.get_submodule("generator").parameters())):
+        raise InputError("the generator has lazy layers; call it on one batch first, which gives them their shapes")
     owned = {player: set(trainable(getattr(module, player))) for player in PLAYERS}
-    for player, params in owned.items():
-        if not params:
-            raise InputError(f"the {player} has no parameter to train; if they are frozen, call requires_grad_() on it")
-
     for name, param in module.named_parameters():
         owners = sum(param in params for params in owned.values())
         if owners == 2:
@@ -51,6 +50,18 @@ def check_players(module: nn.Module) -> None:
                 stacklevel=1,
             )
             return
+
+
+def check_optimizers(module: nn.Module, optimizers: list[Optimizer]) -> None:
+    """A subclass may make its own. In the wrong order they would step without gradients, and nothing would move."""
+    held = [{param for group in optimizer.param_groups for param in group["params"]} for optimizer in optimizers]
+    are_in_order = len(held) >= 2 and all(
+        params.intersection(getattr(module, player).parameters())
+        and not params.intersection(trainable(getattr(module, OPPONENT[player])))
+        for player, params in zip(PLAYERS, held)
+    )
+    if not are_in_order:
+        raise InputError("configure_optimizers must return the generator's optimizer, and then the discriminator's")
 
 
 @contextmanager
@@ -80,7 +91,7 @@ def summed(player: str, terms: Terms, device: torch.device) -> tuple[Tensor, dic
         if not term.requires_grad and isinstance(terms[name], Tensor):  # type: ignore[index]
             warnings.warn(
                 f"the term {name} of {player}_loss gives the {player} no gradient; look for a detach() or no_grad "
-                "on its way. A term that is switched off can be the number 0.",
+                "on its way. Beside others, a term that is switched off can be the number 0.",
                 stacklevel=1,
             )
     return loss, named
@@ -89,7 +100,7 @@ def summed(player: str, terms: Terms, device: torch.device) -> tuple[Tensor, dic
 def no_gradient(player: str) -> InputError:
     return InputError(
         f"{player}_loss gives the {player} no gradient; it must depend on self.{player}, with no detach(), "
-        "item() or no_grad on the way. The other player is frozen for you."
+        "item() or no_grad on the way. To let a player rest for a while, multiply its loss by 0."
     )
 
 

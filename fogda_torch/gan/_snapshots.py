@@ -5,7 +5,7 @@ import itertools
 import sys
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from functools import partial
 from typing import Any
@@ -38,6 +38,7 @@ def prepare(
     inputs: Inputs | None,
     seed: int,
     original: nn.Module | None = None,
+    constants: Collection[str] = (),
 ) -> None:
     """Make a snapshot of `generator`, whose layers are in the modes in which they trained.
 
@@ -45,10 +46,11 @@ def prepare(
         kind: the name of the `weights`.
         inputs: those from which the statistics are taken. With `None` they stay those of training.
         original: the live generator, if this is a copy of one.
+        constants: the buffers that are known not to be statistics.
     """
     vars(generator)[_TRAINED_AS] = {
         "parameters": [name for name, param in generator.named_parameters() if param.requires_grad],
-        "modules": training_modules(generator),
+        "modules": [name for name, module in generator.named_modules() if module.training],
     }
     given = {uncompiled_name(name): value for name, value in weights.items()}
     for name, param in generator.requires_grad_(False).named_parameters():
@@ -57,14 +59,12 @@ def prepare(
 
     # What the user had in eval mode during training is frozen, and stays as it is.
     training = [module for module in generator.modules() if module.training]
-    with_buffers = [module for module in training if next(module.buffers(recurse=False), None) is not None]
     keep_dropout = getattr(generator, "keep_dropout", False if is_built_in(generator) else None)
-    staying_on = [module for module in training if module not in with_buffers] if keep_dropout else []
-    statistics = _float_buffers(generator, with_buffers)
+    statistics = [name for name in _float_buffers(generator, training) if name not in constants]
 
     if inputs is None:
-        has_noise = any("Dropout" in type(module).__name__ and getattr(module, "p", 1) for module in training)
-        stale = list(statistics)
+        has_noise = any(map(_has_dropout, training))
+        stale = statistics
     else:
         calls = _calls(generator, inputs)
         first = next(calls, None)
@@ -72,10 +72,13 @@ def prepare(
             raise InputError("inputs holds no batch; if it is an iterator that has been used up, pass a list")
         with _calibrating(generator, seed):
             has_noise = keep_dropout is None and _draws_noise_only_in_training(generator, training, first, original)
-        _set_modes(generator, with_buffers + staying_on)
+        _set_modes(generator, training if keep_dropout else _owners(generator, statistics))
         with _calibrating(generator, seed):
-            stale = _learn_statistics(statistics, itertools.chain([first], calls), are_current=kind == "last")
-    _set_modes(generator, staying_on)
+            fresh, stale = _learn_statistics(generator, statistics, itertools.chain([first], calls), kind == "last")
+        statistics = fresh + stale
+
+    learners = _owners(generator, statistics)
+    _set_modes(generator, [module for module in training if keep_dropout and module not in learners])
 
     if has_noise and keep_dropout is None:
         warnings.warn(
@@ -104,26 +107,33 @@ def thaw(player: nn.Module) -> None:
             module.training = name in trained_as["modules"]
 
 
-def training_modules(network: nn.Module) -> list[str]:
-    return [name for name, module in network.named_modules() if module.training]
-
-
 def _set_modes(generator: nn.Module, training: list[nn.Module]) -> None:
     generator.eval()
     for module in training:
         module.training = True
 
 
-def _float_buffers(generator: nn.Module, modules: list[nn.Module]) -> dict[str, Callable[[], Tensor]]:
-    """A way to read each saved buffer of these modules. Hand-written layers may put a new tensor in its place."""
+def _float_buffers(generator: nn.Module, modules: list[nn.Module]) -> list[str]:
+    """The names of these modules' own buffers that may be statistics."""
     saved = generator.state_dict().keys()
-    found: dict[str, Callable[[], Tensor]] = {}
-    for prefix, module in generator.named_modules():
-        if module in modules:
-            for name, buffer in module.named_buffers(prefix, recurse=False):
-                if buffer.is_floating_point() and name in saved:
-                    found[name] = partial(generator.get_buffer, name)
-    return found
+    names = [name for name, buffer in generator.named_buffers() if buffer.is_floating_point() and name in saved]
+    return [name for name, owner in zip(names, _owners(generator, names)) if owner in modules]
+
+
+def _owners(generator: nn.Module, buffers: list[str]) -> list[nn.Module]:
+    return [generator.get_submodule(name.rpartition(".")[0]) for name in buffers]
+
+
+def _has_dropout(module: nn.Module) -> bool:
+    """As far as that shows without calling it: it is a dropout layer, or its `forward` names the function."""
+    if "Dropout" in type(module).__name__:
+        return bool(getattr(module, "p", True))
+    code = getattr(module.forward, "__code__", None)
+    for name in code.co_names if code else ():
+        attribute = getattr(module, name, True)
+        if name.startswith("dropout") and not isinstance(attribute, nn.Module) and attribute:
+            return True
+    return False
 
 
 def _calls(network: nn.Module, inputs: Inputs) -> Iterator[Callable[[], object]]:
@@ -184,24 +194,26 @@ def _draws_noise_only_in_training(
 
 
 def _learn_statistics(
-    statistics: dict[str, Callable[[], Tensor]], calls: Iterable[Callable[[], object]], are_current: bool
-) -> list[str]:
-    """Make the calls, and return the names of the statistics that are still, in part, those of training.
+    generator: nn.Module, buffers: list[str], calls: Iterable[Callable[[], object]], are_current: bool
+) -> tuple[list[str], list[str]]:
+    """Make the calls. Returns the buffers that are now fresh, and those that are still, in part, from training.
 
     Args:
         are_current: whether the statistics of training belong to these weights already.
     """
-    if not statistics:
-        return []
-    before = {name: read().clone() for name, read in statistics.items()}
-    with _FreshStatistics() as fresh:
+    if not buffers:
+        return [], []
+    before = {name: generator.get_buffer(name).clone() for name in buffers}
+    with _FreshStatistics() as mode:
         for call in calls:
             call()
 
+    fresh = []
     stale = []
-    for name, read in statistics.items():
-        buffer = read()
-        if fresh.has_learnt(buffer) or name.endswith(_POWER_ITERATES):
+    for name in buffers:
+        buffer = generator.get_buffer(name)
+        if mode.has_learnt(buffer) or name.endswith(_POWER_ITERATES):
+            fresh.append(name)
             continue
         has_changed = not torch.equal(buffer, before[name])
         was_not_reached = name.endswith("running_mean")
@@ -209,7 +221,7 @@ def _learn_statistics(
             stale.append(name)
         if are_current:
             buffer.copy_(before[name])
-    return stale
+    return fresh, stale
 
 
 def _warn_of_stale_statistics(kind: str, name: str, had_inputs: bool) -> None:

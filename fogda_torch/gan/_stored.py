@@ -42,6 +42,7 @@ def _from_format_1(checkpoint: dict[str, Any]) -> dict[str, Any]:
         "length": math.inf,
         "averages": {"counts": counts, "means": state["averages"]},
         "decay": None,
+        "habits": {},
         "labels": LabelPool.state_holding(state["labels"]),
         "batch_size": PAPERS_BATCH_SIZE,  # which its snapshots used
     }

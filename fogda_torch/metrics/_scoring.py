@@ -100,9 +100,11 @@ class Scoring(pl.Callback):
         self._scorer: Scorer | None = None
         self._monitors = Monitors()
         self._awaits_first_batch = False
+        self._is_only_evaluating = False
 
     def setup(self, trainer: pl.Trainer, pl_module: pl.LightningModule, stage: str) -> None:
         gan = as_gan(pl_module, self)
+        self._is_only_evaluating = stage != "fit"
         if self._scorer is None:
             self._scorer = self._new_scorer(gan, trainer.strategy.root_device)
 
@@ -158,6 +160,7 @@ class Scoring(pl.Callback):
         self.evaluate(as_gan(pl_module, self))
 
     def teardown(self, trainer: pl.Trainer, pl_module: pl.LightningModule, stage: str) -> None:
+        self._is_only_evaluating = False
         self._monitors.release()
 
     def on_exception(self, trainer: pl.Trainer, pl_module: pl.LightningModule, exception: BaseException) -> None:
@@ -192,7 +195,9 @@ class Scoring(pl.Callback):
         return {"scores": [list(score) for score in self.scores]}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.scores = [Score(*row) for row in state_dict["scores"]]
+        # Validating an earlier checkpoint must not cut the list of a finished fit short.
+        if not (self._is_only_evaluating and self.scores):
+            self.scores = [Score(*row) for row in state_dict["scores"]]
 
 
 def _check_images(real: Tensor) -> None:

@@ -327,3 +327,74 @@ def test_a_schedule_that_is_stretched_says_so(tmp_path):
     gan.trainer.save_checkpoint(tmp_path / "a.ckpt")
     with pytest.warns(UserWarning, match="was to end at step 2 and now ends at 4"):
         trainer(max_steps=4).fit(GAN(*pair(), 3, adam, schedule="linear"), loader(), ckpt_path=tmp_path / "a.ckpt")
+
+
+def test_a_subclasss_own_optimizers_are_checked_and_its_schedulers_named():
+    class Own(Denoiser):
+        order = ("generator", "discriminator")
+
+        def configure_optimizers(self):
+            optimizers = [adam(getattr(self, player).parameters()) for player in self.order]
+            return optimizers, [torch.optim.lr_scheduler.LinearLR(optimizers[0])]
+
+    with pytest.warns(UserWarning, match="Lightning steps no scheduler"):
+        trainer(max_steps=1).fit(Own(*smooth_pair()), noisy_loader())
+    Own.order = ("discriminator", "generator")
+    with pytest.raises(ValueError, match="the generator's optimizer, and then"):
+        trainer(max_steps=1).fit(Own(*smooth_pair()), noisy_loader())
+
+
+def test_weights_that_have_gone_nan_never_replace_a_checkpoint(tmp_path):
+    class Diverging(Denoiser):
+        def discriminator_loss(self, batch):
+            return super().discriminator_loss(batch) * (torch.nan if self.iteration == 3 else 1)
+
+    saver = pl.callbacks.ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=2)
+    with pytest.raises(FloatingPointError, match="NaN after iteration 4"):
+        trainer(max_steps=9, callbacks=[saver], enable_checkpointing=True).fit(
+            Diverging(*smooth_pair()), noisy_loader()
+        )
+    assert [file.name for file in tmp_path.iterdir()] == ["step=2.ckpt"]
+
+
+def test_validating_an_earlier_checkpoint_keeps_the_scores_and_offers_no_z_of_a_later_optimizer(tmp_path):
+    gan = type("Checked", (GAN,), {"validation_step": lambda self, batch: None})(*pair(), 3)
+    scores = scoring(every=2)
+    saver = pl.callbacks.ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=2, save_top_k=-1)
+    stock = trainer(max_steps=4, callbacks=[scores, saver], enable_checkpointing=True)
+    stock.fit(gan, loader())
+    stock.validate(gan, loader(), verbose=False)
+    assert "last_z" in gan.weights()
+    stock.validate(gan, loader(), tmp_path / "step=2.ckpt", verbose=False)
+    assert "last_z" not in gan.weights()
+    assert [score.iteration for score in scores.scores] == [0, 2, 4]
+
+
+def test_averages_can_be_validated_before_any_fit():
+    class Early(Denoiser):
+        def validation_step(self, batch):
+            assert_close(self.snapshot("ema")(batch["noisy"]), self.generator(batch["noisy"]))
+
+    trainer(callbacks=[Averaging()]).validate(Early(*smooth_pair()), noisy_loader(count=4), verbose=False)
+
+
+def test_a_new_fit_drops_the_unused_batches_of_the_last_and_may_have_other_d_steps():
+    gan = GAN(*pair(), 3, adam, accumulate=2)
+    trainer(max_epochs=1).fit(gan, iter([*loader(32), torch.ones(16, 5)]))
+    gan.d_steps = 3
+    trainer(max_steps=1).fit(gan, loader())
+    assert gan.iteration == 2
+
+
+def test_a_fit_too_short_for_one_iteration_says_so():
+    with pytest.warns(UserWarning, match="use fast_dev_run=6"):
+        trainer(fast_dev_run=True).fit(GAN(*pair(), 3, d_steps=3, accumulate=2), loader())
+
+
+def test_a_subclass_may_use_common_names_for_its_own_attributes():
+    gan = GAN(*pair(), 3, accumulate=2, clip=1)
+    gan.weights = {"l1": 100}
+    gan.clip = nn.Identity()
+    gan.accumulate = None
+    trainer(max_steps=1).fit(gan, loader())
+    assert torch.equal(gan.snapshot()[0].weight, gan.generator[0].weight)

@@ -235,3 +235,51 @@ def test_a_snapshot_trains_on_as_its_original_did():
     for generator in (snapshot, by_hand):
         trainer(max_steps=2).fit(GAN(generator, copy.deepcopy(D), 3, adam, seed=0), loader())
     assert_close(snapshot.state_dict(), by_hand.state_dict(), atol=0, rtol=0)
+
+
+class Windowed(nn.Linear):
+    """It has a constant buffer and dropout as a function, and keeps a tensor that has a history."""
+
+    def __init__(self):
+        super().__init__(2, 2, dtype=torch.float64)
+        self.register_buffer("window", torch.ones(2))
+
+    def forward(self, x):
+        self.extras = {"hidden": [super().forward(x)]}
+        return self.window * F.dropout(self.extras["hidden"][0], 0.5, self.training)
+
+
+@pytest.mark.parametrize("inputs", [None, INPUTS])
+def test_a_constant_buffer_is_no_statistic_and_does_not_hide_dropout(inputs):
+    module = drifted(Denoiser(Windowed(), smooth_pair()[1], adam), noisy_loader())
+    with pytest.warns(UserWarning, match="keep_dropout"):
+        module.snapshot("ema", inputs)
+    module.generator.keep_dropout = True
+    with no_warning():
+        assert (module.snapshot("ema", inputs)(INPUTS) == 0).float().mean().item() == pytest.approx(0.5, abs=0.15)
+
+
+def test_a_checkpoint_remembers_the_layers_that_trained_in_eval_mode(tmp_path):
+    def generator():
+        return nn.Sequential(nn.Linear(3, 2), nn.BatchNorm1d(2).eval())
+
+    drifted(GAN(generator(), pair()[1], 3, adam), loader()).trainer.save_checkpoint(tmp_path / "a.ckpt")
+    gan = GAN.load_from_checkpoint(tmp_path / "a.ckpt", generator=generator(), discriminator=pair()[1], latent_dim=3)
+    assert torch.equal(gan.eval().snapshot("ema")[1].running_mean, torch.zeros(2))
+
+
+def test_weight_norm_can_be_removed_from_a_snapshot_alone_and_a_hook_may_be_the_modules_method():
+    class Hooked(GAN):
+        def note(self, layer, inputs, output):
+            self.features = output
+
+    gan = Hooked(nn.utils.parametrizations.weight_norm(nn.Linear(3, 2)), pair()[1], 3)
+    gan.generator.register_forward_hook(gan.note)
+    trainer(max_steps=1).fit(gan, loader())
+    snapshot = nn.utils.parametrize.remove_parametrizations(gan.snapshot(), "weight")
+    assert_close(snapshot.weight, gan.generator.weight)
+
+
+def test_a_lazy_generator_is_told_to_run_once():
+    with pytest.raises(ValueError, match="call it on one batch first"):
+        trainer(max_steps=1).fit(GAN(nn.LazyLinear(2), nn.LazyLinear(1), 3), loader())
