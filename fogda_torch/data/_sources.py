@@ -52,7 +52,10 @@ def _cifar10(path: str | None, options: Options) -> ImageSet:
 
     def official(root: Path) -> Any:
         try:
-            return CIFAR10(root, train=True)
+            with warnings.catch_warnings():
+                # Python 2 pickled the arrays in a form that NumPy 2.4 calls deprecated.
+                warnings.filterwarnings("ignore", message=".*align should be passed")
+                return CIFAR10(root, train=True)
         except RuntimeError:
             return None
 
