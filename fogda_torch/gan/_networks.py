@@ -9,6 +9,7 @@ from torch.nn.utils.parametrizations import spectral_norm
 from fogda_torch._checks import whole
 from fogda_torch.gan._layers import activated, batch_norm, check_labels, doublings, fast_layout, projection
 from fogda_torch.gan._layers import normalised_weight as _weight
+from fogda_torch.gan._resampling import convolve_then_downsample, upsample_then_convolve
 
 
 class Generator(nn.Module):
@@ -84,9 +85,7 @@ class _UpBlock(nn.Module):
         self.norm_out, self.conv_out = batch_norm(width, num_classes), nn.Conv2d(width, width, 3, padding=1)
 
     def forward(self, x: Tensor, labels: Tensor | None = None) -> Tensor:
-        # Nearest ×2 and then a 3×3 convolution is one transposed 4×4 convolution, with 4/9 of the work.
-        kernel = _summed_taps(self.conv_in.weight).flip(2, 3).transpose(0, 1)
-        h = F.conv_transpose2d(activated(self.norm_in, x, labels), kernel, self.conv_in.bias, stride=2, padding=1)
+        h = upsample_then_convolve(activated(self.norm_in, x, labels), self.conv_in.weight, self.conv_in.bias)
         return self.conv_out(activated(self.norm_out, h, labels)).add_(F.interpolate(x, scale_factor=2))
 
 
@@ -99,9 +98,7 @@ class _DownBlock(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         h = _convolve(self.conv_in, x.relu() if self.leading_relu else x).relu_()
-        # A 3×3 convolution and then a 2×2 mean is one 4×4 convolution of stride 2, with 4/9 of the work.
-        kernel = _summed_taps(_weight(self.conv_out, x)) / 4
-        h = F.conv2d(h, kernel, self.conv_out.bias, stride=2, padding=1)
+        h = convolve_then_downsample(h, _weight(self.conv_out, x), self.conv_out.bias)
         # A 1×1 convolution commutes with the mean, so it runs on the smaller image.
         return h.add_(_convolve(self.shortcut, F.avg_pool2d(x, 2)))
 
@@ -113,13 +110,6 @@ class _FlatBlock(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         return _convolve(self.conv_out, _convolve(self.conv_in, x.relu()).relu_()).add_(x)
-
-
-def _summed_taps(kernel: Tensor) -> Tensor:
-    """(O, I, 3, 3) → (O, I, 4, 4): the sum of the kernel's four placements in a 4×4 window."""
-    padded = F.pad(kernel, (1, 1, 1, 1))
-    rows = padded[:, :, 1:] + padded[:, :, :-1]
-    return rows[..., 1:] + rows[..., :-1]
 
 
 def _convolve(layer: nn.Conv2d, x: Tensor) -> Tensor:

@@ -3,10 +3,12 @@ import math
 
 import pytest
 import torch
+import torch.nn.functional as F
 from torch.testing import assert_close
 
 from fogda_torch.gan import Discriminator, Generator
 from fogda_torch.gan._dcgan import DCDiscriminator, DCGenerator
+from fogda_torch.gan._resampling import convolve_then_downsample, upsample_then_convolve
 from tests.gan.plain import PlainDiscriminator, PlainGenerator
 
 
@@ -81,3 +83,16 @@ def test_apples_gpus_get_no_channels_last(monkeypatch):
     assert not fast_layout(x).is_contiguous()
     monkeypatch.setattr(torch.Tensor, "is_mps", True)
     assert fast_layout(x).is_contiguous()
+
+
+@pytest.mark.parametrize("two_passes", [False, True])
+def test_both_forms_of_each_resampling_are_the_plain_layers(two_passes):
+    x = torch.randn(2, 3, 6, 4, dtype=torch.float64).contiguous(memory_format=torch.channels_last).requires_grad_()
+    layer = torch.nn.Conv2d(3, 5, 3, padding=1, dtype=torch.float64)
+    expected = [layer(F.interpolate(x, scale_factor=2)), F.avg_pool2d(layer(x), 2)]
+    # Autocast leaves float64 as it is.
+    with torch.autocast("cpu", enabled=two_passes):
+        found = [form(x, layer.weight, layer.bias) for form in (upsample_then_convolve, convolve_then_downsample)]
+    assert_close(found, expected)
+    gradients = [torch.autograd.grad([y.sin().sum() for y in ys], [x, *layer.parameters()]) for ys in (found, expected)]
+    assert_close(*gradients)
