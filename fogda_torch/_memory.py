@@ -14,7 +14,8 @@ _SIGNS = ("can't allocate memory", "out of memory", "bad_alloc", "not enough mem
 
 def require(size: float, what: str, setting: str) -> None:
     """Linux grants more than it has and then kills the process, so a hopeless size is refused beforehand."""
-    if size > (limit := _limit()):
+    limit = host_memory()
+    if size > limit:
         raise InputError(
             f"{what} needs {size / 2**30:,.1f} GiB of memory, and there is {limit / 2**30:.1f}; lower {setting}"
         )
@@ -24,15 +25,22 @@ def require(size: float, what: str, setting: str) -> None:
 def blaming(setting: str) -> Iterator[None]:
     try:
         yield
-    except (MemoryError, RuntimeError, OSError) as error:
-        if isinstance(error, OSError) and error.errno != errno.ENOMEM:
-            raise
-        if isinstance(error, RuntimeError) and not any(sign in str(error).lower() for sign in _SIGNS):
+    except Exception as error:
+        if not is_out_of_memory(error):
             raise
         raise InputError(f"there is not enough memory; lower {setting}") from None
 
 
-def _limit() -> float:
+def is_out_of_memory(error: Exception) -> bool:
+    if isinstance(error, OSError):
+        return error.errno == errno.ENOMEM
+    if isinstance(error, RuntimeError):
+        return any(sign in str(error).lower() for sign in _SIGNS)
+    return isinstance(error, MemoryError)
+
+
+def host_memory() -> float:
+    """In bytes: the machine's, or the container's if that is less."""
     limits = [math.inf]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))

@@ -1,5 +1,6 @@
 """Tensors on disk: safe loading, fingerprints, and results that are kept in the cache."""
 
+import copy
 import hashlib
 import io
 import uuid
@@ -16,10 +17,23 @@ from fogda_torch._files import write_atomically
 
 
 def serialised(content: Any) -> io.BytesIO:
+    """With all tensors on the CPU, so that it loads on any machine."""
     buffer = io.BytesIO()
-    torch.save(content, buffer)
+    torch.save(_on_cpu(content), buffer)
     buffer.seek(0)
     return buffer
+
+
+def _on_cpu(content: Any) -> Any:
+    if isinstance(content, Tensor):
+        return content.cpu()
+    if isinstance(content, dict):
+        moved = copy.copy(content)  # a state dict keeps its layers' versions in an attribute
+        moved.update({key: _on_cpu(value) for key, value in content.items()})
+        return moved
+    if type(content) in (list, tuple):
+        return type(content)(map(_on_cpu, content))
+    return content
 
 
 def load(path: Path, fix: str) -> Any:

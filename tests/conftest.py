@@ -1,5 +1,8 @@
+import hashlib
 import os
+import pickle
 import sys
+import tarfile
 import warnings
 from types import SimpleNamespace
 
@@ -75,3 +78,46 @@ def finished_run(images, tmp_path_factory):
     settings = tiny(images, optimizer="la_fogda", metrics="proxy", out_dir=folder)
     assert _status_of(cli.train, [*settings, "metrics.samples=40", "metrics.last_iterate=true"]) == 0
     return folder
+
+
+@pytest.fixture(scope="session")
+def seeded_inception(tmp_path_factory):
+    """A file of random weights for the Inception network."""
+    from torch_fidelity.feature_extractor_inceptionv3 import FeatureExtractorInceptionV3
+
+    torch.manual_seed(0)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(torch, "load", lambda *_, **__: None)
+        patch.setattr(FeatureExtractorInceptionV3, "load_state_dict", lambda *_: None)
+        network = FeatureExtractorInceptionV3("seeded", ["2048"], feature_extractor_weights_path="none")
+    for layer in network.modules():
+        if isinstance(layer, torch.nn.Conv2d | torch.nn.Linear):
+            torch.nn.init.kaiming_normal_(layer.weight)
+    path = tmp_path_factory.mktemp("inception") / "weights.pth"
+    torch.save(network.state_dict(), path)
+    return path
+
+
+@pytest.fixture
+def cifar(tmp_path, monkeypatch):
+    """Eight images in CIFAR-10's format, with torchvision's checksums set to theirs."""
+    from torchvision.datasets import CIFAR10
+
+    from tests.data.sets import STACK
+
+    monkeypatch.setenv("FOGDA_CACHE", str(tmp_path / "cache"))
+    (base := tmp_path / "copy" / CIFAR10.base_folder).mkdir(parents=True)
+
+    def write(name, content):
+        # Python 2 wrote a dtype's two flags as 0 and 1, where Python 3 writes False and True.
+        (base / name).write_bytes(pickle.dumps(content, protocol=2).replace(b"\x89\x88\x87", b"K\x00K\x01\x87"))
+        return hashlib.md5((base / name).read_bytes()).hexdigest()
+
+    batch = {"data": STACK.transpose(0, 3, 1, 2).reshape(8, -1), "labels": [0, 1] * 4}
+    monkeypatch.setattr(CIFAR10, "train_list", [["data_batch_1", write("data_batch_1", batch)]])
+    monkeypatch.setattr(CIFAR10, "test_list", [])
+    monkeypatch.setitem(CIFAR10.meta, "md5", write("batches.meta", {"label_names": ["a", "b"]}))
+    with tarfile.open(archive := tmp_path / CIFAR10.filename, "w:gz") as tar:
+        tar.add(base, CIFAR10.base_folder)
+    monkeypatch.setattr(CIFAR10, "tgz_md5", hashlib.md5(archive.read_bytes()).hexdigest())
+    return tmp_path

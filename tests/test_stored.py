@@ -15,7 +15,7 @@ from fogda_torch.gan._pictures import to_uint8
 from fogda_torch.gan._sampling import latents
 from fogda_torch.runs import load_generator
 from tests.stored import cases, stock
-from tests.tiny_runs import checkpoint, record, rows
+from tests.tiny_runs import checkpoint, record, rows, telling
 
 FIRST = Path(__file__).with_name("stored") / "format-1"
 SECOND = FIRST.with_name("format-2")
@@ -56,10 +56,6 @@ def test_optimizers_reach_the_released_weights_afresh_and_from_a_stored_state(fo
 
 
 def assert_reached(run, expected):
-    def telling(weights):
-        # Batch norm cancels these, or real against fake does. Their gradient is rounding, which Adam makes a step.
-        return {name: value for name, value in weights.items() if not (".conv_" in name and name.endswith("bias"))}
-
     found = checkpoint(run)
     assert found["weights"].keys() == expected["weights"].keys()
     for kind, weights in expected["weights"].items():

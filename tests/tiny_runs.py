@@ -45,3 +45,11 @@ def assert_same_training(folder, other):
         return [saved[key] for key in ("iteration", "generator", "discriminator", "weights")], optimizers
 
     assert_close(state(checkpoint(folder)), state(checkpoint(other)), atol=0, rtol=0)
+
+
+def telling(weights):
+    """Without the ResNets' inner biases, which batch norm cancels, or real against fake does.
+
+    Their gradient is rounding, which Adam makes a whole step.
+    """
+    return {name: value for name, value in weights.items() if not (".conv_" in name and name.endswith("bias"))}

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from hydra.core.override_parser.types import Quote, QuotedString
-from omegaconf import OmegaConf
 
 from fogda_torch._checks import InputError
+from fogda_torch.cli._config_files import read_yaml
 from fogda_torch.cli._plan import GROUPS
 from fogda_torch.runs._settings import flattened
 
@@ -38,13 +38,6 @@ def prepared(arguments: list[str]) -> list[str]:
     return settings + [word for name, values in flags.items() for word in (name, *values)]
 
 
-def read_yaml(file: Path) -> dict[str, Any]:
-    content = OmegaConf.to_container(OmegaConf.load(file))
-    if not isinstance(content, dict):
-        raise InputError(f"{file} must hold settings, as lines of key: value")
-    return {str(key): value for key, value in content.items()}
-
-
 def _as_meant(argument: str, sweep: bool) -> str:
     """Let a path be typed as it is: Hydra's grammar rejects brackets and letters outside ASCII."""
     key, has_value, value = argument.partition("=")
@@ -55,7 +48,7 @@ def _as_meant(argument: str, sweep: bool) -> str:
     parts = [value] if key.endswith("out_dir") else _paths_in(value)
     if not sweep and not all(os.path.exists(os.path.expanduser(part)) for part in parts):
         parts = [value]
-    return f"{key}=" + ",".join(_quoted(os.path.expanduser(part)) for part in parts)
+    return f"{key}=" + ",".join(quoted(os.path.expanduser(part)) for part in parts)
 
 
 def _paths_in(value: str) -> list[str]:
@@ -76,7 +69,7 @@ def _paths_in(value: str) -> list[str]:
     return paths
 
 
-def _quoted(text: str) -> str:
+def quoted(text: str) -> str:
     literal = text.replace("${", r"\${") if os.path.exists(text) else text
     return QuotedString(literal, Quote.single).with_quotes()
 
@@ -139,4 +132,4 @@ def _written(value: Any) -> str:
         return f"[{','.join(map(_written, value))}]"
     if isinstance(value, dict):
         return "{" + ",".join(f"{key}:{_written(entry)}" for key, entry in value.items()) + "}"
-    return _quoted(value) if isinstance(value, str) else repr(value) if isinstance(value, float) else json.dumps(value)
+    return quoted(value) if isinstance(value, str) else repr(value) if isinstance(value, float) else json.dumps(value)

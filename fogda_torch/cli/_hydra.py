@@ -1,5 +1,6 @@
 """The Hydra side of `fogda-train`. Hydra's objects go no further than this file and `_arguments`."""
 
+import difflib
 import os
 import re
 import shutil
@@ -20,10 +21,11 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from fogda_torch._checks import InputError, whole
-from fogda_torch.cli._arguments import CONFIGS, prepared, read_yaml
+from fogda_torch.cli._arguments import CONFIGS, prepared, quoted
+from fogda_torch.cli._config_files import let_hydra_read_any_encoding, read_text, read_yaml
 from fogda_torch.cli._errors import complain, install_hint, plain_errors
 from fogda_torch.cli._job import check_parts, run_job
-from fogda_torch.cli._plan import Job, Request, plan
+from fogda_torch.cli._plan import GROUPS, Job, Request, plan
 from fogda_torch.runs._settings import flattened, unknown_setting
 
 # What the presets need to follow the run's length and data.
@@ -39,9 +41,25 @@ def _length(iterations: object) -> int:
 def run() -> None:
     # With this, Hydra hands errors on instead of printing them its own way.
     os.environ["HYDRA_FULL_ERROR"] = "1"
+    let_hydra_read_any_encoding()
     with _explaining():
         sys.argv[1:] = prepared(sys.argv[1:])
         hydra.main(str(CONFIGS), "config", version_base="1.3")(_task)()
+
+
+def planned_job(arguments: list[str], config_dir: Path | None = None) -> Job:
+    """The job that `fogda-train` would run for these settings."""
+    let_hydra_read_any_encoding()
+    with _explaining(), hydra.initialize_config_dir(str(CONFIGS), version_base="1.3"):
+        overrides = prepared(arguments)
+        if config_dir is not None:
+            if not config_dir.is_dir():
+                raise InputError(f"--config-dir names {config_dir}, which is no folder")
+            overrides.append(f"hydra.searchpath=[{quoted(f'file://{config_dir.absolute()}')}]")
+        if any(override.is_sweep_override() for override in OverridesParser.create().parse_overrides(overrides)):
+            raise InputError("this takes the settings of one run, so give each setting one value")
+        context = hydra.compose("config", overrides, return_hydra_config=True).hydra
+        return _planned(hydra.compose("config", overrides), context, overrides, None)
 
 
 def _task(config: DictConfig) -> None:
@@ -76,12 +94,35 @@ def _planned(config: DictConfig, context: Any, overrides: list[str], sweep_folde
     for file in _chosen_files(context, request.given):
         request.own_files |= CONFIGS not in file.parents
         content = read_yaml(file)
-        is_global = "@package _global_" in file.read_text(errors="replace") or file.parent.name not in values
+        is_global = "@package _global_" in read_text(file) or file.parent.name not in values
         keys = flattened(content, "" if is_global else f"{file.parent.name}.")
         # What a copy of the main file leaves as it was, the user has not chosen. In another file it may be an edit.
         may_be_edit = values.get("resume") is not None and file.stem != Path(context.job.config_name).stem
         request.from_files += [k for k, v in keys.items() if may_be_edit or k not in defaults or v != defaults[k]]
-    return plan(request)
+    job = plan(request)
+    if not job.resume:
+        job.remarks += _remarks_on_names(job.settings.flat(), request.given)
+    return job
+
+
+def _remarks_on_names(settings: dict[str, Any], given: list[str]) -> list[str]:
+    """`GROUP.name` only labels a choice, where `GROUP=NAME` makes it. Refuse or remark on a name that misleads."""
+    remarks = []
+    for group, key in GROUPS.items():
+        name = str(settings[key])
+        options = sorted(file.stem for file in (CONFIGS / group).glob("*.yaml"))
+        if group == "model" and name not in options:
+            close = difflib.get_close_matches(name.lower(), options, n=1, cutoff=0.8)
+            if close and key in given:
+                raise InputError(f"there is no model {name}; did you mean model={close[0]}?")
+            remarks.append(f"model.name={name} is none of {', '.join(options)}, so it builds the paper's ResNets")
+        elif key in given and name in options:
+            option = read_yaml(CONFIGS / group / f"{name}.yaml")
+            brought = flattened(option, "" if group in option else f"{group}.")
+            missed = [f"{k}={value}" for k, value in brought.items() if k not in given and settings[k] != value]
+            if missed:
+                remarks.append(f"{key}={name} does not bring {', '.join(missed)}; write {group}={name} for that")
+    return remarks
 
 
 def _chosen_files(context: Any, given: list[str]) -> Iterator[Path]:

@@ -40,6 +40,7 @@ def listing_of(files: Files, notes: Notes, decoder: int) -> Listing:
         if (listing := reader(files, found := Notes(), decoder)) is not None:
             notes.left_out += found.left_out
             notes.warnings += found.warnings
+            notes.splits = found.splits
             hidden = [name for name in files.hidden if name.endswith("/") or is_image(name)]
             notes.leave("hidden images and folders", hidden, "Rename them if they hold images to use.")
             return listing

@@ -22,6 +22,22 @@ class Notes:
 
     left_out: list[str] = field(default_factory=list)  # for the run's opening lines
     warnings: list[str] = field(default_factory=list)
+    splits: str = ""  # which are used together, and the way to choose
+
+    def mixed_splits(self, names: Iterable[str], are_in_archives: bool) -> None:
+        """Note it if images lie in folders such as test/ beside others. All of them are used."""
+        counts: Counter[str] = Counter()
+        pattern = ""
+        for name in names:
+            folders = name.split("/")[:-1]
+            depth = next((depth for depth, folder in enumerate(folders) if is_split(folder)), None)
+            counts["other folders" if depth is None else f"{folders[depth]}/"] += 1
+            if depth is not None and (not pattern or folders[depth].lower() not in _HELD_OUT):
+                pattern = "*/" * depth + folders[depth]
+        if len(counts) > 1 and any(split.lower().removesuffix("/") in _HELD_OUT for split in counts):
+            found = listed([f"{split} ({count:,})" for split, count in counts.most_common()])
+            how = "unpack the archive, and " if are_in_archives else ""
+            self.splits = f"{found} are all trained on and scored against; to use one, {how}add /{pattern} to data.path"
 
     def passed_over(self, names: Iterable[str]) -> None:
         """Count files by kind. Any kind that may hold images is worth a warning."""

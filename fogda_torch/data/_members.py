@@ -63,6 +63,7 @@ def images_in(shards: Mapping[str, Container], notes: Notes, decoder: int) -> En
     notes.passed_over(member.name for member in others if member not in used)
     if not images:
         return None
+    notes.mixed_splits(names, are_in_archives="" not in shards)
     labels = labels or _labels.from_folders(names)
     if not any(label is not None for label in labels) and len({re.sub(r"\d", "", shard) for shard in shards}) > 1:
         labels = [posixpath.basename(member.shard).partition(".")[0] for member in images]  # cats.tar, dogs.tar

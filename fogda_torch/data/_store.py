@@ -21,8 +21,8 @@ from fogda_torch.data._decoding import Options, count_of, decode
 from fogda_torch.data._labels import numbered
 from fogda_torch.data._listing import Listing, Notes
 
-# Part of the key: raise it when the layout changes, or what is read from the same files.
-_VERSION = 1
+# Part of an entry's name: raise it when the layout changes, or what is read from the same files.
+_VERSION = 2
 _TAIL = 8  # bytes that hold the JSON's length
 _SPARE = 2**26  # bytes that must stay free on the disk
 
@@ -40,9 +40,10 @@ class ImageSet:
 
 def stored(source: str, signature: str, options: Options, read: Callable[[Notes], Listing]) -> ImageSet:
     """The set from the cache; decoded first, if this state of the source is not there yet."""
-    name = hashlib.sha256(ascii((_VERSION, source, options)).encode()).hexdigest()[:16]
+    # All versions of a source share this name, so that a new entry removes the old one.
+    name = hashlib.sha256(ascii((1, source, options)).encode()).hexdigest()[:16]
     with cache_entry(f"images-{name}") as stem:
-        path = stem.with_name(f"{stem.name}-{signature}.bin")
+        path = stem.with_name(f"{stem.name}-{signature}-{_VERSION}.bin")
         with suppress(FileNotFoundError, ValueError, KeyError, TypeError):
             return _mapped(path, options.size)
         listing = read(notes := Notes())

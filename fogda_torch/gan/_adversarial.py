@@ -2,12 +2,10 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
 from fogda_torch._checks import Diverged, InputError, number, one_of, whole
@@ -206,7 +204,8 @@ class Adversarial(pl.LightningModule):
             for index, batch in enumerate(batches):
                 self._batch_of_step = index
                 loss, terms = _players.summed(player, loss_of(batch), self.device)
-                self._backward(loss / len(batches) if len(batches) > 1 else loss)
+                with torch.autocast(self.device.type, enabled=False):
+                    self.manual_backward(loss / len(batches) if len(batches) > 1 else loss)
                 self._note_losses(player, loss, terms)
 
         self._ranks.average_gradients(params)
@@ -214,13 +213,6 @@ class Adversarial(pl.LightningModule):
             raise _players.no_gradient(player)
         if self._clip is not None:
             _players.clip_gradients(params, self._clip, getattr(self.trainer.precision_plugin, "scaler", None))
-
-    def _backward(self, loss: Tensor) -> None:
-        # DDP waits for a gradient of every parameter after one forward pass, which no adversarial step gives it.
-        model = self.trainer.strategy.model
-        unsynced = model.no_sync() if isinstance(model, DistributedDataParallel) else nullcontext()
-        with unsynced, torch.autocast(self.device.type, enabled=False):
-            self.manual_backward(loss)
 
     def _set_rates(self) -> None:
         if self._schedule == "constant":

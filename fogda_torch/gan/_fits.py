@@ -1,10 +1,12 @@
 """One call of `Trainer.fit`, as the loop sees it: what the Trainer must be like, and where the fit ends."""
 
+import gc
 import math
 import warnings
 from dataclasses import dataclass
 
 import torch.distributed as dist
+from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
 from fogda_torch._checks import InputError
@@ -46,6 +48,7 @@ class Fit:
 def begin(trainer: pl.Trainer, iteration: int, batches_per_iteration: int, lookahead: Optimizer | None) -> Fit:
     """Make the Trainer count iterations. Call this once it has restored its checkpoint."""
     check_trainer(trainer)
+    _drop_ddp_wrapper(trainer)
     _lightning_internals.log_by_iteration(trainer)
     _lightning_internals.skip_saving_this_step(trainer)
     # The weights after an iteration are the ones to save.
@@ -79,6 +82,17 @@ def begin(trainer: pl.Trainer, iteration: int, batches_per_iteration: int, looka
         fit.lookahead_period = lookahead.defaults["k"]
         fit.lookahead_start = iteration - counted
     return fit
+
+
+def _drop_ddp_wrapper(trainer: pl.Trainer) -> None:
+    """It has given all ranks the same weights, and the loop averages the gradients itself.
+
+    It would wait for a gradient of every parameter after one forward pass, which no adversarial step gives it. It
+    also ties the parameters to the side stream on which Lightning built it, for as long as it lives.
+    """
+    if isinstance(trainer.strategy.model, DistributedDataParallel):
+        trainer.strategy.model = trainer.lightning_module
+        gc.collect()
 
 
 def check_trainer(trainer: pl.Trainer) -> None:

@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from fogda_torch._checks import InputError
+from fogda_torch._devices import full_float32
 from fogda_torch._random import derived, random_state, reseeded
 from fogda_torch.gan._copies import is_built_in, uncompiled_name
 
@@ -170,7 +171,7 @@ def _calibrating(generator: nn.Module, seed: int) -> ExitStack:
     device = next(generator.parameters()).device
     stack = ExitStack()
     stack.enter_context(reseeded(derived(seed, "calibration noise"), device))
-    stack.enter_context(torch.autocast(device.type, enabled=False))
+    stack.enter_context(full_float32(device))
     if "torch._dynamo" in sys.modules and not torch.compiler.is_compiling():
         stack.enter_context(torch.compiler.set_stance("force_eager"))
     return stack

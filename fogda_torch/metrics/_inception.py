@@ -14,6 +14,8 @@ from fogda_torch._random import reseeded
 from fogda_torch._storage import load, serialised
 
 _FILE = URL_INCEPTION_V3.rpartition("/")[2]
+_NAME = "inception-v3-compat"
+_OUTPUTS = ["2048", "logits_unbiased"]
 
 
 def inception(source: str | None, fix: str = "get a copy of {file}") -> nn.Module:
@@ -45,15 +47,22 @@ def inception(source: str | None, fix: str = "get a copy of {file}") -> nn.Modul
             raise
 
 
+def untrained_inception() -> nn.Module:
+    """The network with random weights, which is as fast as the real one and needs no download."""
+
+    class Untrained(FeatureExtractorInceptionV3):
+        def load_state_dict(self, _: object) -> None:
+            pass
+
+    with reseeded(0), torch.device("cpu"):
+        return Untrained(_NAME, _OUTPUTS, feature_extractor_weights_path=serialised({}))
+
+
 def _built(path: Path, fix: str) -> nn.Module:
     weights = load(path, fix)
     try:
         # torch-fidelity unpickles its file unchecked, so it gets a copy that holds what passed the check.
         with reseeded(0), torch.device("cpu"):
-            return FeatureExtractorInceptionV3(
-                "inception-v3-compat",
-                ["2048", "logits_unbiased"],
-                feature_extractor_weights_path=serialised(weights),
-            )
+            return FeatureExtractorInceptionV3(_NAME, _OUTPUTS, feature_extractor_weights_path=serialised(weights))
     except (RuntimeError, TypeError):
         raise InputError(f"{path} does not hold the weights of FID's Inception network; {fix}") from None

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from fogda_torch._checks import Diverged, InputError
+from fogda_torch._devices import full_float32
 from fogda_torch._memory import require
 from fogda_torch._random import CPU, derived, reseeded, seeded
 from fogda_torch._ranks import Ranks
@@ -57,11 +58,12 @@ class Scorer:
             extractor.to(device).eval()
             self._fingerprint = fingerprint(extractor.state_dict().values()) if self._built_in else ""
 
-    def compare_with(self, real: Tensor, identity: str = "") -> None:
+    def compare_with(self, real: Tensor, identity: str = "", use_cache: bool = True) -> None:
         """`identity` is the fingerprint of `real`, if it is known."""
 
         def summary() -> Summary:
-            print("Computing the real samples' statistics, once for this data.", file=sys.stderr)
+            if use_cache:
+                print("Computing the real samples' statistics, once for this data.", file=sys.stderr)
             kept = None
             if self._extra:
                 kept = torch.randperm(len(real), generator=seeded(0, "real"), device=CPU).lt(_MOST_REAL)
@@ -72,9 +74,9 @@ class Scorer:
         if len(real) <= (NEIGHBOURS if "precision_recall" in self._extra else 1):
             raise InputError(f"{len(real)} real samples are too few to score against")
         self._reference = identity or fingerprint([real])
-        name = f"{'features' if self._extra else 'statistics'}-{self._reference}-{self._fingerprint}.pt"
+        name = f"{'features' if self._extra else 'statistics'}-float32-{self._reference}-{self._fingerprint}.pt"
         # Nothing tells whether a user's extractor is the one of an earlier run.
-        self._real = cached(name, summary) if self._built_in else summary()
+        self._real = cached(name, summary) if self._built_in and use_cache else summary()
 
     def compare_with_file(self, path: Path) -> None:
         """Use published statistics: a .npz file with `mu` and `sigma`, of any float type."""
@@ -114,7 +116,8 @@ class Scorer:
         latents, labels = sampler.inputs(count, "scores")
 
         def draw(part: slice) -> Tensor:
-            with reseeded(derived(sampler.seed, "scoring noise", part.start), self._device):
+            noise = derived(sampler.seed, "scoring noise", part.start)
+            with reseeded(noise, self._device), full_float32(self._device):
                 samples = sampler.draw(generator, latents[part], None if labels is None else labels[part])
             return rescaled(samples, sampler.sample_range, USUAL_RANGE) if self._built_in else samples
 
@@ -145,7 +148,8 @@ class Scorer:
         """The features, and the logits if there are any, on the CPU."""
         outputs = []
         for batch in samples.split(self._batch_size):
-            output = self.extractor((as_rgb(batch) if self._built_in else batch).to(self._device))
+            with full_float32(self._device):
+                output = self.extractor((as_rgb(batch) if self._built_in else batch).to(self._device))
             parts = [output] if isinstance(output, Tensor) else output
             outputs.append([part.reshape(len(batch), -1).cpu() for part in parts])
         return [torch.cat(column) for column in zip(*outputs)]

@@ -8,6 +8,9 @@ import warnings
 from typing import Any
 
 from fogda_torch._checks import InputError
+from fogda_torch._devices import unseen_card, why_unusable
+from fogda_torch._ranks import Ranks
+from fogda_torch.gan._fits import ranks_of
 from fogda_torch.gan._lightning import environments, pl
 from fogda_torch.gan._lightning_internals import stop_broadcasting_sigterm
 from fogda_torch.runs import _slurm
@@ -45,6 +48,23 @@ class _Tasks(environments.SLURMEnvironment):
         pass
 
 
+class _UnwrappedRanks(pl.strategies.DDPStrategy):
+    """DDP's processes without its wrapper, which Lightning builds on a side stream. `GAN` averages the gradients."""
+
+    def configure_ddp(self) -> None:
+        assert self.model is not None
+        Ranks(self.world_size).copy_from_first([*self.model.parameters(), *self.model.buffers()])
+
+
+class _TimeLimit(pl.callbacks.Timer):
+    """Lightning's own asks the first rank through the GPU at every batch, and so waits for it."""
+
+    def on_train_batch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule, *_: Any, **__: Any) -> None:
+        if pl_module.between_iterations:
+            is_over = (self.time_remaining() or 0) <= 0
+            trainer.should_stop |= bool(ranks_of(pl_module).max(int(is_over)))
+
+
 def refusal(key: str) -> InputError:
     """Why `trainer.<key>` is not handed to Lightning."""
     if key in _OURS:
@@ -57,11 +77,27 @@ def refusal(key: str) -> InputError:
     )
 
 
+def usable_trainer(settings: Settings, in_sweep: bool) -> pl.Trainer:
+    """`build_trainer`, with its device tried out. The demo falls back to the CPU."""
+    is_automatic = settings.trainer.get("accelerator", "auto") == "auto"
+    unseen = unseen_card() if settings.trainer.get("accelerator") in (None, "auto", "gpu", "cuda") else None
+    if unseen and not is_automatic:
+        raise InputError(unseen)
+    trainer = build_trainer(settings, in_sweep)
+    fault = why_unusable(trainer.strategy.root_device)
+    if fault and not (is_automatic and settings.preset == "demo"):
+        raise InputError(f"{fault}. To train without it, set trainer.accelerator=cpu.")
+    if fault or unseen:
+        warnings.warn(f"{fault or unseen}. This run uses the CPU.", stacklevel=1)
+    return build_trainer(settings.changed({"trainer.accelerator": "cpu"}), in_sweep) if fault else trainer
+
+
 def build_trainer(settings: Settings, in_sweep: bool) -> pl.Trainer:
     options = dict(settings.trainer)
-    options.pop("enable_progress_bar", None)  # `Monitor` draws the bar
-    for key in options.keys() - _PASSED_ON:
-        raise refusal(key)
+    options.pop("enable_progress_bar", None)  # `Progress` draws the bar
+    for key in options:
+        if key not in _PASSED_ON:
+            raise refusal(key)
     if str(options.get("precision", 32)) not in _PRECISIONS:
         raise InputError(f"trainer.precision must be one of {', '.join(_PRECISIONS)}; got {options['precision']}")
     if options.pop("strategy", "auto") not in ("auto", "ddp"):
@@ -107,9 +143,12 @@ def build_trainer(settings: Settings, in_sweep: bool) -> pl.Trainer:
 
 def _trainer(options: dict[str, Any], tasks: _slurm.Tasks | None) -> pl.Trainer:
     try:
+        max_time = options.pop("max_time", None)
+        if max_time is not None:
+            options["callbacks"] = _TimeLimit(max_time, verbose=False)
         trainer = pl.Trainer(**options, **_FIXED)  # type: ignore[arg-type]
         if trainer.num_devices * trainer.num_nodes > 1:
-            trainer = pl.Trainer(**options, **_FIXED, strategy=pl.strategies.DDPStrategy())  # type: ignore[arg-type]
+            trainer = pl.Trainer(**options, **_FIXED, strategy=_UnwrappedRanks())  # type: ignore[arg-type]
     except (pl.utilities.exceptions.MisconfigurationException, ValueError, TypeError) as error:
         message = f"Lightning refuses the trainer.* settings: {' '.join(str(error).split())}"
         if tasks and isinstance(devices := options.get("devices"), int):

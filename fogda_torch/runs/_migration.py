@@ -42,7 +42,7 @@ def migrated_record(record: dict[str, Any]) -> dict[str, Any]:
         return record
     settings = Settings.parse(completed(record["settings"], decoder=1))
     # Reports group by the recipe, so an earlier run must have the keys of a later one.
-    return record | {"settings": settings.plain(), "recipe": recipe(settings) | record["recipe"]}
+    return record | {"settings": settings.plain(), "recipe": recipe(settings) | record["recipe"], "environments": []}
 
 
 def migrated_checkpoint(content: dict[str, Any]) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
+from fogda_torch._devices import device_name, uses_tf32
 from fogda_torch.data._listing import listed
 from fogda_torch.data._store import ImageSet
 from fogda_torch.gan._gan import GAN, as_gan
@@ -17,8 +18,13 @@ from fogda_torch.runs._settings import Settings
 _LARGE = 2_000_000  # parameters of a generator that would take weeks on a CPU
 
 
-def device_name(device: torch.device) -> str:
-    return torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
+def _device_line(device: torch.device, ranks: int) -> str:
+    line = f"{device_name(device)}, {ranks} rank{'s' * (ranks > 1)}"
+    if uses_tf32(device):
+        line += "; float32 convolutions use TF32 in training, and not in scores"
+    if device.type == "mps":
+        line += "; it has no float64, so each iteration waits while the weights are averaged on the CPU"
+    return line
 
 
 def opening_lines(settings: Settings, data: ImageSet, gan: GAN, trainer: pl.Trainer, folder: Path) -> list[str]:
@@ -36,8 +42,9 @@ def opening_lines(settings: Settings, data: ImageSet, gan: GAN, trainer: pl.Trai
     fogda = f", alpha {settings.alpha:g}, n {settings.n}" if settings.optimizer.player == "fogda" else ""
     model = f"{'conditional ' * settings.conditional}{settings.model.name}"
     lines = {
-        "Device": f"{device_name(device)}, {ranks} rank{'s' * (ranks > 1)}",
+        "Device": _device_line(device, ranks),
         "Data": f"{len(data.pixels):,} images of {size}x{size}, values {ranges}, {classes}",
+        "Splits": data.notes.splits,
         "Left out": ", ".join(data.notes.left_out),
         "Cache": f"{data.file.parent} (safe to delete between runs)",
         "Networks": f"{model}, {sizes[0]:,} and {sizes[1]:,} parameters",

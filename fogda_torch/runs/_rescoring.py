@@ -23,6 +23,10 @@ def evaluate(
         saved.check_kind(kind)
     materials = Materials(settings, saved.device, saved.folder.proxy_file, _WITHOUT_INCEPTION)
     scorer = materials.scorer(statistics)
+    if statistics is None and materials.data.notes.splits:
+        warnings.warn(
+            materials.data.notes.splits.replace("data.path", "--data").replace("trained on and ", ""), stacklevel=1
+        )
     as_trained = statistics is None and "data.path" not in changes and saved.folder.record_file.exists()
     if as_trained and materials.data.fingerprint != saved.folder.read_record()["data"]:
         warnings.warn(f"the images in {settings.data.path} are no longer those of the run", stacklevel=1)

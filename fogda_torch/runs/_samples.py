@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from fogda_torch._checks import InputError, whole
+from fogda_torch._devices import full_float32
 from fogda_torch._files import replacing, write_atomically
 from fogda_torch._memory import blaming, require
 from fogda_torch._random import CPU, derived, reseeded
@@ -48,8 +49,8 @@ class Samples:
         for start in range(0, self.count, size):
             places = torch.arange(start, min(start + size, self.count), device=CPU)
             labels = classes[places * len(classes) // self.count] if self._classes else None
-            noise = reseeded(derived(self._seed, "sample noise", start), next(generator.parameters()).device)
-            with noise, torch.no_grad():
+            device = next(generator.parameters()).device
+            with reseeded(derived(self._seed, "sample noise", start), device), full_float32(device), torch.no_grad():
                 images = sampler.draw(generator, latents[places], labels)
             yield _pictures.to_uint8(images, sampler.sample_range).cpu()
 

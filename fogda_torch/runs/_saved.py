@@ -9,6 +9,7 @@ import torch
 from torch import nn
 
 from fogda_torch._checks import InputError, one_of
+from fogda_torch._devices import why_unusable
 from fogda_torch._random import reseeded
 from fogda_torch._storage import load
 from fogda_torch.gan import _snapshots
@@ -52,6 +53,17 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     return migrated_checkpoint(content)
 
 
+def _usable(name: str | torch.device) -> torch.device:
+    try:
+        device = torch.device(name)
+    except RuntimeError:
+        raise InputError(f"the device {name} is not available here; try cpu") from None
+    fault = why_unusable(device)
+    if fault:
+        raise InputError(f"{fault}. The device cpu is always available.")
+    return torch.empty(0, device=device).device  # with its number
+
+
 class SavedRun:
     """One checkpoint of a run.
 
@@ -81,10 +93,7 @@ class SavedRun:
             self.settings.black_and_white,
         )
         self._trusted = self.settings.model.name != "custom"
-        try:
-            self.device = torch.empty(0, device=device or ("cuda" if torch.cuda.is_available() else "cpu")).device
-        except (RuntimeError, AssertionError):
-            raise InputError(f"the device {device} is not available here; try cpu") from None
+        self.device = _usable(device or ("cuda" if torch.cuda.is_available() else "cpu"))
 
     def check_trust(self, granted: bool, how: str) -> None:
         """A run's files may come from anyone, and importing what they name runs its code."""

@@ -11,6 +11,7 @@ import torch
 import yaml
 
 from fogda_torch._checks import Diverged, InputError
+from fogda_torch._devices import device_name
 from fogda_torch._files import write_atomically
 from fogda_torch._memory import blaming
 from fogda_torch._random import CPU, seeded
@@ -23,11 +24,12 @@ from fogda_torch.metrics._table import Score
 from fogda_torch.runs import _assembly, _loggers, _slurm
 from fogda_torch.runs._checkpoints import Checkpoints
 from fogda_torch.runs._claim import claimed
-from fogda_torch.runs._engine import build_trainer
+from fogda_torch.runs._engine import usable_trainer
+from fogda_torch.runs._environment import environments, warn_of_other_random_numbers
 from fogda_torch.runs._evaluation import Evaluation
 from fogda_torch.runs._folder import RunFolder
 from fogda_torch.runs._materials import Materials
-from fogda_torch.runs._progress import Progress, device_name, opening_lines
+from fogda_torch.runs._progress import Progress, opening_lines
 from fogda_torch.runs._recipes import recipe
 from fogda_torch.runs._saved import read_checkpoint
 from fogda_torch.runs._settings import Settings
@@ -54,14 +56,15 @@ class Outcome:
 def train(settings: Settings, folder: RunFolder, resume: bool, in_sweep: bool, say: Callable[[str], None]) -> Outcome:
     """Every rank calls this. Only the first writes to `folder`, and only once all input has been checked."""
     _assembly.check_names(settings)
-    trainer = build_trainer(settings, in_sweep)
+    trainer = usable_trainer(settings, in_sweep)
+    device = trainer.strategy.root_device
     with ExitStack() as stack:
         if trainer.is_global_zero:
             stack.enter_context(claimed(folder, resume))
         else:
             warnings.simplefilter("ignore", UserWarning)  # the first rank gives them
         before, saved = _earlier(folder, settings) if resume else ({}, None)
-        materials = Materials(settings, trainer.strategy.root_device, folder.proxy_file)
+        materials = Materials(settings, device, folder.proxy_file)
         # Missing weights should stop the run before the data is read, and bad networks before the proxy trains.
         if settings.metrics.name == "inception":
             _ = materials.extractor
@@ -70,9 +73,10 @@ def train(settings: Settings, folder: RunFolder, resume: bool, in_sweep: bool, s
         scorer = None if settings.metrics.name == "none" else materials.scorer()
         record = {
             "status": "running",
-            "iteration": saved["iteration"] if saved else 0,
+            "iteration": gan.iteration,
             "id": before.get("id") or uuid.uuid4().hex[:12],
-            "device": device_name(trainer.strategy.root_device),
+            "device": device_name(device),
+            "environments": environments(before, device, trainer.world_size, gan.iteration),
             "slurm_job": _slurm.job(),
             "settings": settings.plain(),
             "recipe": recipe(settings) | {"ranks": trainer.world_size},
@@ -83,6 +87,8 @@ def train(settings: Settings, folder: RunFolder, resume: bool, in_sweep: bool, s
         for key, setting in _INPUTS.items():
             if before and before.get(key) != record[key]:
                 raise InputError(f"the run was started with other files; set {setting} to the ones that it had")
+
+        warn_of_other_random_numbers(before, settings, device)
 
         signals = Signals()
         checkpoints = Checkpoints(folder, settings, record, classes, saved)

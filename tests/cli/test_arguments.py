@@ -3,6 +3,7 @@
 import shutil
 
 import pytest
+import yaml
 
 from tests.processes import ROOT
 from tests.tiny_runs import assert_same_training, record, tiny
@@ -70,3 +71,27 @@ def test_an_edited_experiment_file_is_named_on_resume(train, quick, tmp_path):
     mine.write_text("# @package _global_\nlog_every: 4\nn: 1000\n")
     assert "keeps log_every=2 (not 4), n=5 (not 1000)" in train(*own, "resume=run").err
     assert "n=1000 conflicts" in train(*own, *quick(out_dir="run", resume="auto"), status=2).err
+
+
+SETTINGS = "# @package _global_\r\nseed: 7\r\ninit_from: bären\r\n"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("flags", ["--config-name experiment/mine.yaml", "--config-dir . experiment=mine"])
+def test_a_settings_file_is_read_in_any_unicode_encoding(train, tmp_path, encoding, flags):
+    (tmp_path / "experiment").mkdir()
+    (tmp_path / "experiment/mine.yaml").write_bytes(SETTINGS.encode(encoding))
+    found = yaml.safe_load(train(*flags.split(), "--cfg", "job").out)
+    assert found["seed"] == 7
+    assert found["init_from"] == "bären"
+
+
+@pytest.mark.parametrize("flags", ["--config-name experiment/mine.yaml", "--config-dir . experiment=mine"])
+def test_a_legacy_code_page_gets_one_line(train, tmp_path, flags):
+    (tmp_path / "experiment").mkdir()
+    (tmp_path / "experiment/mine.yaml").write_bytes(SETTINGS.encode("cp1252"))
+    err = train(*flags.split(), "--cfg", "job", status=2).err
+    assert err.endswith(
+        "mine.yaml, line 3, is not UTF-8 text, and may be in a legacy code page; save the file as UTF-8\n"
+    )
+    assert err.count("\n") == 1

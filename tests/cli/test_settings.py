@@ -3,6 +3,7 @@ import re
 import hydra
 import pytest
 
+from fogda_torch.cli._hydra import planned_job
 from tests.processes import ROOT
 from tests.tiny_runs import record, tiny
 
@@ -37,11 +38,13 @@ from tests.tiny_runs import record, tiny
         ("trainer.accelerator=cpu trainer.devices=3", "multiple of the 3 ranks"),
         ("schedule=step", "constant, linear, cosine"),
         ("augment=[flip,blur]", "flip, color, translation, cutout; got 'blur'"),
-        ("loss=l2", "hinge, nonsaturating, relativistic, wgan_gp"),
+        ("loss=l2", "hinge, least_squares, nonsaturating, relativistic, wgan_gp"),
         ("loss.r1=-1", "loss.r1 must"),
         ("loss=wgan_gp compile=true", "set compile=false"),
         ("metrics.extra=[fid]", "kid, precision_recall"),
         ("logger=comet", "tensorboard, wandb, mlflow"),
+        ("model.name=dcgn", "did you mean model=dcgan?"),
+        ("model.name=DCGAN", "did you mean model=dcgan?"),
         ("model=custom", "model.generator._target_ and"),
         ("model.generator._target_=a.B", "add model=custom"),
         ("optimizer=lagda optimizer.lookahead_outer_k=7", "multiple of"),
@@ -106,3 +109,20 @@ def test_a_job_that_cannot_start_is_named_at_once_and_the_others_run(train, imag
     err = train("-m", *tiny(images, iterations=1, batch_size="64,8", out_dir="sweep"), status=2).err
     assert err.startswith("error: job 0 failed: the data has 44 images")
     assert record(tmp_path / "sweep" / "1")["status"] == "finished"
+
+
+@pytest.mark.parametrize(
+    ("word", "remark"),
+    [
+        ("model.name=wide", "so it builds the paper's ResNets"),
+        (
+            "optimizer.name=lagda",
+            "does not bring optimizer.player=adam, optimizer.lookahead=True; write optimizer=lagda",
+        ),
+        ("loss.name=wgan_gp", "does not bring loss.gp=10; write loss=wgan_gp"),
+    ],
+)
+def test_a_name_that_would_mislead_gets_a_remark(word, remark):
+    (found,) = planned_job(["lr=0.1", word]).remarks
+    assert remark in found
+    assert planned_job(["loss.name=nonsaturating", "model=dcgan"]).remarks == []

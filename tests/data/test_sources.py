@@ -1,8 +1,6 @@
-import hashlib
 import pickle
 import shutil
 import socket
-import tarfile
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,7 +9,7 @@ from PIL import Image
 from torchvision.datasets import CIFAR10
 
 from fogda_torch import _downloads
-from tests.data.sets import STACK, load, pixels
+from tests.data.sets import STACK, encoded, load, pixels, write_folder
 from tests.server import served
 from tests.tiny_runs import checkpoint, tiny
 
@@ -150,26 +148,7 @@ def test_missing_empty_and_oversized_data_is_refused(train, tmp_path, monkeypatc
         assert message in train(*tiny(path), status=2).err
 
 
-@pytest.fixture
-def cifar(tmp_path, monkeypatch):
-    """Eight images in CIFAR-10's format, with torchvision's checksums set to theirs."""
-    monkeypatch.setenv("FOGDA_CACHE", str(tmp_path / "cache"))
-    (base := tmp_path / "copy" / CIFAR10.base_folder).mkdir(parents=True)
-
-    def write(name, content):
-        (base / name).write_bytes(pickle.dumps(content))
-        return hashlib.md5((base / name).read_bytes()).hexdigest()
-
-    batch = {"data": STACK.transpose(0, 3, 1, 2).reshape(8, -1), "labels": [0, 1] * 4}
-    monkeypatch.setattr(CIFAR10, "train_list", [["data_batch_1", write("data_batch_1", batch)]])
-    monkeypatch.setattr(CIFAR10, "test_list", [])
-    monkeypatch.setitem(CIFAR10.meta, "md5", write("batches.meta", {"label_names": ["a", "b"]}))
-    with tarfile.open(archive := tmp_path / CIFAR10.filename, "w:gz") as tar:
-        tar.add(base, CIFAR10.base_folder)
-    monkeypatch.setattr(CIFAR10, "tgz_md5", hashlib.md5(archive.read_bytes()).hexdigest())
-    return tmp_path
-
-
+@pytest.mark.filterwarnings("error:.*align")
 @pytest.mark.parametrize("path", ["copy", f"copy/{CIFAR10.base_folder}", CIFAR10.filename, "."])
 def test_cifar10_from_a_local_copy(cifar, path):
     assert np.array_equal(pixels(cifar / path, name="cifar10"), STACK)
@@ -191,3 +170,24 @@ def test_a_silent_mirror_times_out_and_an_altered_copy_is_not_unpickled(cifar, t
         assert "broke off" in train(*tiny(f"{url}/{CIFAR10.filename}", data="cifar10"), status=2).err
     (cifar / "copy" / CIFAR10.base_folder / "data_batch_1").write_bytes(pickle.dumps("altered"))
     assert "not a whole copy" in train(*tiny(cifar / "copy", data="cifar10"), status=2).err
+
+
+@pytest.mark.parametrize(
+    ("folders", "pattern"),
+    [
+        (("train/cat", "test/cat"), "train"),
+        (("cat/Train", "cat/val"), "*/Train"),
+        (("all/train", "all/test"), "*/train"),
+    ],
+)
+def test_folders_of_several_splits_are_named_with_the_way_to_choose(train, tmp_path, folders, pattern):
+    names = [f"{folders[index >= 6]}/{index}.png" for index in range(8)]
+    write_folder(tmp_path / "set", {name: encoded(image) for name, image in zip(names, STACK)})
+    out = train(*tiny("set", model="dcgan", iterations=1)).out
+    (line,) = (line for line in out.splitlines() if line.startswith("Splits:"))
+    assert "/ (6), " in line
+    assert line.endswith(f"/ (2) are all trained on and scored against; to use one, add /{pattern} to data.path")
+    assert np.array_equal(pixels(tmp_path / "set" / pattern), STACK[:6])
+    assert load(tmp_path / "set" / pattern).notes.splits == ""
+    archive = shutil.make_archive(tmp_path / "packed", "zip", tmp_path / "set")
+    assert "unpack the archive" in load(archive).notes.splits

@@ -9,7 +9,6 @@ import scipy.linalg
 import torch
 import torch_fidelity
 from PIL import Image
-from torch_fidelity.feature_extractor_inceptionv3 import FeatureExtractorInceptionV3
 
 from fogda_torch._checks import Diverged
 from fogda_torch.gan._pictures import to_uint8
@@ -31,21 +30,6 @@ def scores_of(scorer, images):
 
 def noise(count, top=256):
     return torch.randint(top, (count, 3, 32, 32), dtype=torch.uint8)
-
-
-@pytest.fixture(scope="module")
-def seeded_inception(tmp_path_factory):
-    torch.manual_seed(0)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(torch, "load", lambda *_, **__: None)
-        patch.setattr(FeatureExtractorInceptionV3, "load_state_dict", lambda *_: None)
-        network = FeatureExtractorInceptionV3("seeded", ["2048"], feature_extractor_weights_path="none")
-    for layer in network.modules():
-        if isinstance(layer, torch.nn.Conv2d | torch.nn.Linear):
-            torch.nn.init.kaiming_normal_(layer.weight)
-    path = tmp_path_factory.mktemp("inception") / "weights.pth"
-    torch.save(network.state_dict(), path)
-    return path
 
 
 class Images(torch.utils.data.TensorDataset):

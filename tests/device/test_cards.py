@@ -1,0 +1,109 @@
+"""What can be shown without a GPU: cards that torch cannot use, TF32's switches, and what a run records."""
+
+import json
+import re
+import shutil
+
+import pytest
+import pytorch_lightning as pl
+import torch
+
+import fogda_torch
+from fogda_torch import _devices
+from fogda_torch._devices import full_float32
+from fogda_torch.gan import GAN
+from fogda_torch.metrics import Scoring
+from tests.device.cards import ERRORS, plant_card
+from tests.gan.players import loader, pair, points, trainer
+from tests.processes import ROOT
+from tests.test_stored import SECOND
+from tests.tiny_runs import record, tiny
+
+
+@pytest.mark.parametrize(
+    ("fault", "fix"),
+    [
+        ("too old", "the card is sm_61, and this torch is built for sm_75 sm_90; install a build of torch"),
+        ("driver", "update the driver"),
+        ("taken", "another process holds the card"),
+    ],
+)
+def test_a_card_that_torch_cannot_use_gets_one_line(train, fogda, images, finished_run, monkeypatch, fault, fix):
+    plant_card(monkeypatch, fault)
+    in_training = train(*tiny(images, trainer__accelerator="auto"), status=2).err
+    for err in (in_training, fogda("sample", finished_run, status=2).err):
+        assert err.count("\n") == 1
+        assert ERRORS[fault].splitlines()[0].partition(". ")[0] in err
+        assert fix in err
+
+
+def test_the_demo_falls_back_to_the_cpu(train, images, tmp_path, monkeypatch):
+    plant_card(monkeypatch, "too old")
+    err = train("experiment=demo", *tiny(images, iterations=1, trainer__accelerator="auto", out_dir="run")).err
+    assert "This run uses the CPU" in err
+    assert record(tmp_path / "run")["device"] == "cpu"
+
+
+def test_a_card_that_torch_does_not_see_is_named(train, images, monkeypatch):
+    plant_card(monkeypatch, "driver", is_seen=False)
+    assert "update the driver" in train(*tiny(images, model="dcgan", iterations=1, trainer__accelerator="auto")).err
+    assert "update the driver" in train(*tiny(images, trainer__accelerator="gpu"), status=2).err
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+    assert _devices.unseen_card() is None
+
+
+def switches():
+    return torch.backends.cudnn.allow_tf32, torch.backends.cuda.matmul.allow_tf32, torch.is_autocast_enabled("cpu")
+
+
+def test_scores_are_in_full_float32_whatever_training_uses():
+    seen = {"training": set(), "scoring": set()}
+    G, D = pair()
+    live = id(G)
+    G.register_forward_pre_hook(lambda net, _: seen["training" if id(net) == live else "scoring"].add(switches()))
+    scoring = Scoring(points(), metrics=lambda x: seen["scoring"].add(switches()) or x, samples=20)
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with pytest.warns(UserWarning, match="keep_dropout"):
+            trainer(max_steps=1, callbacks=[scoring], precision="bf16-mixed").fit(GAN(G, D, 3), loader())
+        assert torch.get_float32_matmul_precision() == "medium"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert seen == {"training": {(True, True, True)}, "scoring": {(False, False, False)}}
+
+
+@pytest.mark.skipif(not hasattr(torch.backends.cudnn, "conv"), reason="this torch has only the older switches")
+def test_full_float32_also_overrides_and_restores_the_newer_switches():
+    matmul = torch.backends.cuda.matmul
+    conv = torch.backends.cudnn.conv
+    before = matmul.fp32_precision
+    matmul.fp32_precision = "tf32"
+    try:
+        with full_float32(torch.device("cpu")):
+            assert [matmul.fp32_precision, conv.fp32_precision] == ["ieee", "ieee"]
+        assert [matmul.fp32_precision, conv.fp32_precision] == ["tf32", "tf32"]
+    finally:
+        matmul.fp32_precision = before
+
+
+def test_a_run_records_what_it_ran_on(train, finished_run, tmp_path, monkeypatch):
+    run = shutil.copytree(finished_run, tmp_path / "run")
+    train("resume=run", "iterations=9", "metrics.every=100")
+    (first,) = record(run)["environments"]
+    expected = {"fogda_torch": fogda_torch.__version__, "torch": torch.__version__, "lightning": pl.__version__}
+    assert expected.items() <= first.items()
+    monkeypatch.setattr(fogda_torch, "__version__", "99")
+    train("resume=run", "iterations=10")
+    assert record(run)["environments"] == [first, first | {"fogda_torch": "99", "from_iteration": 9}]
+
+
+def test_the_version_is_the_packages_and_has_risen(fogda):
+    declared = re.search(r'^version = "(.*)"', (ROOT / "pyproject.toml").read_text(), re.MULTILINE)[1]
+    assert fogda("--version").out == f"{declared}\n"
+    assert tuple(map(int, declared.split("."))) > (0, 1, 0)
+
+
+def test_an_earlier_gpu_run_is_told_that_its_order_changes(train, images, tmp_path):
+    run = shutil.copytree(SECOND / "runs/adam", tmp_path / "run")
+    (run / "run.json").write_text(json.dumps(record(run) | {"device": "NVIDIA A100"}))
+    assert "shuffled anew" in train("resume=run", f"data.path={images}", "iterations=4").err
