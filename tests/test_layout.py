@@ -14,7 +14,8 @@ _PARTS["gan"] = {"optim"}
 _PARTS["metrics"] = {"gan"}
 _PARTS["runs"] = {"data", "gan", "metrics", "optim"}
 _PARTS["report"] = {"runs", "metrics"}
-_PARTS["cli"] = {"report", "runs", "metrics", "games"}
+_PARTS["check"] = {"runs", "data", "gan", "metrics", "optim"}
+_PARTS["cli"] = {"check", "report", "runs", "metrics", "games"}
 MODULES = {".".join(file.relative_to(ROOT).with_suffix("").parts): file for file in PACKAGE.rglob("*.py")}
 
 

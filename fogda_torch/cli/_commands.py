@@ -4,8 +4,9 @@ import argparse
 import json
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from fogda_torch import __version__
 from fogda_torch._checks import InputError, one_of, whole
 from fogda_torch.cli._errors import fail, printable
 from fogda_torch.cli._tables import print_table
@@ -20,7 +21,13 @@ def run(arguments: list[str] | None) -> None:
     # A label that the terminal's encoding lacks must not cost the result.
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
-    options = _parser().parse_args(arguments)
+    parser = _parser()
+    options, others = parser.parse_known_args(arguments)
+    # argparse takes no flag between two settings.
+    if others and (options.command is not _check or any(word.startswith("-") for word in others)):
+        parser.error(f"unrecognized arguments: {' '.join(others)}")
+    if others:
+        options.settings += others
     options.command(options)
 
 
@@ -107,17 +114,17 @@ def _report(options: argparse.Namespace) -> None:
     print(f"Wrote report.md, its figures and its CSV files to {printable(options.out)}")
 
 
-class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any) -> None:
-        from importlib.metadata import version
+def _check(options: argparse.Namespace) -> None:
+    from fogda_torch.cli._check import check
 
-        print(version("fogda-torch"))
-        parser.exit()
+    check(options)
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser("fogda", description="Solve matrix games, and use the runs of fogda-train.")
-    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    parser = argparse.ArgumentParser(
+        "fogda", description="Check this machine, use the runs of fogda-train, and solve matrix games."
+    )
+    parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     game = commands.add_parser(
@@ -156,6 +163,18 @@ def _parser() -> argparse.ArgumentParser:
     report.add_argument("--out", type=Path, default=Path("report"))
     report.add_argument("--weights", choices=WEIGHTS, default="last", help="for the curves and the heat map")
 
+    check = commands.add_parser(
+        "check",
+        help="test this machine, and predict what a run will cost",
+        epilog="It writes no run. The exit status is 1 if a check fails. Put its output in any bug report.",
+    )
+    check.add_argument(
+        "settings", nargs="*", metavar="SETTING=VALUE", help="as for train.py (default: the paper's run)"
+    )
+    check.add_argument("--device", help="such as cuda:0 or cpu (default: the one that train.py would take)")
+    check.add_argument("--config-dir", type=Path, help="a folder of your own config groups, as for train.py")
+    check.add_argument("--scores", action="store_true", help="also check FID and IS; it may download 260 MB")
+
     for command in (sample, evaluate):
         command.add_argument("run", type=Path, help="a run's folder, or a checkpoint in it")
         command.add_argument("--checkpoint", choices=("last", "best"), help="default: last")
@@ -163,8 +182,9 @@ def _parser() -> argparse.ArgumentParser:
             "--trust-classes", action="store_true", help="import the classes that a custom model names"
         )
         command.add_argument("--device", help="default: cuda if there is one, else cpu")
-    for command in (game, evaluate):
+    for command in (game, evaluate, check):
         command.add_argument("--json", action="store_true", help="print one JSON object")
-    for command, function in ((game, _game), (sample, _sample), (evaluate, _evaluate), (report, _report)):
+    functions = {game: _game, sample: _sample, evaluate: _evaluate, report: _report, check: _check}
+    for command, function in functions.items():
         command.set_defaults(command=function)
     return parser

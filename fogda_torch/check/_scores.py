@@ -1,0 +1,110 @@
+"""Our Inception scores, against a published value and against torch-fidelity's own code."""
+
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
+from functools import cached_property
+from pathlib import Path
+
+import torch
+import torch_fidelity
+from torch import Tensor, nn
+from torch.utils.data import Dataset
+from tqdm import tqdm
+
+from fogda_torch._devices import full_float32
+from fogda_torch._storage import serialised
+from fogda_torch.check._results import Finding
+from fogda_torch.data._batches import as_tensor
+from fogda_torch.data._sources import load_data
+from fogda_torch.metrics._scorer import Scorer, pretrained
+from fogda_torch.runs._settings import Settings
+
+# Of CIFAR-10's training images, from torch-fidelity's README.
+PUBLISHED_IS = 11.237
+_IS_LIMIT = 0.01
+_COMPARED = 1000  # images in each of two sets
+_RELATIVE_LIMIT = 1e-3
+
+
+class Scores:
+    """`data.path` and `metrics.weights` may name copies or mirrors of CIFAR-10 and of the Inception weights."""
+
+    def __init__(self, settings: Settings, device: torch.device) -> None:
+        self._settings = settings
+        self._device = device
+
+    def checks(self) -> Iterator[tuple[str, Callable[[], Finding]]]:
+        yield "published IS", self._published
+        yield "torch-fidelity", self._against_torch_fidelity
+
+    @cached_property
+    def _extractor(self) -> nn.Module:
+        return pretrained("inception", self._settings.metrics.weights, "set metrics.weights to a copy of {file}")
+
+    @cached_property
+    def _images(self) -> Tensor:
+        data = self._settings.data
+        return as_tensor(load_data("cifar10", data.path if data.name == "cifar10" else None).pixels)
+
+    def _ours(self, fake: Tensor, real: Tensor) -> dict[str, float]:
+        batch_size = self._settings.metrics.batch_size
+        scorer = Scorer("inception", self._extractor, self._device, batch_size)
+        scorer.compare_with(real, use_cache=False)
+        with tqdm(total=len(fake), unit=" images", delay=3, leave=False, file=sys.stderr) as bar:
+            return scorer.score(len(fake), lambda part: fake[part], between_batches=lambda: _advance(bar, batch_size))
+
+    def _published(self) -> Finding:
+        found = self._ours(self._images, self._images[:2])["is"]
+        text = f"CIFAR-10's training images have {found:.3f}, and torch-fidelity publishes {PUBLISHED_IS}"
+        is_close = abs(found - PUBLISHED_IS) <= _IS_LIMIT
+        return Finding(text, "ok" if is_close else "failed", {"is": found, "published": PUBLISHED_IS})
+
+    def _against_torch_fidelity(self) -> Finding:
+        count = min(_COMPARED, len(self._images) // 2)
+        fake = self._images[:count]
+        real = self._images[count : 2 * count]
+        ours = self._ours(fake, real)
+        theirs = self._theirs(fake, real)
+        are_close = all(abs(ours[name] - theirs[name]) <= _RELATIVE_LIMIT * abs(theirs[name]) for name in theirs)
+        text = (
+            f"on {count:,} images against {count:,} others, our FID and IS are {ours['fid']:.4f} and {ours['is']:.4f}, "
+            f"and its own {theirs['fid']:.4f} and {theirs['is']:.4f}"
+        )
+        return Finding(text, "ok" if are_close else "failed", {"ours": ours, "theirs": theirs})
+
+    def _theirs(self, fake: Tensor, real: Tensor) -> dict[str, float]:
+        is_cuda = self._device.type == "cuda"
+        on_the_card = torch.cuda.device(self._device) if is_cuda else nullcontext()
+        with tempfile.TemporaryDirectory() as folder, on_the_card, full_float32(self._device):
+            # torch-fidelity unpickles its file unchecked, so it gets the weights that we have loaded safely.
+            weights = Path(folder, "weights.pth")
+            weights.write_bytes(serialised(self._extractor.state_dict()).getbuffer())
+            found = torch_fidelity.calculate_metrics(
+                input1=_Images(fake),
+                input2=_Images(real),
+                isc=True,
+                fid=True,
+                cuda=is_cuda,
+                feature_extractor_weights_path=str(weights),
+                cache=False,
+                save_cpu_ram=True,
+                verbose=False,
+            )
+        return {"fid": found["frechet_inception_distance"], "is": found["inception_score_mean"]}
+
+
+def _advance(bar: tqdm, count: int) -> None:
+    bar.update(min(count, bar.total - bar.n))
+
+
+class _Images(Dataset[Tensor]):
+    def __init__(self, images: Tensor) -> None:
+        self._images = images
+
+    def __len__(self) -> int:
+        return len(self._images)
+
+    def __getitem__(self, index: int) -> Tensor:
+        return self._images[index].contiguous()
