@@ -6,6 +6,7 @@ Usage: python -m scripts.bench_training [--rounds 5] [--width-divisor 1] [--iter
 import argparse
 import contextlib
 import io
+import itertools
 import statistics
 import sys
 import tempfile
@@ -19,6 +20,7 @@ from torch import nn
 from fogda_torch import FOGDAVI, cli
 from fogda_torch.gan import GAN, Discriminator, Generator
 from fogda_torch.report._markdown import markdown_table
+from fogda_torch.runs._evaluation import Evaluation
 from scripts._timing import interleaved_medians, machine
 from tests.gan import plain
 
@@ -48,26 +50,28 @@ def networks(rounds: int, g_width: int, d_width: int) -> None:
     print(markdown_table(["networks", "s an iteration", "speed-up"], rows), flush=True)
 
 
-def trainer_seconds(iterations: int) -> float:
-    """The mean time from the start of one iteration of train.py to the start of the next, after a warm-up."""
-    starts, step = [], GAN.training_step
+def trainer_seconds(settings: list[str], iterations: int, warm_up: int) -> list[float]:
+    """The times from the end of one iteration of train.py to the end of the next. It draws no grids."""
+    ends = []
+    step = GAN.training_step
 
     def timed(gan: GAN, batch: list[torch.Tensor]) -> None:
-        if gan.between_iterations:
-            starts.append(time.perf_counter())
         step(gan, batch)
+        if gan.between_iterations:
+            ends.append(time.perf_counter())
 
     with tempfile.TemporaryDirectory() as folder:
-        arguments = ["train.py", "data=digits", "model=small", f"batch_size={BATCH}", "d_steps=2", "metrics=none"]
-        arguments.append("trainer.accelerator=cpu")
+        arguments = ["train.py", "data=digits", f"batch_size={BATCH}", "metrics=none", "trainer.accelerator=cpu"]
+        arguments += [*settings, f"iterations={warm_up + iterations}", f"out_dir={folder}"]
         with (
-            mock.patch.object(sys, "argv", [*arguments, f"iterations={iterations + 4}", f"out_dir={folder}"]),
+            mock.patch.object(sys, "argv", arguments),
             mock.patch.object(GAN, "training_step", timed),
+            mock.patch.object(Evaluation, "is_due", return_value=False),
             contextlib.redirect_stdout(io.StringIO()),
             contextlib.redirect_stderr(io.StringIO()),
         ):
             cli.train()
-    return (starts[-1] - starts[3]) / iterations
+    return [later - earlier for earlier, later in itertools.pairwise(ends[warm_up - 1 :])]
 
 
 def overhead(rounds: int, iterations: int) -> None:
@@ -77,7 +81,9 @@ def overhead(rounds: int, iterations: int) -> None:
         start = time.perf_counter()
         for _ in range(iterations):
             bare()
-        times.append(((time.perf_counter() - start) / iterations, trainer_seconds(iterations)))
+        in_loop = (time.perf_counter() - start) / iterations
+        in_trainer = statistics.mean(trainer_seconds(["model=small", "d_steps=2"], iterations, warm_up=3))
+        times.append((in_loop, in_trainer))
     loop, trainer = (statistics.median(column) for column in zip(*times))
     rows = [["bare loop", f"{loop * 1e3:.1f}", "1.00"], ["train.py", f"{trainer * 1e3:.1f}", f"{trainer / loop:.2f}"]]
     print(f"\nmodel=small, batch {BATCH}, 2 D steps\n")
