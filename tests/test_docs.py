@@ -20,9 +20,9 @@ from fogda_torch.runs._settings import flattened
 from tests.processes import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-# These are too long for a test as they stand. test_install.py and test_scripts.py run them at a small size.
+# These are too long for a test as they stand. Other tests run them at a small size.
 RUN_ELSEWHERE = re.compile(
-    r"scripts/(demo|test|test-versions)|pip install .*|python -m scripts\.\w+.*|source \.venv/bin/activate"
+    r"scripts/(demo|test|test-versions)|fogda check|pip install .*|python -m scripts\.\w+.*|source \.venv/bin/activate"
 )
 
 
@@ -86,7 +86,7 @@ def test_commands(page, shrunk, train, fogda, tmp_path):
             train(*(word.replace("n_jobs=2", "n_jobs=1") for word in words[words.index("train.py") + 1 :]))
             for folder in tmp_path.glob("runs/20*"):
                 shutil.rmtree(folder)
-        elif words[0] == "fogda":
+        elif words[0] == "fogda" and words[1] != "check":
             assert fogda(*words[1:]).out
         else:
             assert RUN_ELSEWHERE.fullmatch(" ".join(words))
