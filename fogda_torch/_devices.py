@@ -92,6 +92,8 @@ def uses_tf32(device: torch.device) -> bool:
     """Whether float32 convolutions keep only 10 bits of their inputs, as torch has them do from Ampere on."""
     if device.type != "cuda" or torch.cuda.get_device_capability(device) < (8, 0):
         return False
+    if os.environ.get("NVIDIA_TF32_OVERRIDE") == "0":
+        return False
     cudnn: Any = torch.backends.cudnn
     return cudnn.conv.fp32_precision == "tf32" if hasattr(cudnn, "conv") else cudnn.allow_tf32
 
