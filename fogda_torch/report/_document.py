@@ -8,7 +8,7 @@ from typing import Any
 from fogda_torch._checks import InputError
 from fogda_torch._files import write_atomically, write_csv
 from fogda_torch.metrics._table import Score
-from fogda_torch.report import _comparison, _figures
+from fogda_torch.report import _comparison, _figures, _paper
 from fogda_torch.report._collect import Group, Run, Section, described, differences, find_runs, sections, spread
 from fogda_torch.report._markdown import escaped, markdown_table
 
@@ -87,12 +87,19 @@ def _final_tables(number: int, section: Section, rows: Rows) -> list[str]:
 
 def _tables(section: Section) -> list[str]:
     parts = ["### Best score of each run", "The mean ± the sample standard deviation over the runs."]
+    quotes_the_paper = False
     for metric in section.metrics:
-        body = [
-            [group.label, len(group.runs), *(_mean_cell(group.bests(kind, metric)) for kind in section.kinds)]
-            for group in section.groups
-        ]
+        body: list[list[Any]] = []
+        for group in section.groups:
+            cells = [_mean_cell(group.bests(kind, metric)) for kind in section.kinds]
+            body.append([group.label, len(group.runs), *cells])
+            papers_row = _paper.row_beside(section, group, metric)
+            if papers_row is not None:
+                body.append(papers_row)
+                quotes_the_paper = True
         parts.append(markdown_table([metric, "runs", *section.kinds], body))
+    if quotes_the_paper:
+        parts.append(_paper.NOTE)
     if any(group.mark for group in section.groups):
         parts.append("† includes a run that is not finished; see the list of runs.")
     for group in section.groups:

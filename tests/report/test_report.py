@@ -6,8 +6,11 @@ import pytest
 import scipy.stats
 from PIL import Image
 
+from fogda_torch.cli._hydra import planned_job
+from fogda_torch.report._paper import FIGURES
 from fogda_torch.runs._recipes import recipe
 from fogda_torch.runs._settings import Settings
+from tests.processes import ROOT
 from tests.tiny_runs import record
 
 
@@ -121,3 +124,42 @@ def test_each_folder_stands_with_its_settings_and_data_and_none_is_passed_over(w
     assert "runs/2 has no run.json" in result.err
     assert "only listed" in result.err
     assert "| optimizer=la_fogda | 1 | 5 |" in result.out, "the untrained weights are not the best"
+
+
+@pytest.fixture
+def write_inception_run(finished_run, tmp_path):
+    def write(*words):
+        settings = planned_job(list(words)).settings
+        scorer = {"kind": settings.metrics.name, "extractor": "a", "real": "b", "samples": settings.metrics.samples}
+        content = record(finished_run) | {"settings": settings.plain(), "recipe": recipe(settings), "scorer": scorer}
+        folder = tmp_path / "runs" / str(len(list(tmp_path.glob("runs/*"))))
+        folder.mkdir(parents=True)
+        (folder / "run.json").write_text(json.dumps(content))
+        lines = [f"1,{kind},{metric},5\n" for kind in ("last", "ema") for metric in ("fid", "is")]
+        (folder / "metrics.csv").write_text("iteration,weights,metric,value\n" + "".join(lines))
+
+    return write
+
+
+def test_the_papers_figures_stand_beside_its_recipes_marked_as_its_own(write_inception_run, report):
+    write_inception_run("optimizer=fogda", "alpha=100", "n=1000", "seed=3")
+    write_inception_run("optimizer=lagda", "compile=true")
+    text = report()
+    assert "| 1 | 5 | 5 |\n| the paper's fogda, not computed here | 5 | 18.49 ± 1.09 | 18.51 ± 1.13 |" in text
+    assert "| the paper's lagda, not computed here | 5 | 7.88 ± 0.08 | 8.29 ± 0.07 |" in text
+    assert "were not computed here" in text
+
+
+def test_the_papers_figures_stand_beside_no_other_run(write_inception_run, report, images):
+    changes = ["alpha=10", "iterations=1000", "optimizer=adam", "model=small", "conditional=true", "accumulate=2"]
+    changes += ["metrics.samples=5000", "metrics.weights=other.pth", "trainer.precision=bf16-mixed", "metrics=proxy"]
+    for words in [*changes, f"data=images data.path={images}", "optimizer=lagda lr=1e-4"]:
+        write_inception_run(*words.split())
+    assert "the paper's" not in report()
+
+
+def test_the_manual_quotes_the_same_figures():
+    page = (ROOT / "docs/paper.md").read_text()
+    for by_method in FIGURES.values():
+        for method, cells in by_method.items():
+            assert f"| {method} | {' | '.join(cells)} |" in page
