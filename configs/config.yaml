@@ -25,6 +25,7 @@ lr_d: ${lr}
 schedule: constant
 decay_start: 0
 ema_decay: 0.9999
+ema_slow_decay: null
 
 conditional: false
 augment: []

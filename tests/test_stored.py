@@ -125,3 +125,15 @@ def test_a_stock_trainers_checkpoint_gives_the_released_snapshot():
     for name, value in gan.snapshot("ema").state_dict().items():
         if value.is_floating_point():
             assert_close(value, expected["snapshot"][name])
+
+
+def test_a_run_of_an_earlier_recommended_recipe_keeps_its_settings_under_its_old_command(train, images, tmp_path):
+    run = shutil.copytree(SECOND / "runs/recommended", tmp_path / "run")
+    before = record(run)["settings"]
+    for end in (4, 5):
+        train(
+            *cases.RUNS["recommended"].split(), f"data.path={images}", f"iterations={end}", "out_dir=run", "resume=auto"
+        )
+    after = record(run)["settings"]
+    assert after["ema_slow_decay"] is None
+    assert [after[key] for key in ("lr_g", "ema_decay", "n")] == [before[key] for key in ("lr_g", "ema_decay", "n")]

@@ -31,11 +31,25 @@ from fogda_torch.runs._settings import flattened, unknown_setting
 # What the presets need to follow the run's length and data.
 OmegaConf.register_new_resolver("fogda.equals", lambda a, b: a == b, replace=True)
 OmegaConf.register_new_resolver("fogda.part", lambda steps, parts: max(1, round(_length(steps) / parts)), replace=True)
-OmegaConf.register_new_resolver("fogda.decay", lambda steps, spans: max(0, 1 - spans / _length(steps)), replace=True)
 
 
 def _length(iterations: object) -> int:
     return whole("iterations", iterations)
+
+
+def _decay(iterations: object, spans: float, period: object = 1) -> float:
+    """That of an EMA which is updated once in `period` iterations, and whose memory fits `spans` times in the run."""
+    updates = max(_length(iterations) // whole("optimizer.lookahead_k", period), 1)
+    return max(0, 1 - spans / updates)
+
+
+def _if_narrow(model: str, width: object, narrow: float, other: float) -> float:
+    """`narrow` for built-in networks of a generator's width up to 32, and `other` for all else."""
+    return narrow if model != "custom" and whole("model.g_width", width) <= 32 else other
+
+
+OmegaConf.register_new_resolver("fogda.decay", _decay, replace=True)
+OmegaConf.register_new_resolver("fogda.if_narrow", _if_narrow, replace=True)
 
 
 def run() -> None:

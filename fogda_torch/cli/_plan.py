@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from fogda_torch import __version__
 from fogda_torch._checks import InputError
 from fogda_torch.runs import _recipes, _slurm
 from fogda_torch.runs._folder import RunFolder
@@ -14,6 +15,7 @@ from fogda_torch.runs._settings import Settings
 # The setting that records which option of a config group was chosen.
 GROUPS = {group: f"{group}.name" for group in ("optimizer", "loss", "data", "model", "metrics")}
 _CHOICES = GROUPS | {"experiment": "preset"}
+_CHANGING_PRESETS = ("demo", "recommended")
 
 
 @dataclass
@@ -60,13 +62,22 @@ def plan(request: Request) -> Job:
             if "out_dir" in request.given and not in_sweep and path.resolve() != target.resolve():
                 raise InputError("out_dir conflicts with resume: a run continues in its own folder. Copy it first.")
             path = target
-        saved = Settings.parse(RunFolder(path).read_record()["settings"])
-        settings, remarks = _continued(saved, asked, request, repeated=resume == "auto")
+        record = RunFolder(path).read_record()
+        # Our experiments change between releases, so the command of an earlier release's run may no longer fit it.
+        is_outdated = record["settings"]["preset"] in _CHANGING_PRESETS and _release_of(record) != __version__
+        is_repeated = resume == "auto" and not is_outdated
+        settings, remarks = _continued(Settings.parse(record["settings"]), asked, request, is_repeated)
 
     _recipes.check(settings)
     noticed = [*request.given, *(request.from_files if request.own_files else [])]
     remarks += [f"{k} has no effect with {why}" for k, why in _recipes.without_effect(settings).items() if k in noticed]
     return Job(settings, RunFolder(path), resume is not None, in_sweep, remarks)
+
+
+def _release_of(record: dict[str, Any]) -> str | None:
+    """The version that started the run, if it recorded one."""
+    stages = record["environments"]
+    return stages[0]["fogda_torch"] if stages and stages[0]["from_iteration"] == 0 else None
 
 
 def _continued(saved: Settings, asked: Settings, request: Request, repeated: bool) -> tuple[Settings, list[str]]:
@@ -75,8 +86,7 @@ def _continued(saved: Settings, asked: Settings, request: Request, repeated: boo
         raise InputError(f"resuming imports the run's own classes, which runs their code; to allow it, add {naming}")
     new, old = asked.flat(), saved.flat()
     typed = [key for key in (_CHOICES.get(key, key) for key in request.given) if key in new]
-    # experiment=demo has changed since format 1, so its earlier runs cannot fit it.
-    if repeated and not (saved.preset == "demo" and saved.data.decoder == 1):
+    if repeated:
         # The command that started the run is being repeated, so all of it must still fit.
         return _recipes.resumed(saved, {k: v for k, v in new.items() if k != "data.decoder" or k in typed}), []
     settings = _recipes.resumed(saved, {key: new[key] for key in typed})

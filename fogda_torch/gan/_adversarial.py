@@ -442,9 +442,10 @@ def averages_of(module: Adversarial) -> Averages:
     return module._averages
 
 
-def start_averaging(module: Adversarial, decay: float | None) -> None:
+def start_averaging(module: Adversarial, decay: float | None, slow_decay: float | None = None) -> None:
     """Call this once the optimizers exist, as in `on_fit_start`."""
     module._averages.decay = decay
+    module._averages.slow_decay = slow_decay
     module._averages.start(module.generator, with_slow=module.lookahead is not None)
 
 

@@ -21,12 +21,14 @@ class Averages:
         means: each kind of average. There is none until `start`.
         counts: the updates that each has had.
         decay: the EMA's, or `None` for one that grows with the count.
+        slow_decay: that of `ema_slow`, if it is another.
     """
 
     def __init__(self) -> None:
         self.means: dict[str, Weights] = {}
         self.counts: dict[str, int] = {}
         self.decay: float | None = None
+        self.slow_decay: float | None = None
         self._generator: nn.Module | None = None
         self._flat: dict[str, Tensor] = {}  # the memory of which `means` are views
         self._left_at: str | None = None  # the fingerprint of the weights at the end of the last fit
@@ -78,6 +80,8 @@ class Averages:
         count = self.counts[kind]
         if kind == "uniform":
             return 1 / count
+        if kind == "ema_slow" and self.slow_decay is not None:
+            return 1 - self.slow_decay
         if self.decay is None:
             return 1 - min((1 + count) / (10 + count), _PAPERS_DECAY)
         return 1 - self.decay

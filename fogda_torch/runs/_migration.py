@@ -20,7 +20,7 @@ _ADDED_IN_2 = {
     "model": {"generator": {"_target_": None}, "discriminator": {"_target_": None}},
     "metrics": {"extra": []},
 }
-_ADDED_IN_3 = {"accumulate": 1, "clip": None, "sample_range": [-1.0, 1.0]}
+_ADDED_IN_3 = {"accumulate": 1, "clip": None, "ema_slow_decay": None, "sample_range": [-1.0, 1.0]}
 
 
 def completed(settings: Mapping[str, Any], decoder: int) -> dict[str, Any]:

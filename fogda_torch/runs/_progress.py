@@ -16,6 +16,7 @@ from fogda_torch.gan._lightning import pl
 from fogda_torch.runs._settings import Settings
 
 _LARGE = 2_000_000  # parameters of a generator that would take weeks on a CPU
+_NOTICEABLE_SHARE = 0.01
 
 
 def _device_line(device: torch.device, ranks: int) -> str:
@@ -25,6 +26,19 @@ def _device_line(device: torch.device, ranks: int) -> str:
     if device.type == "mps":
         line += "; it has no float64, so each iteration waits while the weights are averaged on the CPU"
     return line
+
+
+def _averages_line(settings: Settings) -> str:
+    """Names the averages that will not have forgotten the random initial weights when the run ends."""
+    kept = {("ema", "ema_decay"): settings.ema_decay**settings.iterations}
+    if settings.optimizer.lookahead:
+        slow_decay = settings.ema_decay if settings.ema_slow_decay is None else settings.ema_slow_decay
+        kept["ema_slow", "ema_slow_decay"] = slow_decay ** (settings.iterations // settings.optimizer.lookahead_k)
+    return "; ".join(
+        f"{kind} will end with {share:.0%} of the initial weights, unless you lower {key}"
+        for (kind, key), share in kept.items()
+        if share > _NOTICEABLE_SHARE
+    )
 
 
 def opening_lines(settings: Settings, data: ImageSet, gan: GAN, trainer: pl.Trainer, folder: Path) -> list[str]:
@@ -49,6 +63,7 @@ def opening_lines(settings: Settings, data: ImageSet, gan: GAN, trainer: pl.Trai
         "Cache": f"{data.file.parent} (safe to delete between runs)",
         "Networks": f"{model}, {sizes[0]:,} and {sizes[1]:,} parameters",
         "Optimizer": f"{settings.optimizer.name}, {rates}{fogda}; {settings.loss.name} loss",
+        "Averages": _averages_line(settings),
         "Folder": f"{folder}, iterations {gan.iteration:,} to {settings.iterations:,}",
     }
     return [f"{f'{title}:':<11}{text}" for title, text in lines.items() if text]

@@ -25,7 +25,7 @@ def without_effect(settings: Settings) -> dict[str, str]:
     optimizer, metrics, data, model = (
         f"{group}={getattr(settings, group).name}" for group in ("optimizer", "metrics", "data", "model")
     )
-    lookahead = "optimizer.lookahead_k optimizer.lookahead_alpha optimizer.lookahead_outer_k"
+    lookahead = "optimizer.lookahead_k optimizer.lookahead_alpha optimizer.lookahead_outer_k ema_slow_decay"
     nodes = " ".join(key for key in settings.flat() if key.startswith(("model.generator", "model.discriminator")))
     rules = [
         (settings.optimizer.player != "fogda", optimizer, "alpha n"),

@@ -53,6 +53,10 @@ def _optional_positive(name: str, value: Any) -> float | None:
     return None if value is None else number(name, value, above=0)
 
 
+def _optional_decay(name: str, value: Any) -> float | None:
+    return None if value is None else number(name, value, least=0, below=1)
+
+
 def _rising_pair(name: str, value: Any) -> list[float]:
     if not isinstance(value, list) or len(value) != 2:
         raise InputError(f"{name} must be two numbers in brackets, such as [0,1]; got {value!r}")
@@ -168,6 +172,7 @@ class Settings:
     schedule: str = _setting(_one_of, options=SCHEDULES)
     decay_start: float = _setting(number, least=0, below=1)
     ema_decay: float = _setting(number, least=0, below=1)
+    ema_slow_decay: float | None = _setting(_optional_decay)
     conditional: bool = _setting(_switch)
     augment: list[str] = _setting(_words)
     sample_range: list[float] = _setting(_rising_pair)

@@ -43,7 +43,7 @@ class Supervisor(pl.Callback):
         if not ranks_of(gan).agree(self._facts):
             raise InputError("the ranks see different files; put the data, FOGDA_CACHE and the run on a shared disk")
         self._checkpoints.restore_training(gan)
-        start_averaging(gan, self._settings.ema_decay)
+        start_averaging(gan, self._settings.ema_decay, self._settings.ema_slow_decay)
         # This scores the start of a run, or makes up for an evaluation that a stop cut short.
         self._evaluate_if_due()
 

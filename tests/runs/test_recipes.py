@@ -9,6 +9,7 @@ from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.testing import assert_close
 
+from fogda_torch.cli._hydra import planned_job
 from fogda_torch.gan._pictures import to_uint8
 from fogda_torch.gan._sampling import latents
 from fogda_torch.runs import load_generator
@@ -162,3 +163,19 @@ def test_wandb_logs_each_job_of_a_sweep_offline(train, images, tmp_path, monkeyp
 def test_a_logger_that_is_not_installed_names_its_extra(train, images, monkeypatch):
     monkeypatch.setitem(sys.modules, "wandb", None)
     assert 'pip install ".[wandb]"' in train(*tiny(images, logger="wandb"), status=2).err
+
+
+@pytest.mark.parametrize(("words", "rate"), [(["model=dcgan"], 5.1e-3), ([], 2e-4), (["model=custom", *CLASSES], 2e-4)])
+def test_the_recommended_rate_suits_the_model_and_each_average_forgets_its_start(words, rate):
+    settings = planned_job(["experiment=recommended", "iterations=6000", *words]).settings
+    assert settings.lr_g == rate
+    assert settings.ema_decay**6000 < 1e-5
+    assert settings.ema_slow_decay ** (6000 // 5) < 1e-5
+
+
+def test_the_slow_average_has_its_own_decay_and_one_that_keeps_its_start_is_named(train, images, tmp_path):
+    words = tiny(images, model="dcgan", optimizer="lagda", optimizer__lookahead_k=2, iterations=2, out_dir="run")
+    out = train(*words, "ema_decay=0.5", "ema_slow_decay=0").out
+    assert "Averages:  ema will end with 25% of the initial weights, unless you lower ema_decay\n" in out
+    weights = checkpoint(tmp_path / "run")["weights"]
+    assert_close(weights["ema_slow"], weights["last"], check_dtype=False)
