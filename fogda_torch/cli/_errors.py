@@ -53,6 +53,9 @@ def plain_errors() -> Iterator[None]:
     def show(message: object, *_: Any, **__: Any) -> None:
         complain(" ".join(str(message).split()), "warning")
 
+    # A name that the terminal's encoding lacks must not cost the result.
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.showwarning = show
         try:

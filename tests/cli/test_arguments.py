@@ -1,6 +1,8 @@
 """Paths, flags and config files mean the same in every kind of command, and none is ignored."""
 
+import io
 import shutil
+import sys
 
 import pytest
 import yaml
@@ -95,3 +97,10 @@ def test_a_legacy_code_page_gets_one_line(train, tmp_path, flags):
         "mine.yaml, line 3, is not UTF-8 text, and may be in a legacy code page; save the file as UTF-8\n"
     )
     assert err.count("\n") == 1
+
+
+def test_a_terminal_without_unicode_does_not_end_the_command(train, monkeypatch):
+    terminal = io.TextIOWrapper(io.BytesIO(), encoding="ascii", write_through=True)
+    monkeypatch.setattr(sys, "stdout", terminal)
+    train("init_from=bären", "--cfg", "job")
+    assert rb"init_from: b\xe4ren" in terminal.buffer.getvalue()
