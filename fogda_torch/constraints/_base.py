@@ -1,27 +1,49 @@
 """What every convex set offers, and the set made from a user's own projection."""
 
+import math
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from typing import Any
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from fogda_torch._checks import InputError
 from fogda_torch._tensors import as_tensor
 
+Numbers = Tensor | ArrayLike
+
 
 class Constraint:
-    """A nonempty closed convex set. A subclass defines `project`; the rest has defaults.
+    """A nonempty closed convex set C, known by its projection.
+
+        P(x) = the point of C for which ‖P(x) − x‖₂ is least
+
+    A subclass defines `project`; the rest has defaults. Calling a set projects on it.
 
     Attributes:
         separable: whether the set is a product of intervals, one for each coordinate.
+
+    Example:
+        >>> class AtMostOne(Constraint):
+        ...     separable = True
+        ...
+        ...     def project(self, x):
+        ...         return x.clamp(max=1)
+        >>> AtMostOne()(torch.tensor([0.5, 3.0]))
+        tensor([0.5000, 1.0000])
     """
 
     separable = False
+    _drops_gradient = False  # whether it holds a detached copy of a tensor that required a gradient
 
     def project(self, x: Tensor) -> Tensor:
-        """Return the nearest point of the set, with the shape, dtype and device of `x`."""
+        """Return the nearest point of the set, with the shape, dtype and device of `x`.
+
+        Raises:
+            ValueError: if the set cannot act on a tensor of this shape.
+        """
         raise NotImplementedError
 
     def tangent(self, x: Tensor, v: Tensor) -> Tensor:
@@ -29,6 +51,10 @@ class Constraint:
 
         This default is a difference quotient of `project`, good to about the square root of the dtype's
         precision. The built-in sets use closed forms.
+
+        Args:
+            x: a point of the set.
+            v: a direction, with the shape of `x`.
         """
         info = torch.finfo(x.dtype)
         h = info.eps**0.5 * x.norm().clamp(min=1) / v.norm().clamp(min=info.tiny**0.5)
@@ -40,8 +66,16 @@ class Constraint:
     def _shortfall(self, x: Tensor, step: Tensor) -> Tensor:
         """x − P(x − step). It is never less than what rounding has taken from the step beside a large x."""
         moved = x - step
-        found, lost = x - self.project(moved), ((x - moved) - step) * (step.abs() < x.abs())
+        found = x - self.project(moved)
+        lost = ((x - moved) - step) * (step.abs() < x.abs())
         return torch.where(lost.norm() > found.norm(), lost, found)
+
+    def _interior_step(self, x: Tensor, step: Tensor, centre: Tensor) -> Tensor:
+        """A step against `step` that slows down near the edge and never reaches it, if the set knows one.
+
+        At `centre`, a point well inside, it is about as long as the projected step, which is the default.
+        """
+        return self.project(x - step)
 
     def _check(self, shape: Sequence[int]) -> None:
         """Refuse a shape of tensor that the set cannot act on."""
@@ -49,6 +83,15 @@ class Constraint:
     def _pool(self, moment: Tensor) -> Tensor:
         """Average `moment` over the coordinates that the set couples; the result broadcasts to it."""
         return moment if self.separable else moment.mean()
+
+    def _blocks(self, shape: Sequence[int], fine: bool) -> Tensor:
+        """Number the entries from 0 up, on the CPU, so that the set couples no two with different numbers.
+
+        Each factor of a product is a block. With `fine`, the blocks are as small as the set allows.
+        """
+        if fine and self.separable:
+            return torch.arange(math.prod(shape), device="cpu").view(tuple(shape))
+        return torch.zeros(tuple(shape), dtype=torch.long, device="cpu")
 
 
 class Projection(Constraint):
@@ -58,6 +101,9 @@ class Projection(Constraint):
         function: maps a tensor to its Euclidean projection.
         separable: set it if `function` treats each coordinate by itself. Otherwise Adam shares one second
             moment over the whole tensor.
+
+    Raises:
+        ValueError: when it is used, if `function` does not return a tensor of its argument's shape.
 
     Example:
         >>> Projection(lambda x: x.clamp(max=1), separable=True)(torch.tensor([0.5, 3.0]))
@@ -134,6 +180,12 @@ class RowSet(Constraint):
     def _pool(self, moment: Tensor) -> Tensor:
         return moment.mean(-1, keepdim=True)
 
+    def _blocks(self, shape: Sequence[int], fine: bool) -> Tensor:
+        if not fine:
+            return super()._blocks(shape, fine)
+        rows = torch.arange(math.prod(shape[:-1]), device="cpu")
+        return rows.view(*shape[:-1], 1).expand(tuple(shape))
+
 
 class Constant:
     """A set's own tensor, copied once to each device and dtype that asks for it."""
@@ -151,5 +203,30 @@ class Constant:
     def like(self, x: Tensor) -> Tensor:
         key = (x.device, x.dtype)
         if key not in self._copies:
-            self._copies[key] = self.value.to(x.dtype).to(x.device)
+            self._copies[key] = lasting_copy(self.value, x.device, x.dtype)
         return self._copies[key]
+
+
+def lasting_copy(value: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """A copy of a CPU tensor that autograd can use later, even if it is made in inference mode."""
+    if torch.compiler.is_compiling():
+        return value.to(dtype).to(device)
+    with torch.inference_mode(False):
+        return value.to(dtype, copy=value.is_inference()).to(device)
+
+
+def requires_grad(*values: object) -> bool:
+    """Whether one of a set's arguments is a tensor that requires a gradient, or a list with such a tensor."""
+    for value in values:
+        if isinstance(value, Tensor) and value.requires_grad:
+            return True
+        if isinstance(value, list | tuple) and requires_grad(*value):
+            return True
+    return False
+
+
+def broadcasts(shape: Sequence[int], target: Sequence[int]) -> bool:
+    """Whether a tensor of `shape` can be expanded to `target`."""
+    if len(shape) > len(target):
+        return False
+    return all(ours in (1, theirs) for ours, theirs in zip(reversed(shape), reversed(target)))
