@@ -14,6 +14,7 @@ from fogda_torch.constraints import Product, Simplex
 from fogda_torch.games import _highs
 from fogda_torch.games._bounds import Bounds
 from fogda_torch.games._search import METHODS, Search
+from fogda_torch.vi._problem import moved_like
 from fogda_torch.vi._progress import Progress
 
 
@@ -75,8 +76,9 @@ class MatrixGame:
 
     def operator(self, z: Tensor) -> Tensor:
         """F(x, y) = (Ay, −Aᵀx) for z = (x, y), as in the paper. Its Lipschitz constant is ‖A‖₂."""
-        costs, gains = self._replies(*z.to(self._A).split(list(self._A.shape[-2:]), -1))
-        return torch.cat([costs, -gains], -1).to(z)
+        x, y = moved_like(z, self._A).split(list(self._A.shape[-2:]), -1)
+        costs, gains = self._replies(x, y)
+        return moved_like(torch.cat([costs, -gains], -1), z)
 
     def gap(self, x: Any, y: Any) -> Any:
         """The duality gap max(Aᵀx) − min(Ay): what the two players could gain by their best replies."""

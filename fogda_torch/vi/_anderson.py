@@ -1,117 +1,171 @@
 """Anderson acceleration of the projected step, with extragradient steps as its safeguard.
 
-Every point at which F is called joins the memory. The next one combines those in it so that the residual
-r(z) = z − P(z − γ·F(z)), taken as linear, is least. For an affine F that is GMRES.
+The next point combines those in the memory so that the residual r(z) = z − P(z − step·F(z)), taken as linear, is
+least. For an affine F that is GMRES.
+
+A small problem remembers every point, and takes an extragradient step only when a combination has failed. A large one
+has a short memory that is dear to use, so it takes such a step after each combination.
 """
 
 import math
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from fogda_torch.vi._points import Point, Stepper, norm
+from fogda_torch.vi._points import Metric, Point, Stepper
+from fogda_torch.vi._problem import moved_like
 
-# Points in the memory, which holds 3 copies of z for each.
-FEWEST, _USUAL, _MOST = 20, 100, 512
-_VALUES = 2**20  # in the memory's z's, unless that leaves fewer than FEWEST points
-_RIDGE, _FIRST_DOUBT = 1e-10, 1e-6
+_SMALL = 512  # a problem with at most this many unknowns is remembered whole
+_FEWEST_ROWS = 10
+_MOST_ROWS = 100
+_CACHED_VALUES = 2**17  # in all rows; with more, the memory costs more time than it saves
+_SAMPLED = 128  # entries of z on which the distances between points are judged
+_FIRST_DAMPING = 1e-6
 _WORSE = 2  # a residual may grow by this factor, and its point still be kept
+_DRIFT = 3  # the memory starts again when the step size has changed by this factor
 
 
 def memory_for(size: int) -> int:
     """A small problem gets the whole space, in which an affine one is solved exactly."""
-    return min(2 * size, _MOST) if size <= _MOST else max(FEWEST, min(_USUAL, _VALUES // size))
+    if size <= _SMALL:
+        return min(2 * size, _SMALL)
+    return min(max(_CACHED_VALUES // size, _FEWEST_ROWS), _MOST_ROWS)
 
 
 def accelerated(stepper: Stepper, point: Point) -> Iterator[Point]:
-    memory, doubt = _Memory(stepper, point), _FIRST_DOUBT
+    memory = _Memory(stepper.metric, [point])
+    damping = _FIRST_DAMPING
+    is_small = point.z.numel() <= _SMALL
     while True:
-        r = memory.residual(point)
-        now = norm(r)
-        z, predicted = memory.combined(point, r, doubt)
-        if predicted < 0.999 * now:
+        if not 1 / _DRIFT < stepper.gamma < _DRIFT:
+            stepper.absorb_gamma()
+            memory = _Memory(stepper.metric, memory.points)
+        metric = stepper.metric
+        error = metric.error(point)
+        z, predicted = memory.combined(point, damping)
+        if predicted < 0.999 * error:
             candidate = stepper.oracle.at(z)
-            found = memory.add(candidate)
+            memory.add(candidate)
+            found = metric.error(candidate)
             # As in Levenberg-Marquardt: the less a prediction holds, the less far points count.
-            doubt = (
-                max(doubt / 4, 1e-16) if found <= (now + predicted) / 2 else min(doubt * 4, 1) if found > now else doubt
-            )
-            if found < now:
-                yield (point := candidate)
-                continue
+            if found <= (error + predicted) / 2:
+                damping = max(damping / 4, 1e-16)
+            elif found > error:
+                damping = min(damping * 4, 1)
             # Where F is flat, a wild jump has the same residual as the point that it left.
-            if found <= _WORSE * now and stepper.length(candidate.z - point.z) <= 1e3 * now:
+            if found < error or (found <= _WORSE * error and metric.length(candidate.z - point.z) <= 1e3 * error):
                 point = candidate
+            if found < error and is_small:
+                yield point
+                continue
         trial, point, _ = stepper.extragradient(point)
-        memory.add(trial)
+        if is_small:
+            memory.add(trial)
         memory.add(point)
         yield point
 
 
 class _Memory:
-    """The latest points, and the differences of their residuals from one to the next, as unit vectors."""
+    """The changes from each point to the next: of the residual r, and of the end of the step, z − r.
 
-    def __init__(self, stepper: Stepper, first: Point) -> None:
-        self._stepper, self._gamma, self._size = stepper, stepper.gamma, memory_for(first.z.numel())
-        self._z, self._F, self._dr = (first.z.new_zeros(self._size, first.z.numel()) for _ in range(3))
-        self._gram = torch.zeros(self._size, self._size, dtype=torch.float64, device="cpu")
-        self._lengths = self._gram.new_zeros(self._size)
-        self._count, self._last = 0, first.z
-        self.add(first)
+    The rows form a ring. What has one number for each row is kept in NumPy, whose small operations are quicker.
 
-    def residual(self, point: Point) -> Tensor:
-        if not 1 / 3 < self._stepper.gamma / self._gamma < 3:
-            self._gamma, total = self._stepper.gamma, self._count
-            for count in range(max(total - self._size, 0), total):
-                self._record(count, *(rows[count % self._size].view_as(point.z) for rows in (self._z, self._F)))
-        return self._residual(point.z, point.Fz)
+    Attributes:
+        points: the latest ones, from which a memory for another metric can be made.
+    """
 
-    def add(self, point: Point) -> float:
-        """Returns the length of its residual."""
-        if point.residual == math.inf:
-            return math.inf
-        place = self._count % self._size
-        self._z[place], self._F[place] = point.z.flatten(), point.Fz.flatten()
+    def __init__(self, metric: Metric, points: Sequence[Point]) -> None:
+        first, *others = points
+        size = first.z.numel()
+        rows = memory_for(size)
+        self._metric = metric
+        self._residual_changes = first.z.new_empty(rows, size)
+        self._end_changes = first.z.new_empty(rows, size)
+        self._gram = np.zeros((rows, rows))  # the inner products of the residual's changes
+        self._count = 0
+        self._ridge = max(1e-10, 10 * torch.finfo(first.z.dtype).eps)
+
+        # Distances are judged on a sample of z's entries. Each row has the places of its two points.
+        self._sampled = torch.from_numpy(np.linspace(0, size - 1, min(size, _SAMPLED), dtype=int)).to(first.z.device)
+        self._sampled_roots = _to_numpy(metric.root.expand_as(first.z).flatten()[self._sampled])
+        self._places = np.zeros((rows, 2, len(self._sampled)))
+
+        self.points = deque([first], maxlen=rows + 1)
+        self._last = self._entry(first)
+        for point in others:
+            self.add(point)
+
+    def add(self, point: Point) -> None:
+        if not point.is_finite:
+            return
+        entry = self._entry(point)
+        row = self._count % len(self._gram)
         self._count += 1
-        return self._record(self._count - 1, point.z, point.Fz)
+        used = min(self._count, len(self._gram))
+        torch.sub(entry.residual, self._last.residual, out=self._residual_changes[row])
+        torch.sub(entry.end, self._last.end, out=self._end_changes[row])
+        self._places[row, 0] = self._last.place
+        self._places[row, 1] = entry.place
+        products = _to_numpy(self._residual_changes[:used] @ self._residual_changes[row])
+        self._gram[row, :used] = products
+        self._gram[:used, row] = products
+        self.points.append(point)
+        self._last = entry
 
-    def combined(self, point: Point, r: Tensor, doubt: float) -> tuple[Tensor, float]:
+    def combined(self, point: Point, damping: float) -> tuple[Tensor, float]:
         """The step from the best combination, and the residual that the combination is predicted to have."""
-        used = min(self._count, self._size)
-        z, dr, lengths = self._z[:used], self._dr[:used], self._lengths[:used].clone()
-        lengths[self._count % used] = 0  # the oldest point has lost the one before it
-        valid, root = lengths > 0, self._stepper.root
-        if not valid.any():
+        used = min(self._count, len(self._gram))
+        error = self._metric.error(point)
+        gram = self._gram[:used, :used]
+        if used == 0 or error == 0 or not np.isfinite(gram.diagonal()).all():
             return point.z, math.inf
-        distances = torch.cat([((part - point.z.flatten()) / root.flatten()).norm(dim=1) for part in self._in_parts(z)])
-        distances = torch.maximum(distances, distances.roll(1)).cpu().double()
-        gram = self._gram[:used, :used] * (valid[:, None] & valid)
-        ridge = max(_RIDGE, 10 * torch.finfo(z.dtype).eps)
-        gram.diagonal().add_(ridge + doubt * (distances / distances[valid].min().clamp(min=1e-300)).clamp(max=1e30))
-        factor, failed = torch.linalg.cholesky_ex(gram)
-        if failed:
+        entry = self._last if point is self.points[-1] else self._entry(point)
+
+        # Fit the residual by the changes, all as unit vectors, with a penalty on those that were seen far away.
+        lengths = np.sqrt(gram.diagonal())
+        lengths[lengths == 0] = math.inf
+        cosines = _to_numpy(self._residual_changes[:used] @ entry.residual) / lengths / error
+        penalties = self._ridge + damping * self._remoteness(entry.place, used)
+        weights = _solve_positive(gram / lengths / lengths[:, None] + np.diag(penalties), cosines)
+        if weights is None:
             return point.z, math.inf
-        weights = torch.cholesky_solve(((dr @ r).cpu().double() * valid)[:, None], factor)[:, 0]
-        left, shares = r - weights.to(r) @ dr, torch.where(valid, weights / lengths, 0).to(r)
-        # The differences are formed before they are weighted, which keeps the digits that the points share.
-        move = shares[0] * (z[0] - z[-1])
-        for start in range(1, used, step := len(self._in_parts(z)[0])):
-            move += shares[start : start + step] @ z[start - 1 : start + step].diff(dim=0)
-        return point.z - move.view_as(point.z) - left.view_as(point.z) * root, norm(left)
 
-    def _in_parts(self, rows: Tensor) -> tuple[Tensor, ...]:
-        return rows.split(max(1, _VALUES // 4 // rows.shape[1]))
+        shares = moved_like(torch.from_numpy(error * weights / lengths), entry.end)
+        z = torch.addmv(entry.end, self._end_changes[:used].T, shares, alpha=-1)
+        # By the normal equations, the fit explains this share of the squared residual.
+        explained = weights @ (cosines + penalties * weights)
+        return z.view_as(point.z), error * math.sqrt(max(1 - explained, 0))
 
-    def _residual(self, z: Tensor, Fz: Tensor) -> Tensor:
-        stepper = self._stepper
-        return (stepper.oracle.problem.shortfall(z, self._gamma * stepper.scale * Fz) / stepper.root).flatten()
+    def _entry(self, point: Point) -> "_Entry":
+        residual, end = self._metric.residual_and_end(point)
+        place = _to_numpy(point.z.flatten().index_select(0, self._sampled)) / self._sampled_roots
+        return _Entry(residual.flatten(), end.flatten(), place)
 
-    def _record(self, count: int, z: Tensor, Fz: Tensor) -> float:
-        place, used, r = count % self._size, min(self._count, self._size), self._residual(z, Fz)
-        length = norm(r - self._last) if count else 0
-        self._lengths[place] = length if 0 < length < math.inf else 0
-        self._dr[place] = (r - self._last) / length if self._lengths[place] else 0
-        self._gram[place, :used] = self._gram[:used, place] = (self._dr[:used] @ self._dr[place]).cpu().double()
-        self._last = r
-        return norm(r)
+    def _remoteness(self, place: np.ndarray, used: int) -> np.ndarray:
+        """How far from `place` each row's changes were seen, as a multiple of the nearest."""
+        offsets = self._places[:used] - place
+        distances = np.sqrt(np.einsum("rpi,rpi->rp", offsets, offsets).max(1))
+        nearest = max(distances.min(), 1e-30 * distances.max(), 1e-300)
+        return np.maximum(distances / nearest, 1)
+
+
+class _Entry(NamedTuple):
+    """What the memory needs of one point."""
+
+    residual: Tensor
+    end: Tensor
+    place: np.ndarray
+
+
+def _solve_positive(matrix: np.ndarray, right: np.ndarray) -> np.ndarray | None:
+    """`None` if rounding has left the matrix indefinite."""
+    factor, failed = torch.linalg.cholesky_ex(torch.from_numpy(matrix))
+    return None if failed else torch.cholesky_solve(torch.from_numpy(right[:, None]), factor).numpy()[:, 0]
+
+
+def _to_numpy(tensor: Tensor) -> np.ndarray:
+    return tensor.cpu().double().numpy()

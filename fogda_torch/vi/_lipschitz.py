@@ -18,12 +18,17 @@ class Secants:
 
     def observe(self, z: Tensor, Fz: Tensor) -> Tensor:
         if self._last is not None:
-            rise = (Fz - self._last[1]).norm() - self._noise * Fz.norm()
-            slope = rise / ((z - self._last[0]).norm() + self._noise * z.norm())
+            z_before, Fz_before = self._last
+            rise = (Fz - Fz_before).norm() - self._noise * Fz.norm()
+            slope = rise / ((z - z_before).norm() + self._noise * z.norm())
             slope = slope.nan_to_num(0, 0, 0)
             self._largest = slope if self._largest is None else torch.maximum(self._largest, slope)
-        self._last = z, Fz
+        self._last = (z, Fz)
         return Fz
+
+    def watching(self, F: Map) -> Map:
+        """F, with each of its calls observed."""
+        return lambda z: self.observe(z, F(z))
 
     @property
     def largest(self) -> float:
@@ -39,7 +44,8 @@ def local_lipschitz(F: Map, z: Tensor, Fz: Tensor, residual: float, dtype: torch
     largest = residual / (100 * scale) or 1.0 / scale
     for _ in range(12):
         direction = (F(z + h * direction / direction.norm()) - Fz) / h
-        if not 0 < (slope := direction.norm().item()) < math.inf:
+        slope = direction.norm().item()
+        if not 0 < slope < math.inf:
             break
         largest = max(largest, slope)
     return largest

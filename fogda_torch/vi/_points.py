@@ -1,91 +1,145 @@
-"""What the stages of the default solver share: points with their F, and the metric in which they step."""
+"""What the stages of the default solver share: points with their F, the metric, and the safe step."""
 
 import math
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
-from fogda_torch.vi._problem import Problem
+from fogda_torch.vi._problem import Problem, is_finite, norm
 
-# A step is accepted if γ times the slope that it met is at most the first, and sized for the second.
-_MOST_SLOPE, _AIMED_SLOPE, _LEAST_SLOPE = 0.9, 0.7, 0.2
+# Bounds on a step's size times the slope of F that it meets.
+_MOST_SLOPE = 0.9  # above this the step is taken back
+AIMED_SLOPE = 0.7
+_LEAST_SLOPE = 0.2  # below this the next step is longer
 _MOST_TRIALS = 60
 
 
-class Solved(Exception):
-    """A point within the tolerance has been seen."""
-
-
 class Stuck(Exception):
-    """No step, however short, gives a finite F."""
+    """No step is short enough to be safe."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Point:
     z: Tensor
     Fz: Tensor
-    residual: float
+    is_finite: bool
 
 
 class Oracle:
-    """Every call of F is at a feasible point, and is a candidate for the answer."""
+    """Calls F, and only at points of C."""
 
-    def __init__(self, problem: Problem, tol: float) -> None:
-        self.problem, self._tol, self.met_nan = problem, -1.0, False
-        self.best = Point(problem.start, problem.start, math.inf)
-        self.best = self.at(problem.start)
-        self._tol = tol
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.met_infinity = False  # or NaN
 
     def at(self, z: Tensor) -> Point:
-        """The point of C nearest to z, as the caller's dtype holds it."""
-        z = self.problem.P(z).to(self.problem.dtype).to(z.dtype)
-        if not z.isfinite().all():
-            return Point(z, z, math.inf)
-        Fz = self.problem.F(z)
-        point = Point(z, Fz, residual if (residual := self.problem.residual(z, Fz)) < math.inf else math.inf)
-        self.met_nan |= point.residual == math.inf
-        if point.residual < self.best.residual:
-            self.best = point
-        if point.residual <= self._tol:
-            raise Solved
+        """The point of C nearest to z."""
+        return self.at_feasible(self.problem.P(z))
+
+    def at_feasible(self, z: Tensor) -> Point:
+        """z, as the caller's dtype holds it."""
+        z = z.to(self.problem.dtype).to(z.dtype)
+        Fz = self.problem.F(z) if is_finite(z) else z
+        point = Point(z, Fz, is_finite(Fz))
+        self.met_infinity |= not point.is_finite
         return point
 
+    def inside(self, z: Tensor) -> Point:
+        """A point off the edge of C, not far from z: a mean of points of C that no one face holds."""
+        P = self.problem.P
+        size = z.abs().max().item() or 1.0
+        return self.at((P(z) + P(z + size) + P(z - size) + P(torch.zeros_like(z))) / 4)
 
-class Stepper:
-    """Steps of γ·scale·F, where `scale` is constant on each block that the set couples."""
 
-    def __init__(self, oracle: Oracle, scale: Tensor, gamma: float) -> None:
-        self.oracle, self.scale, self.root, self.gamma = oracle, scale, scale.sqrt(), gamma
+class Metric:
+    """A step size for each entry of z, and the lengths that go with it, which do not depend on the user's units.
+
+    The step size is the same for entries that the set couples, so the projection is also the nearest point here.
+    """
+
+    def __init__(self, problem: Problem, step: Tensor) -> None:
+        self.problem = problem
+        # Within these limits, its products with F neither overflow nor vanish.
+        limit = torch.finfo(step.dtype).max ** 0.6
+        self.step = step.clamp(1 / limit, limit)
+        self.root = self.step.sqrt()
+        self._errors: WeakKeyDictionary[Point, float] = WeakKeyDictionary()
 
     def length(self, move: Tensor) -> float:
         return norm(move / self.root)
 
+    def residual(self, point: Point) -> Tensor:
+        """z − P(z − step·F(z)), in the coordinates in which this metric is the Euclidean one."""
+        return self.residual_and_end(point)[0]
+
+    def residual_and_end(self, point: Point) -> tuple[Tensor, Tensor]:
+        """The residual, and the point P(z − step·F(z)) at which the step ends."""
+        end = self.problem.P(self.stepped(point.z, point.Fz))
+        is_free = self.problem.constraint is None
+        residual = self.root * point.Fz if is_free else (point.z - end).div_(self.root)
+        self._errors[point] = norm(residual)
+        return residual, end
+
+    def error(self, point: Point) -> float:
+        """The length of the residual."""
+        if not point.is_finite:
+            return math.inf
+        if point not in self._errors:
+            self.residual(point)
+        return self._errors[point]
+
+    def stepped(self, z: Tensor, direction: Tensor, gamma: float = 1.0) -> Tensor:
+        """z − γ·step·direction."""
+        return torch.addcmul(z, self.step, direction, value=-gamma)
+
+    def resembles(self, other: "Metric") -> bool:
+        """Whether the steps are in the same proportions, within a factor of 2."""
+        ratios = self.step / other.step
+        return bool(ratios.max() <= 2 * ratios.min())
+
     def slope(self, a: Point, b: Point) -> float:
         """How fast F changes between the points, beyond what its rounding accounts for."""
-        if b.residual == math.inf:
+        if not b.is_finite:
             return math.inf
-        noise = torch.finfo(self.oracle.problem.dtype).eps * norm(a.Fz * self.root)
-        return max(norm((a.Fz - b.Fz) * self.root) - noise, 0) / (self.length(a.z - b.z) or math.inf)
+        rounding = self.problem.eps * norm(a.Fz * self.root)
+        rise = max(norm((a.Fz - b.Fz) * self.root) - rounding, 0)
+        run = self.length(a.z - b.z)
+        return rise / run if run else 0.0
+
+
+class Stepper:
+    """Takes steps of γ times the metric's, and adapts γ to the slopes that it meets."""
+
+    def __init__(self, oracle: Oracle, metric: Metric) -> None:
+        self.oracle = oracle
+        self.metric = metric
+        self.gamma = 1.0
+
+    def absorb_gamma(self) -> None:
+        """Move γ into the metric, so that residuals are those of the step that is now taken."""
+        self.metric = Metric(self.oracle.problem, self.gamma * self.metric.step)
+        self.gamma = 1.0
 
     def extragradient(self, point: Point) -> tuple[Point, Point, float]:
         """The trial point, the next point and the γ that was used. γ shrinks until it is safe, and may then grow."""
         for _ in range(_MOST_TRIALS):
             gamma = self.gamma
-            trial = self.oracle.at(point.z - gamma * self.scale * point.Fz)
-            if gamma * (slope := self.slope(point, trial)) > _MOST_SLOPE:
-                # One wild slope says little about those nearby.
-                self.gamma = gamma / 4 if slope == math.inf else min(gamma / 2, max(_AIMED_SLOPE / slope, gamma / 100))
-            elif (after := self.oracle.at(point.z - gamma * self.scale * trial.Fz)).residual == math.inf:
+            trial = self.oracle.at(self.metric.stepped(point.z, point.Fz, gamma))
+            slope = self.metric.slope(point, trial)
+            if slope == math.inf:
                 self.gamma = gamma / 4
-            else:
-                self.gamma = min(
-                    gamma * (2 if gamma * slope < _LEAST_SLOPE else 1), torch.finfo(point.z.dtype).max ** 0.5
-                )
-                return trial, after, gamma
+                continue
+            if gamma * slope > _MOST_SLOPE:
+                # One wild slope says little about those nearby.
+                self.gamma = min(gamma / 2, max(AIMED_SLOPE / slope, gamma / 100))
+                continue
+            after = self.oracle.at(self.metric.stepped(point.z, trial.Fz, gamma))
+            if not after.is_finite:
+                self.gamma = gamma / 4
+                continue
+            if gamma * slope < _LEAST_SLOPE:
+                self.gamma = min(2 * gamma, torch.finfo(point.z.dtype).max ** 0.25)
+            return trial, after, gamma
         raise Stuck
-
-
-def norm(tensor: Tensor) -> float:
-    """In float64, where the squares of float32 neither overflow nor vanish."""
-    return torch.linalg.vector_norm(tensor, dtype=None if tensor.is_mps else torch.float64).item()

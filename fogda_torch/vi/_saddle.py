@@ -1,44 +1,93 @@
 """`saddle`: min over x, max over y, of a function of tensors or of nested containers of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Generic, TypeVar
 
 import torch
 from torch import Tensor
 
 from fogda_torch._checks import InputError
 from fogda_torch.constraints import Product
-from fogda_torch.vi._problem import Problem
+from fogda_torch.constraints._base import ConstraintLike, Numbers
+from fogda_torch.vi._options import Options
+from fogda_torch.vi._problem import Problem, Terms
+from fogda_torch.vi._run import DefaultRun, Run
 from fogda_torch.vi._solve import Result, solved
-from fogda_torch.vi._trees import Shaped, leaves_of, matched, rebuilt
+from fogda_torch.vi._stability import repels
+from fogda_torch.vi._trees import as_tensors, flattened, leaves_of, matched, rebuilt
+
+# The players as f takes them: their starts, with a tensor for each leaf.
+X = TypeVar("X")
+Y = TypeVar("Y")
+Start = Numbers | Sequence["Start"] | Mapping[str, "Start"] | Mapping[int, "Start"]
+Sets = ConstraintLike | Sequence["Sets"] | Mapping[str, "Sets"] | Mapping[int, "Sets"] | None
+
+_TERMS = Terms(operator="f's gradient", start="the start", assumption="f is convex in x and concave in y")
 
 
 @dataclass(frozen=True)
-class SaddleResult(Result):
-    """A `Result` with the two players in the form of their starts, and f there. `z` is both, flattened."""
+class SaddleResult(Result, Generic[X, Y]):
+    """What `saddle` returns: a `Result` whose `z` is both players, flattened, and also these.
 
-    x: Any = field(kw_only=True)
-    y: Any = field(kw_only=True)
+    Attributes:
+        x, y: the players, in the form of their starts.
+        value: f(x, y), as a number. For a value with a gradient, call f on `x` and `y`.
+
+    Example:
+        >>> result = saddle(lambda x, y: (x["a"] - 1) ** 2 - y**2 + 5, {"a": 0.0}, 1.0)
+        >>> round(result.x["a"].item(), 4), round(result.value, 4)
+        (1.0, 5.0)
+    """
+
+    x: X = field(kw_only=True)
+    y: Y = field(kw_only=True)
     value: float = field(kw_only=True)
 
 
 def saddle(
-    f: Callable[[Any, Any], Tensor],
-    x0: Any,
-    y0: Any,
-    x_constraint: Any = None,
-    y_constraint: Any = None,
-    **options: Any,
-) -> SaddleResult:
-    """Find min over x of max over y of f(x, y), for f convex in x and concave in y. Autograd gives the gradients.
+    f: Callable[[X, Y], Tensor],
+    x0: Start,
+    y0: Start,
+    x_constraint: Sets = None,
+    y_constraint: Sets = None,
+    *,
+    method: str | None = None,
+    step_size: float | None = None,
+    lipschitz: float | None = None,
+    tol: float = 1e-6,
+    max_iter: int = 100_000,
+    alpha: float | None = None,
+    restart: bool = False,
+    check_every: int = 10,
+    progress: bool | None = None,
+    differentiable: bool = False,
+) -> SaddleResult[X, Y]:
+    """Find a saddle point of an f that is convex in x and concave in y, with gradients from autograd.
+
+        f(x, y′) ≤ f(x, y) ≤ f(x′, y) for all feasible x′ and y′
+
+    This is `solve` for z = (x, y) and F = (∇ₓf, −∇ᵧf).
 
     Args:
         f: gives a scalar tensor.
-        x0, y0: tensors, or dicts, lists and tuples of them, nested to any depth. Each tensor gets its own scale.
+        x0, y0: tensors, or dicts, lists and tuples of them, nested to any depth. Each tensor gets its own step size.
+            Numbers and arrays become tensors on the device of the others.
         x_constraint, y_constraint: a set for every tensor of the player, or sets in the player's form. There,
             `None` or a missing key leaves a part free.
-        **options: those of `solve`, such as `tol` and `max_iter`.
+        method, step_size, lipschitz, tol, max_iter, alpha, restart, check_every, progress: as for `solve`.
+        differentiable: let `x` and `y` carry gradients for the tensors that f and the projections close over.
+            Autograd must be able to differentiate f twice.
+
+    Returns:
+        A `SaddleResult`. Check its `converged`.
+
+    Raises:
+        ValueError: as `solve` does, and if f gives no scalar or does not depend on both players.
+        RuntimeError: from the backward pass, if the solve did not converge or the solution has no derivative.
+
+    Warns:
+        RuntimeWarning: as `solve` does, and if the point is stationary but a player could gain by leaving it.
 
     Example:
         >>> from fogda_torch.constraints import NonNegative
@@ -46,53 +95,113 @@ def saddle(
         >>> round(result.x.item(), 4), round(result.y.item(), 4)
         (1.0, 2.0)
     """
-    if not callable(f):
-        raise InputError(f"f must be a function of x and y, got {type(f).__name__}")
-    xs, ys = leaves_of(x0, "x0"), leaves_of(y0, "y0")
-    starts, sizes = [*xs, *ys], [leaf.numel() for leaf in (*xs, *ys)]
-    if len({leaf.device for leaf in starts}) > 1:
-        raise InputError("the tensors of x0 and y0 are on several devices; put them on one")
+    options = Options(
+        method=method,
+        step_size=step_size,
+        lipschitz=lipschitz,
+        tol=tol,
+        max_iter=max_iter,
+        alpha=alpha,
+        restart=restart,
+        check_every=check_every,
+        progress=progress,
+        differentiable=differentiable,
+    )
+    game = _Game(f, x0, y0)
     sets = [*matched(x_constraint, x0, "x_constraint"), *matched(y_constraint, y0, "y_constraint")]
-    product = Product([None if C is None else Shaped(C, leaf.shape) for C, leaf in zip(sets, starts)], sizes)
+    product = Product([flattened(C, start.shape) for C, start in zip(sets, game.starts)], game.sizes)
+    game.check_both_players_count(product.project(game.z0).detach())
 
-    def split(z: Tensor) -> list[Tensor]:
-        return [part.view(leaf.shape).to(leaf.dtype, copy=True) for part, leaf in zip(z.split(sizes), starts)]
+    is_free = all(C is None for C in sets)
+    problem = Problem(game.operator, game.z0, None if is_free else product)
+    problem.layout = product
+    problem.terms = _TERMS
+    result = solved(problem, options, game.objection)
 
-    def players(leaves: list[Tensor]) -> tuple[Any, Any]:
-        return rebuilt(x0, iter(leaves[: len(xs)])), rebuilt(y0, iter(leaves[len(xs) :]))
+    x, y = game.players(game.split(result.z))
+    value = game.value(result.z.detach())
+    common = {entry.name: getattr(result, entry.name) for entry in fields(result)}
+    return SaddleResult(**common, x=x, y=y, value=value)
+
+
+class _Game(Generic[X, Y]):
+    """f as an operator on one vector z, which holds the leaves of x and then those of y."""
+
+    def __init__(self, f: Callable[[X, Y], Tensor], x0: Start, y0: Start) -> None:
+        if not callable(f):
+            raise InputError(f"f must be a function of x and y, got {type(f).__name__}")
+        self._f = f
+        self._x0 = x0
+        self._y0 = y0
+        x_leaves = leaves_of(x0, "x0")
+        self._x_count = len(x_leaves)
+        self.starts = as_tensors([*x_leaves, *leaves_of(y0, "y0")])
+        self.sizes = [start.numel() for start in self.starts]
+        # With mixed dtypes z has the narrowest, so that the residual is that of the very tensors that come back.
+        narrowest = max((start.dtype for start in self.starts), key=lambda dtype: torch.finfo(dtype).eps)
+        self.z0 = torch.cat([start.flatten().to(narrowest) for start in self.starts])
+
+    def split(self, z: Tensor) -> list[Tensor]:
+        parts = z.split(self.sizes)
+        return [part.view(start.shape).to(start.dtype, copy=True) for part, start in zip(parts, self.starts)]
+
+    def players(self, leaves: list[Tensor]) -> tuple[X, Y]:
+        remaining = iter(leaves)
+        return rebuilt(self._x0, remaining), rebuilt(self._y0, remaining)
+
+    def value(self, z: Tensor) -> float:
+        return self._payoff_and_gradients(z)[0].item()
+
+    def operator(self, z: Tensor) -> Tensor:
+        _, gradients = self._payoff_and_gradients(z)
+        parts = []
+        for position, (gradient, start) in enumerate(zip(gradients, self.starts)):
+            part = torch.zeros_like(start) if gradient is None else gradient.to_dense()
+            parts.append((part if position < self._x_count else -part).flatten().to(z.dtype))
+        return torch.cat(parts)
+
+    def check_both_players_count(self, z: Tensor) -> None:
+        _, gradients = self._payoff_and_gradients(z)
+        for name, own in (("x", gradients[: self._x_count]), ("y", gradients[self._x_count :])):
+            if all(gradient is None for gradient in own):
+                raise InputError(
+                    f"f does not depend on {name}; compute it from its arguments with torch, without detach"
+                )
+
+    def objection(self, run: Run) -> str | None:
+        """A zero gradient may also be the minimiser's hilltop, or the maximiser's valley."""
+        is_x = torch.arange(len(self.z0), device=self.z0.device) < sum(self.sizes[: self._x_count])
+        faults = []
+        if repels(run, is_x):
+            faults.append("x is no minimum, since f falls as x alone moves away")
+        if repels(run, ~is_x):
+            faults.append("y is no maximum, since f rises as y alone moves away")
+        if not faults:
+            return None
+        if len(faults) == 2:
+            remedy = "Check that the players are not swapped: x minimises and y maximises"
+        elif isinstance(run, DefaultRun):
+            remedy = "Start elsewhere, or use method='eg', whose steps follow the gradients"
+        else:
+            remedy = "Start elsewhere"
+        return f"converged to a stationary point that is not a saddle point: {', and '.join(faults)}. {remedy}"
 
     @torch.inference_mode(False)
     @torch.enable_grad()
-    def evaluated(z: Tensor) -> tuple[Tensor, tuple[Tensor | None, ...]]:
-        leaves = [leaf.requires_grad_() for leaf in split(z)]
-        value = f(*players(leaves))
-        if not isinstance(value, Tensor) or value.numel() != 1 or not value.is_floating_point():
-            got = (
-                f"{value.dtype} of shape {tuple(value.shape)}"
-                if isinstance(value, Tensor)
-                else f"a {type(value).__name__}"
-            )
-            raise InputError(
-                f"f must return a real scalar tensor, and returned {got}; sum it, and use torch throughout"
-            )
-        none = (None,) * len(leaves)
-        return value.detach(), torch.autograd.grad(value, leaves, allow_unused=True) if value.requires_grad else none
+    def _payoff_and_gradients(self, z: Tensor) -> tuple[Tensor, tuple[Tensor | None, ...]]:
+        """The gradients have a graph of their own if z has one."""
+        leaves = [leaf.requires_grad_() for leaf in self.split(z)]
+        payoff = _checked_payoff(self._f(*self.players(leaves)))
+        if not payoff.requires_grad:
+            return payoff, (None,) * len(leaves)
+        return payoff, torch.autograd.grad(payoff, leaves, allow_unused=True, create_graph=z.requires_grad)
 
-    def operator(z: Tensor) -> Tensor:
-        parts = [torch.zeros_like(leaf) if g is None else g.to_dense() for g, leaf in zip(evaluated(z)[1], starts)]
-        return torch.cat([(part if i < len(xs) else -part).flatten().to(z.dtype) for i, part in enumerate(parts)])
 
-    # With mixed dtypes z has the narrowest, so that the residual is that of the very tensors that come back.
-    z0 = torch.cat([leaf.detach().flatten() for leaf in starts]).to(
-        max((t.dtype for t in starts), key=lambda d: torch.finfo(d).eps)
-    )
-    gradients = evaluated(product.project(z0))[1]
-    for name, found in (("x", gradients[: len(xs)]), ("y", gradients[len(xs) :])):
-        if all(gradient is None for gradient in found):
-            raise InputError(f"f does not depend on {name}; compute it from its arguments with torch, without detach")
-    problem = Problem(operator, z0, product if any(C is not None for C in sets) else None)
-    problem.blocks = product
-    result = solved(problem, **options)
-    x, y = players(split(result.z))
-    common = {entry.name: getattr(result, entry.name) for entry in fields(result)}
-    return SaddleResult(**common, x=x, y=y, value=evaluated(result.z)[0].item())
+def _checked_payoff(payoff: object) -> Tensor:
+    if not isinstance(payoff, Tensor):
+        got = f"a {type(payoff).__name__}"
+    elif payoff.numel() != 1 or not payoff.is_floating_point():
+        got = f"{payoff.dtype} of shape {tuple(payoff.shape)}"
+    else:
+        return payoff
+    raise InputError(f"f must return a real scalar tensor, and returned {got}; sum it, and use torch throughout")

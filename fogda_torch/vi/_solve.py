@@ -1,19 +1,22 @@
 """`solve`: run a method, watch its residual, and say how it ended."""
 
-import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
+import torch
 from torch import Tensor
 
-from fogda_torch._checks import InputError, number, whole
-from fogda_torch.constraints._base import ConstraintLike
-from fogda_torch.vi._automatic import Automatic
-from fogda_torch.vi._methods import METHODS, Map, Method
+from fogda_torch.constraints._base import ConstraintLike, Numbers
+from fogda_torch.vi._diagnosis import Cause
+from fogda_torch.vi._implicit import check_differentiable, with_gradient, without_gradient
+from fogda_torch.vi._methods import Map
+from fogda_torch.vi._named import NamedRun
+from fogda_torch.vi._options import Options
 from fogda_torch.vi._problem import Problem
-from fogda_torch.vi._progress import Progress
-from fogda_torch.vi._run import Run, bound_message
+from fogda_torch.vi._run import DefaultRun, Run
+from fogda_torch.vi._stability import repels
+from fogda_torch.vi._watch import Watch
 
 
 @dataclass(frozen=True)
@@ -23,12 +26,19 @@ class Result:
     Attributes:
         z: a feasible point: a named method's last iterate, unless it failed; otherwise the best that was seen.
         converged: whether `residual` is at most `tol`.
-        residual: the natural residual at `z`.
-        message: why the solve ended.
+        iterations: how many were taken.
+        residual: the natural residual ‖z − P(z − F(z))‖.
+        message: `"converged"`, or why the solve ended, or what is wrong with the point although its residual is small.
+        operator_calls, projections: totals, with those spent on residuals, probes and checks.
+        step_size: the last γ. Where blocks have their own, it is their geometric mean.
         history: the residual of the point that would have been returned at each iteration in `checked_at`.
-        operator_calls, projections: totals, with those spent on residuals and on estimating L.
-        step_size: the last γ.
+        checked_at: the iterations at which the residual was recorded.
         method: what was used, such as `anderson`, `anderson+fogda` or `eg`.
+
+    Example:
+        >>> result = solve(lambda z: z - 3, [0.0])
+        >>> result.converged, result.message, result.history[0]
+        (True, 'converged', 3.0)
     """
 
     z: Tensor
@@ -46,7 +56,7 @@ class Result:
 
 def solve(
     F: Map,
-    z0: Any,
+    z0: Numbers,
     constraint: ConstraintLike | None = None,
     method: str | None = None,
     step_size: float | None = None,
@@ -58,11 +68,14 @@ def solve(
     restart: bool = False,
     check_every: int = 10,
     progress: bool | None = None,
+    differentiable: bool = False,
 ) -> Result:
-    """Find z in C with ⟨F(z), w − z⟩ ≥ 0 for all w in C, for a monotone, Lipschitz operator F.
+    """Solve the variational inequality of a monotone, continuous operator F over a convex set C.
 
-    By default it adapts: it finds its own step and a scale for each set of a `Product`, accelerates, and calls F
-    only in C. A call that gives `method`, `step_size`, `lipschitz`, `alpha` or `restart` runs a plain method.
+        Find z in C with ⟨F(z), w − z⟩ ≥ 0 for all w in C, that is, z = P(z − F(z)).
+
+    By default it adapts: it finds a step size for each block of z, accelerates, and calls F only in C. A call that
+    gives `method`, `step_size`, `lipschitz`, `alpha` or `restart=True` runs a plain method instead.
 
     Args:
         F: maps a tensor to one of the same shape. Some named methods also call it just outside C.
@@ -72,93 +85,110 @@ def solve(
         step_size: γ. By default it is the method's bound for `lipschitz`, or 0.99 of a strict bound.
         lipschitz: F's constant L. With neither this nor `step_size`, L is estimated, and the method starts
             again from its best point whenever the estimate proves wrong.
-        tol: stop when the natural residual is at most this.
+        tol: stop when the natural residual is at most this. In units so small that any point would pass, the solve
+            goes on until the error is also small beside z.
         max_iter: stop after this many iterations.
-        alpha: α > 2 for fogda_vi and fogda; 100 by default.
+        alpha: α > 2 for fogda_vi and fogda, which take 100 without it. Giving it, even as 100, turns off the adaptive
+            default, which usually needs far fewer calls of F.
         restart: start the method again each time the residual has fallen fivefold.
-        check_every: iterations between residuals. Each costs a call of F and waits for the device.
+        check_every: iterations between residuals. For a named method each costs a call of F and waits for the device.
         progress: show a progress line. By default it appears after three seconds.
+        differentiable: let `z` carry gradients for the tensors that F and a projection close over, by the implicit
+            function theorem. The memory does not grow with the iterations.
+
+    Returns:
+        A `Result`. Check its `converged`.
+
+    Raises:
+        ValueError: for a bad argument, an F that returns another shape, or `differentiable=True` with an F or a
+            projection that autograd gets wrong.
+        RuntimeError: from the backward pass, if the solve did not converge or the solution has no derivative.
+
+    Warns:
+        RuntimeWarning: if F proves to be noisy, discontinuous, not finite or not monotone.
 
     Example:
         >>> rotation = torch.tensor([[0.0, 1.0], [-1.0, 0.0]], dtype=torch.float64)
-        >>> result = solve(lambda z: rotation @ z + 1, torch.zeros(2, dtype=torch.float64))
+        >>> shift = torch.ones(2, dtype=torch.float64, requires_grad=True)
+        >>> result = solve(lambda z: rotation @ z + shift, [0.0, 0.0], differentiable=True)
         >>> result.converged, result.z.round(decimals=4).tolist()
         (True, [1.0, -1.0])
+        >>> result.z[0].backward()
+        >>> shift.grad.round(decimals=4).abs().tolist()
+        [0.0, 1.0]
     """
     problem = Problem(F, z0, constraint)
-    return solved(problem, method, step_size, lipschitz, tol, max_iter, alpha, restart, check_every, progress)
+    options = Options(
+        method=method,
+        step_size=step_size,
+        lipschitz=lipschitz,
+        tol=tol,
+        max_iter=max_iter,
+        alpha=alpha,
+        restart=restart,
+        check_every=check_every,
+        progress=progress,
+        differentiable=differentiable,
+    )
+    return solved(problem, options, _objection_to_repelling)
 
 
-def solved(
-    problem: Problem,
-    method: str | None = None,
-    step_size: float | None = None,
-    lipschitz: float | None = None,
-    tol: float = 1e-6,
-    max_iter: int = 100_000,
-    alpha: float | None = None,
-    restart: bool = False,
-    check_every: int = 10,
-    progress: bool | None = None,
-) -> Result:
-    tol, max_iter = number("tol", tol, least=0), whole("max_iter", max_iter, least=0)
-    check_every = whole("check_every", check_every)
-    run: Run | Automatic
-    if method is step_size is lipschitz is alpha is None and not restart:
-        run = Automatic(problem, tol)
+def solved(problem: Problem, options: Options, objection: Callable[[Run], str | None]) -> Result:
+    """`objection` inspects a run that has converged, and says what is wrong with its point, if anything."""
+    wants_gradient = options.differentiable and torch.is_grad_enabled()
+    if wants_gradient:
+        check_differentiable(problem)
+    run = NamedRun(problem, options) if options.naming_a_method() else DefaultRun(problem, options.tol)
+    watch = Watch(run, options)
+    cause = watch.until_the_end()
+
+    converged = run.answer.residual <= options.tol
+    is_solved = converged and (cause is None or cause.is_rounding)
+    if is_solved:
+        message = objection(run) or "converged"
+        must_warn = message != "converged"
     else:
-        run = _named_run(problem, "fogda_vi" if method is None else method, step_size, lipschitz, alpha, restart)
-    with Progress(progress) as line:
-        while not (failure := run.failure()) and run.iteration < max_iter:
-            if run.history[-1] <= tol or run.stalled():
-                break
-            run.advance(min(check_every, max_iter - run.iteration))
-            line.update(f"{run.name}: iteration {run.iteration:,} of {max_iter:,}, residual {run.history[-1]:.2e}")
+        assert cause is not None
+        message = _explanation(cause, run, converged)
+        must_warn = cause.is_fault or converged
+    if must_warn:
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
 
-    end = run.now if isinstance(run, Run) and math.isfinite(run.now.residual) and not failure else run.best
-    message = "converged"
-    if not end.residual <= tol:
-        stall = f"the residual stalled at the rounding level of {problem.dtype}; raise tol or use float64"
-        if isinstance(run, Run) and run.met_nan:
-            stall = "the steps shrank until they no longer moved z, at the edge of F's domain"
-        message = failure or (stall if run.stalled() else f"max_iter={max_iter} was reached")
-        message += run.advice() if isinstance(run, Run) else ""
-        if failure:
-            warnings.warn(message, RuntimeWarning, stacklevel=3)
+    # Finding the gradient goes on with the run, so its figures are read first.
+    step_size = run.step_size
+    method = run.name
+    z = run.answer.point.z.to(problem.dtype)
+    if wants_gradient and is_solved:
+        z = with_gradient(run, z)
+    elif wants_gradient:
+        z = without_gradient(problem, z, f"it did not converge: {message}")
     return Result(
-        z=end.z.to(problem.dtype),
-        converged=end.residual <= tol,
+        z=z,
+        converged=converged,
         iterations=run.iteration,
-        residual=end.residual,
+        residual=run.answer.residual,
         message=message,
         operator_calls=problem.operator_calls,
         projections=problem.projections,
-        step_size=run.gamma,
-        history=run.history,
-        checked_at=run.checked_at,
-        method=run.name,
+        step_size=step_size,
+        history=watch.history,
+        checked_at=watch.checked_at,
+        method=method,
     )
 
 
-def _named_run(
-    problem: Problem, name: str, step_size: float | None, lipschitz: float | None, alpha: float | None, restart: bool
-) -> Run:
-    method, options = _checked_method(name, problem.constraint, alpha)
-    step_size = None if step_size is None else number("step_size", step_size, above=0)
-    lipschitz = None if lipschitz is None else number("lipschitz", lipschitz, above=0)
-    if step_size and lipschitz and method.exceeds_bound(step_size, lipschitz):
-        warnings.warn(bound_message(method, step_size, f"L = {lipschitz:.4g}"), RuntimeWarning, stacklevel=4)
-    return Run(problem, method, options, step_size, lipschitz, restart)
+def _explanation(cause: Cause, run: Run, residual_is_small: bool) -> str:
+    message = cause.message if cause.is_rounding else cause.message + run.advice()
+    if residual_is_small:
+        return f"the residual is below tol, but in these units that does not show the point to be a solution: {message}"
+    return message
 
 
-def _checked_method(name: str, constraint: object, alpha: float | None) -> tuple[Method, dict[str, float]]:
-    if name not in METHODS:
-        raise InputError(f"method must be one of {', '.join(METHODS)}; got {name!r}")
-    method = METHODS[name]
-    if constraint is not None and not method.constrained:
-        raise InputError(f"{name} solves unconstrained problems only; with a constraint, use fogda_vi")
-    if method.momentum:
-        return method, {"alpha": 100 if alpha is None else number("alpha", alpha, above=2, infinite=True)}
-    if alpha is not None:
-        raise InputError(f"alpha would be ignored: {name} has no momentum parameter")
-    return method, {}
+def _objection_to_repelling(run: Run) -> str | None:
+    """The test costs calls of F, so it is made only if F has given a reason."""
+    if isinstance(run, DefaultRun) and run.saw_non_monotone and repels(run):
+        return (
+            "converged, but to a solution that repels plain steps z − γ·F(z), as a maximum repels descent. F is not "
+            "monotone there: check its sign, start elsewhere, or use method='eg', which follows such steps"
+        )
+    return None

@@ -1,0 +1,112 @@
+"""Drives a run, keeps its history, and decides when and why it ends."""
+
+import math
+
+from fogda_torch.vi._diagnosis import Cause, diagnose, noise
+from fogda_torch.vi._options import Options
+from fogda_torch.vi._problem import norm
+from fogda_torch.vi._progress import Progress
+from fogda_torch.vi._run import Checked, Run
+
+_FIRST_DIAGNOSIS = 300  # iterations without progress, beyond twice those that made some
+_LEAST_PATIENCE = 2000  # before a flat residual with no known cause ends a solve
+
+
+class Watch:
+    """Progress is a residual 1% below that of the last progress."""
+
+    def __init__(self, run: Run, options: Options) -> None:
+        self._run = run
+        self._options = options
+        self.history = [run.answer.residual]
+        self.checked_at = [0]
+        self._record = run.answer
+        self._progress_at = 0
+        self._diagnosed_at = 0
+        self._farthest = 0.0  # of the iterates from the record's point
+        self._moved_on_at = 0
+
+    def until_the_end(self) -> Cause | None:
+        """Returns why the tolerance was not met, or `None` if it was."""
+        run = self._run
+        options = self._options
+        with Progress(options.progress) as line:
+            while True:
+                failure = run.failure()
+                if failure is not None:
+                    return Cause(failure, is_fault=True)
+                if run.tolerance.is_met(run.answer.point, run.answer.residual):
+                    return self._unless_by_luck()
+                cause = self._reason_to_give_up()
+                if cause is not None:
+                    return cause
+                run.advance(min(options.check_every, options.max_iter - run.iteration))
+                self._note_progress()
+                line.update(
+                    f"{run.name}: iteration {run.iteration:,} of {options.max_iter:,}, residual {self.history[-1]:.2e}"
+                )
+
+    def _unless_by_luck(self) -> Cause | None:
+        """Among many calls of a noisy F, one may happen to be near 0."""
+        run = self._run
+        first = run.answer.point
+        second = run.oracle.at_feasible(first.z)
+        residual = run.problem.residual(second.z, second.Fz)
+        if residual <= 2 * self._options.tol:
+            return None
+        run.answer = Checked(second, residual)
+        return noise(run.problem, first, second)
+
+    def _note_progress(self) -> None:
+        run = self._run
+        self.history.append(run.answer.residual)
+        self.checked_at.append(run.iteration)
+        if run.answer.residual < 0.99 * self._record.residual:
+            self._record = run.answer
+            self._progress_at = run.iteration
+            self._farthest = 0.0
+        elif run.is_patient:
+            distance = norm(run.latest.z - self._record.point.z)
+            if distance > 1.5 * self._farthest:
+                self._farthest = distance
+                self._moved_on_at = run.iteration
+
+    def _reason_to_give_up(self) -> Cause | None:
+        run = self._run
+        max_iter = self._options.max_iter
+        if run.is_stuck:
+            return self._diagnosis() or Cause(f"no step was short enough by iteration {run.iteration}", is_fault=True)
+
+        # A linear program can rest on one level for several times as long as it took to get there.
+        patience = 10 * max(self._progress_at, self._moved_on_at) + max(_LEAST_PATIENCE, max_iter // 20)
+        if run.iteration >= patience:
+            return self._diagnosis() or Cause(self._flat())
+
+        if run.iteration >= max_iter:
+            reached = f"max_iter={max_iter} was reached"
+            if run.iteration < 2 * self._progress_at + 50:
+                return Cause(reached)
+            return self._diagnosis() or Cause(f"{reached}, and {self._flat()}")
+
+        if run.iteration >= 2 * max(self._progress_at, self._diagnosed_at) + _FIRST_DIAGNOSIS:
+            cause = self._diagnosis()
+            # Short fixed steps still get nearer to a solution under noise, or beside a kink.
+            if cause is not None and not (cause.is_fault and run.is_patient):
+                return cause
+        return None
+
+    def _diagnosis(self) -> Cause | None:
+        run = self._run
+        self._diagnosed_at = run.iteration
+        if not math.isfinite(run.answer.residual):
+            return None
+        cause = diagnose(run)
+        lost_steps = run.lost_steps()
+        return Cause(lost_steps) if cause is None and lost_steps else cause
+
+    def _flat(self) -> str:
+        return (
+            f"the residual has not fallen below {self._record.residual:.2g} since iteration {self._progress_at}. "
+            f"Check that there is a solution, and that {self._run.problem.terms.assumption}. If so, the problem is "
+            "ill-conditioned, as linear programs often are, and a larger max_iter waits longer"
+        )
