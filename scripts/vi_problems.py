@@ -186,7 +186,7 @@ def game(size: int) -> Problem:
     return Problem(F, np.full(2 * size, 1 / size), Product([Simplex(), Simplex()], [size, size]), error)
 
 
-# The default's constants were chosen on the first half alone.
+# The default's constants were chosen on the first half, on other sizes of these families, and on the larger problems.
 TUNING: dict[str, Callable[[], Problem]] = {
     "Cournot, 5 firms": partial(cournot, 5),
     "Kojima-Shindo": kojima_shindo,
