@@ -17,7 +17,8 @@ def as_tensor(value: Any, wanted: str) -> Tensor:
         if hasattr(value, "toarray"):
             value = value.toarray()
         if isinstance(value, list | tuple) and value and all(isinstance(entry, Tensor) for entry in value):
-            return torch.stack([entry.to(torch.promote_types(entry.dtype, torch.float64)) for entry in value])
+            widest = torch.float32 if value[0].is_mps else torch.float64  # Apple's GPUs have no float64
+            return torch.stack([entry.to(torch.promote_types(entry.dtype, widest)) for entry in value])
         array = np.asarray(value)
         if array.dtype.kind == "c":
             raise TypeError("it is complex")

@@ -36,6 +36,9 @@ def script(capsys, monkeypatch, tmp_path):
         ("paper_figures --seeds 2 --iterations 20", "pgda"),
         ("score_ranking --seen 30 --count 20", "1 class"),
         ("bench_solver --only Braess", "Braess"),
+        ("bench_solver --only Nash --seconds 0.001 --rounds 1", "Nash game, 10,000 players"),
+        ("bench_solver_costs --unknowns 50 --side 8 --rounds 1", "own cost 1"),
+        ("bench_modes --rounds 1 --iterations 1 --width-divisor 64 --eager", "trainer.precision=bf16-mixed"),
         ("bench_data --images 20 --size 32 --photos 2 --photo-width 300", "200"),
     ],
 )
