@@ -1,123 +1,180 @@
-"""Adam's step from torch's own kernels, on tensors of our choice."""
+"""Adam's state, and u: the step that Adam would subtract.
 
-from collections.abc import Iterable
-from typing import Any
+torch's own kernel gives u wherever it can. It cannot share a second moment between coordinates, and the compiler
+cannot fuse it with what follows, so for those two cases the formula is written out.
+"""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.optim import Adam
 from torch.optim.adam import adam
 
-from fogda_torch._checks import InputError, number
-from fogda_torch.optim._state import CPU, Group, State, fit, fit_counter, laid_out
+from fogda_torch._checks import InputError
+from fogda_torch.optim import _device, _half
+from fogda_torch.optim._buckets import Bucket
+from fogda_torch.optim._lists import Factor, add, clones, copy, scale, shift, without_infinities, zeros_like
+from fogda_torch.optim._state import CPU, Group, States, fit, fit_counter, laid_out
 
-_OPTIONS = (
-    *("lr", "betas", "eps", "weight_decay", "amsgrad", "maximize"),
-    *("decoupled_weight_decay", "foreach", "fused", "capturable", "differentiable"),
-)
+STEP = "step"
 _FUSED_DEVICES = ("cpu", "cuda")
-# Stock optimizers take these in some cases only. In a group of the others they would do nothing.
-_STOCK_OPTIONS = ("lr", "betas", "eps", "weight_decay", "momentum", "amsgrad", "maximize")
 
 
-def given_options(arguments: dict[str, Any]) -> dict[str, Any]:
-    """Those of a constructor's arguments that are Adam's, and are not `None`."""
-    return {name: arguments[name] for name in _OPTIONS if arguments[name] is not None}
+def moment_keys(group: Group) -> list[str]:
+    """The last one names the second moment that divides the step."""
+    return ["exp_avg", "exp_avg_sq", "max_exp_avg_sq"] if group["amsgrad"] else ["exp_avg", "exp_avg_sq"]
 
 
-def new_adam(params: Any, options: dict[str, Any]) -> Adam:
-    """With the paper's rate and betas, unless `options` has others."""
-    betas = tuple(float(beta) for beta in options.get("betas", (0.0, 0.9)))
-    return Adam(params, **{"lr": 1e-4, **options, "betas": betas})
+def fit_states(group: Group, params: list[Tensor], states: States, by_formula: bool = False) -> None:
+    """Make Adam's entries fit. Its count goes where the kernel or the formula will read it."""
+    keys = moment_keys(group)
+    counts_on_device = _device.counts_on_device(group)
+    for param in params:
+        state = states[param]
+        if STEP in state and not ("exp_avg" in state and "exp_avg_sq" in state):
+            raise InputError(
+                "a parameter's state has a step count but not Adam's moments; delete it from optimizer.state"
+            )
+        fit(param, state, keys)
+        is_on_device = counts_on_device or (not by_formula and _is_fused(param, group))
+        fit_counter(state, STEP, param.device if is_on_device else CPU)
 
 
-def check_options(group: Group, base: torch.optim.Optimizer) -> None:
-    """What torch checks in the constructor's arguments, but not in a group."""
-    if group.get("differentiable"):
-        raise InputError("differentiable=True is not supported: the step works in place, outside autograd")
-    for option in _STOCK_OPTIONS:
-        if option not in base.defaults and group.get(option):
-            raise InputError(f"{type(base).__name__} has no option {option}, so the group's {option} would be ignored")
-    for option in ("lr", "eps", "weight_decay", "momentum"):
-        if isinstance(value := group.get(option), float | int) or (isinstance(value, Tensor) and not value.is_meta):
-            number(option, value, least=0)
-    for beta in group.get("betas") or ():
-        number("each of betas", beta, least=0, below=1)
+def gradients(bucket: Bucket, decay: Factor | None) -> list[Tensor]:
+    """The gradients, with the weight decay in them unless it is decoupled."""
+    if decay is None or bucket.group["decoupled_weight_decay"]:
+        return bucket.grads
+    grads = clones(bucket.grads)
+    add(grads, bucket.params, -decay if bucket.group["maximize"] else decay)
+    return grads
 
 
-def moment_keys(group: Group) -> tuple[str, ...]:
-    return ("exp_avg", "exp_avg_sq", "max_exp_avg_sq") if group["amsgrad"] else ("exp_avg", "exp_avg_sq")
+# By torch's kernel.
 
 
-def is_fused(param: Tensor, group: Group) -> bool:
-    if group["capturable"] and param.is_cpu:
+def direction_by_kernel(bucket: Bucket) -> list[Tensor]:
+    """Update Adam's state, and return u."""
+    group = bucket.group
+    lr = _device.rate(group, bucket.params[0])
+    u = zeros_like(bucket.state["exp_avg"])
+    if group["weight_decay"] and group["decoupled_weight_decay"]:
+        add(u, without_infinities(bucket.params), lr * group["weight_decay"])
+    # With a negative rate the kernel adds its step to u, however small that is beside a weight.
+    descend(u, gradients(bucket, weight_decay(group)), bucket, -lr)
+    return u
+
+
+def descend(targets: list[Tensor], grads: list[Tensor], bucket: Bucket, lr: Factor) -> None:
+    """Update Adam's state, and subtract its step from `targets`, without any weight decay."""
+    group = bucket.group
+    first_moments = bucket.state["exp_avg"]
+    is_fused = _is_fused(targets[0], group)
+    if isinstance(lr, Tensor) and is_fused and not lr.is_cpu:
+        lr = lr.float()  # CUDA's kernel reads no other dtype
+    adam(
+        targets,
+        [laid_out(grad, moment) for grad, moment in zip(grads, first_moments)],
+        first_moments,
+        bucket.state["exp_avg_sq"],
+        bucket.state["max_exp_avg_sq"] if group["amsgrad"] else [],
+        bucket.state[STEP],
+        foreach=None if is_fused else group["foreach"],
+        fused=is_fused or None,
+        capturable=_device.counts_on_device(group),
+        amsgrad=group["amsgrad"],
+        beta1=float(group["betas"][0]),
+        beta2=float(group["betas"][1]),
+        lr=lr,
+        weight_decay=0.0,
+        eps=float(group["eps"]),
+        maximize=group["maximize"],
+    )
+
+
+def _is_fused(param: Tensor, group: Group) -> bool:
+    if param.is_cpu and _device.counts_on_device(group):
         return True  # torch's other kernels refuse to be capturable there
     if group["fused"] is None:
         return group["foreach"] is None and param.device.type in _FUSED_DEVICES
     return group["fused"]
 
 
-def step_device(param: Tensor, group: Group) -> torch.device:
-    return param.device if group["capturable"] or is_fused(param, group) else CPU
+# By the formula.
 
 
-def fit_state(param: Tensor, state: State, group: Group, device: torch.device, others: Iterable[str]) -> None:
-    if "step" in state and not ("exp_avg" in state and "exp_avg_sq" in state):
-        raise InputError("a parameter's state has a step count but not Adam's moments; delete it from optimizer.state")
-    fit(param, state, (*moment_keys(group), *others))
-    fit_counter(state, "step", device)
+class Numbers(NamedTuple):
+    """Adam's settings in one step. Its two bias corrections are folded into `rate` and `eps`."""
+
+    beta1: Factor
+    beta2: Factor
+    rest1: Factor  # 1 − β₁, worked out before it is rounded to the parameters' dtype
+    rest2: Factor  # 1 − β₂
+    rate: Factor
+    eps: Factor
+    decay: Factor | None  # times the learning rate if it is decoupled
 
 
-def gradients(params: list[Tensor], group: Group) -> list[Tensor]:
-    """With the coupled weight decay in them, since the kernel would take it from the tensors that it moves."""
-    grads: list[Any] = [param.grad for param in params]
-    if group["weight_decay"] and not group["decoupled_weight_decay"]:
-        return list(torch._foreach_add(grads, params, alpha=group["weight_decay"] * (-1 if group["maximize"] else 1)))
-    return grads
+def numbers(group: Group, step: Factor, lr: Factor) -> Numbers:
+    """For step number `step`, counted from 1."""
+    beta1 = float(group["betas"][0])
+    beta2 = float(group["betas"][1])
+    first_correction = 1 - beta1**step
+    root_correction = (1 - beta2**step) ** 0.5
+    decay = weight_decay(group)
+    return Numbers(
+        beta1=beta1,
+        beta2=beta2,
+        rest1=1 - beta1,
+        rest2=1 - beta2,
+        rate=lr * root_correction / first_correction,
+        eps=float(group["eps"]) * root_correction,
+        decay=lr * decay if decay is not None and group["decoupled_weight_decay"] else decay,
+    )
 
 
-def descend(
-    targets: list[Tensor], grads: list[Tensor], states: list[State], group: Group, lr: Any, alike: bool = False
-) -> None:
-    """Update the moments, and subtract Adam's step, without any weight decay, from `targets`.
+def weight_decay(group: Group) -> float | None:
+    return float(group["weight_decay"]) if group["weight_decay"] else None
 
-    `alike` says that the gradients are known to be laid out like the moments.
+
+def direction_by_formula(bucket: Bucket, numbers: Numbers) -> list[Tensor]:
+    """Update Adam's moments, and return u. Adam's count is left to the caller."""
+    group = bucket.group
+    grads = _half.widened(gradients(bucket, numbers.decay))
+    moments = {key: _half.widened(bucket.state[key]) for key in moment_keys(group)}
+
+    scale(moments["exp_avg"], numbers.beta1)
+    add(moments["exp_avg"], grads, -numbers.rest1 if group["maximize"] else numbers.rest1)
+    scale(moments["exp_avg_sq"], numbers.beta2)
+    add(moments["exp_avg_sq"], list(torch._foreach_mul(grads, grads)), numbers.rest2)
+    if group["amsgrad"]:
+        torch._foreach_maximum_(moments["max_exp_avg_sq"], moments["exp_avg_sq"])
+    u = direction_from_moments(bucket.params, moments, group, numbers)
+
+    dtype = bucket.params[0].dtype
+    if dtype in _half.HALF:
+        for key, values in moments.items():
+            copy(bucket.state[key], values)
+        # The next step subtracts the u that was stored, which must be the one that this step has added.
+        _half.round_to(dtype, u)
+    return u
+
+
+def direction_from_moments(
+    params: list[Tensor], moments: dict[str, list[Tensor]], group: Group, numbers: Numbers
+) -> list[Tensor]:
+    """u = rate · m / (√v + eps), and the decoupled weight decay.
+
+    A Euclidean projection has the right fixed points only if u is a multiple of the gradient on the coordinates
+    that the set couples. So these share the mean of their v. That is the moving average of the means, and the
+    state stays Adam's own.
     """
-    fused, first = is_fused(targets[0], group), targets[0]
-    moments = [[state[key] for state in states] for key in moment_keys(group)]
-    lists = [targets, grads if alike else list(map(laid_out, grads, moments[0])), *moments]
-    if first.is_complex():
-        lists = [[torch.view_as_real(tensor.resolve_conj()) for tensor in tensors] for tensors in lists]
-    if isinstance(lr, Tensor):
-        # CUDA's kernel reads a rate as float32.
-        lr = lr.reshape(()).to(first.device, torch.float32 if fused and not first.is_cpu else None)
-    adam(
-        lists[0],
-        lists[1],
-        lists[2],
-        lists[3],
-        lists[4] if group["amsgrad"] else [],
-        [state["step"] for state in states],
-        foreach=None if fused else group["foreach"],
-        fused=fused or None,
-        capturable=group["capturable"],
-        amsgrad=group["amsgrad"],
-        beta1=float(group["betas"][0]),
-        beta2=float(group["betas"][1]),
-        lr=lr,
-        weight_decay=0.0,
-        eps=group["eps"],
-        maximize=group["maximize"],
-    )
-
-
-def is_probe(groups: list[Group]) -> bool:
-    """Whether this is the step with no rate and no gradient by which a checkpointer makes state appear."""
-    return all(has_no_rate(group) for group in groups) and not any(
-        param.grad is not None and param.grad.any() for group in groups for param in group["params"]
-    )
-
-
-def has_no_rate(group: Group) -> bool:
-    """A rate on a device is not read. A checkpointer's zero is on the host."""
-    return getattr(lr := group.get("lr"), "is_cpu", True) and bool(lr == 0)
+    second_moments = moments[moment_keys(group)[-1]]
+    if group["constraint"] is not None:
+        second_moments = [group["constraint"]._pool(moment) for moment in second_moments]
+    divisors = list(torch._foreach_sqrt(second_moments))
+    shift(divisors, numbers.eps)
+    u = list(torch._foreach_div(moments["exp_avg"], divisors))
+    scale(u, numbers.rate)
+    if numbers.decay is not None and group["decoupled_weight_decay"]:
+        add(u, without_infinities(_half.widened(params)), numbers.decay)
+    return u

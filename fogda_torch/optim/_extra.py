@@ -1,8 +1,9 @@
 """Extragradient over Adam."""
 
-from collections import defaultdict
+import warnings
+import weakref
+from collections import deque
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,26 +11,44 @@ from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
 from fogda_torch._checks import InputError
-from fogda_torch.optim import _adam
-from fogda_torch.optim._state import Group, State, distinct, fit_counter, laid_out, with_gradients
-from fogda_torch.optim._update import copy_all, lerp
-from fogda_torch.optim._wrapper import Wrapper
+from fogda_torch.optim import _adam, _buckets, _device, _options, _probe
+from fogda_torch.optim._buckets import Bucket
+from fogda_torch.optim._lists import copy_where, scale, shift
+from fogda_torch.optim._state import Group, States, fit, fit_counter, laid_out, params_of, with_gradients
+from fogda_torch.optim._torch_private import ToldOfScaler
+from fogda_torch.optim._wrapper import Loss, Wrapper, run_closure
 
-_START, _AT_TRIAL = "extra_start", "extra_at_trial"
+# The keys of a parameter's state, beside Adam's.
+_START = "extra_start"  # where the step began
+_AT_TRIAL = "extra_at_trial"  # 1 between the two halves, else 0
+
+# The last few ExtraAdams that a GradScaler has stepped, the latest last. It serves a warning, and no step.
+_LATELY_SCALED: deque[weakref.ref["ExtraAdam"]] = deque(maxlen=8)
 
 
-class ExtraAdam(Wrapper):
+class ExtraAdam(Wrapper, ToldOfScaler):
     """An Adam step to a trial point, and then one from where it began, with the gradient at the trial point.
 
-        trial = w − u(w);  w ← w − u(trial)
+    With u the step that Adam would subtract:
+
+        trial = w − u(w)
+        w     ← w − u(trial)
 
     `step` takes the two halves in turn, and both update the moments. So take a new gradient before each call,
-    and evaluate after an even number of them. `extrapolation` is a name for the first half. For the method of
-    the paper, both players take their gradients before either steps. The arguments are Adam's, with the
-    defaults `lr=1e-4` and `betas=(0.0, 0.9)`.
+    and evaluate after an even number of them. For the method of the paper, both players take their gradients
+    before either steps. Under a `GradScaler`, put both players into one `ExtraAdam`, as below.
+
+    Args:
+        params: parameters or groups.
+        lr, betas, eps, weight_decay, amsgrad, maximize, decoupled_weight_decay, foreach, fused, capturable: Adam's.
+        differentiable: Adam's. It must be false.
+
+    Raises:
+        ValueError: if a setting is out of range, or would be ignored.
 
     Example:
-        >>> x, y = torch.ones((), requires_grad=True), torch.ones((), requires_grad=True)
+        >>> x = torch.ones((), requires_grad=True)
+        >>> y = torch.ones((), requires_grad=True)
         >>> optimizer = ExtraAdam([{"params": [x]}, {"params": [y], "maximize": True}], lr=0.1, betas=(0, 0.999))
         >>> for _ in range(2 * 500):
         ...     optimizer.zero_grad()
@@ -43,7 +62,8 @@ class ExtraAdam(Wrapper):
         Adversarial Networks, ICLR 2019.
     """
 
-    _PREFIX, _COUNTER = "extra_", _AT_TRIAL
+    _PREFIX = "extra_"
+    _COUNTER = _AT_TRIAL
 
     def __init__(
         self,
@@ -63,74 +83,152 @@ class ExtraAdam(Wrapper):
     ) -> None:
         if isinstance(params, Optimizer):
             raise InputError("ExtraAdam takes parameters, not an optimizer")
-        base = _adam.new_adam(params, _adam.given_options(locals()))
+        options = _options.given(
+            lr=lr,
+            betas=betas,
+            eps=eps,
+            weight_decay=weight_decay,
+            amsgrad=amsgrad,
+            maximize=maximize,
+            decoupled_weight_decay=decoupled_weight_decay,
+            foreach=foreach,
+            fused=fused,
+            capturable=capturable,
+            differentiable=differentiable,
+        )
+        base = _options.new_adam(params, options)
         super().__init__(base, dict(base.defaults))
 
-    def _checked(self, group: Group) -> Group:
-        _adam.check_options(group, self._shared.base)
-        if "constraint" in group and group["constraint"] is not None:
-            raise InputError("ExtraAdam would ignore the constraint; use FOGDAVI or OptimisticAdam")
-        return {}
+    def extrapolation(self, closure: Callable[[], Loss] | None = None) -> Loss | None:
+        """`step`, for a loop that names the first half.
 
-    def extrapolation(self, closure: Callable[[], Any] | None = None) -> Any:
-        """`step`, for a loop that names the first half. It refuses to be the second."""
-        if any(state.get(_AT_TRIAL) for state in self.state.values()):
+        Args:
+            closure: as for `step`.
+
+        Raises:
+            RuntimeError: if the second half is due.
+        """
+        if self._current_half():
             raise RuntimeError("extrapolation() was called twice; call step() with the gradient at the trial point")
         return self.step(closure)
 
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Take the next half. `closure`, if given, is run once and first, and its loss is returned."""
-        loss = self._run_closure(closure)
-        self._step_eagerly()
+    def step(self, closure: Callable[[], Loss] | None = None) -> Loss | None:  # type: ignore[override]
+        """Take the next half: to the trial point, or from the start with the gradient at the trial point.
+
+        Args:
+            closure: takes the gradients and returns the loss. It is run once, and first.
+
+        Returns:
+            What the closure returns.
+
+        Raises:
+            RuntimeError: in a CUDA graph's capture without `capturable=True`.
+            ValueError: if a setting or the state has been edited so that it cannot be used. Nothing is then changed.
+        """
+        loss = run_closure(closure)
+        self._take_half()
         return loss
 
     @torch.compiler.disable
     @torch.no_grad()
-    def _step_eagerly(self) -> None:
-        groups, states = self.param_groups, self.state
-        probing = not states and _adam.is_probe(groups)
-        # All parameters are in the same half, also one that joins late or lacks a gradient now.
-        half = next((state[_AT_TRIAL] for state in states.values() if _AT_TRIAL in state), None)
-        buckets: dict[tuple[Any, ...], list[Tensor]] = defaultdict(list)
-        for position, group in enumerate(groups):
-            moving = set(map(id, with_gradients(group)))
-            for param in (param for param in distinct(group) if id(param) in moving or states.get(param)):
-                self._fit(param, states[param], group, half)
-                buckets[position, type(param), param.device, param.dtype].append(param)
-        for (position, *_), params in buckets.items() if not probing else ():
-            _half_step(params, [states[param] for param in params], groups[position])
+    def _take_half(self) -> None:
+        groups = self.param_groups
+        _device.refuse_unsafe_capture(groups)
+        is_probe = _probe.is_probe(groups, self.state)
 
-    def _fit(self, param: Tensor, state: State, group: Group, half: Tensor | None) -> None:
-        is_new = _START not in state
-        _adam.fit_state(param, state, group, _adam.step_device(param, group), [_START])
-        if is_new:
-            state[_START].copy_(param)
-            state[_AT_TRIAL] = 0 if half is None else half.clone()
-        fit_counter(state, _AT_TRIAL, param.device)
+        # Check everything. A parameter that has state but no gradient still changes halves with the others.
+        half = self._current_half()
+        known = []
+        moving = []
+        for group in groups:
+            _options.check_adam_can_step(group)
+            stepped = with_gradients(group)
+            with_state = [param for param in params_of(group) if param.grad is not None or self.state.get(param)]
+            _fit_states(group, with_state, self.state, half)
+            known += self._buckets_of(group, with_state)
+            moving += self._buckets_of(group, stepped)
+        if is_probe:
+            return
+
+        # A coupled weight decay is part of the gradient, and so is taken where the parameters are now.
+        grads = [_adam.gradients(bucket, _adam.weight_decay(bucket.group)) for bucket in moving]
+        for bucket in known:
+            _go_to_start(bucket)
+        for bucket, its_grads in zip(moving, grads):
+            _descend(bucket, its_grads)
+
+    def _buckets_of(self, group: Group, params: list[Tensor]) -> list[Bucket]:
+        keys = [_START, _AT_TRIAL, _adam.STEP, *_adam.moment_keys(group)]
+        portions = _buckets.split(group, params, self.state, [_AT_TRIAL], bounded=False)
+        return [_buckets.gather(group, members, self.state, keys) for members in portions]
+
+    def _current_half(self) -> Tensor | int:
+        """1 between the two halves, else 0. All parameters are in the same one."""
+        for param in params_of(*self.param_groups):
+            if _AT_TRIAL in self.state.get(param, {}):
+                return self.state[param][_AT_TRIAL]
+        return 0
+
+    def _before_scaled_step(self) -> None:
+        """A scaler skips each optimizer by itself, so two that take turns could be left in opposite halves."""
+        this = weakref.ref(self)
+        if _LATELY_SCALED and _LATELY_SCALED[-1] == this:
+            return
+        if this in _LATELY_SCALED:
+            warnings.warn(
+                "Several ExtraAdams are stepped under a GradScaler. If it skips a half of one of them, they stay in "
+                "opposite halves, which is no longer extragradient. Put all players into one ExtraAdam, each in its "
+                "own group, or train in bfloat16, which needs no scaler.",
+                stacklevel=1,
+            )
+        _LATELY_SCALED.append(this)
+
+    def _checked(self, group: Group) -> Group:
+        _options.check_new_group(group, self._shared.base)
+        if group.get("constraint") is not None:
+            raise InputError("ExtraAdam would ignore the constraint; use FOGDAVI or OptimisticAdam")
+        return {}
 
     def _adopted(self, group: Group) -> Group:
-        for param in group["params"]:
-            if self.state.get(param):
-                self._fit(param, self.state[param], group, None)
-        return super()._adopted(group)
+        with_state = [param for param in params_of(group) if self.state.get(param)]
+        _fit_states(group, with_state, self.state, half=0)
+        return group
 
 
-def _half_step(params: list[Tensor], states: list[State], group: Group) -> None:
-    moving = [(param, state) for param, state in zip(params, states) if param.grad is not None]
-    grads = _adam.gradients([param for param, _ in moving], group) if moving else []
-    starts, halves = [state[_START] for state in states], [state[_AT_TRIAL] for state in states]
-    # In the first half the start is where the parameters are; in the second they go back to it.
-    lerp(starts, params, [(1 - halves[0]).to(params[0].dtype)] * len(params))
-    copy_all(params, starts)
-    if moving:
-        targets = [laid_out(param, state[_START]) for param, state in moving]
-        if group["decoupled_weight_decay"] and group["weight_decay"]:
-            if isinstance(lr := group["lr"], Tensor):
-                lr = lr.reshape(()).to(params[0].device, torch.promote_types(params[0].real.dtype, lr.dtype))
-            torch._foreach_mul_(targets, 1 - lr * group["weight_decay"])
-        _adam.descend(targets, grads, [state for _, state in moving], group, group["lr"])
-        for (param, _), target in zip(moving, targets):
-            if target is not param:
-                param.copy_(target)
-    torch._foreach_neg_(halves)
-    torch._foreach_add_(halves, 1)
+def _fit_states(group: Group, params: list[Tensor], states: States, half: Tensor | int) -> None:
+    """A parameter that joins late begins where it is, in the `half` that the others are in."""
+    _adam.fit_states(group, params, states)
+    for param in params:
+        state = states[param]
+        if _START not in state:
+            state[_START] = param.detach().clone()
+            state[_AT_TRIAL] = half.clone() if isinstance(half, Tensor) else half
+        fit(param, state, [_START])
+        fit_counter(state, _AT_TRIAL, _device.counter_device(param, group))
+
+
+def _go_to_start(bucket: Bucket) -> None:
+    """In the first half, the start is where the parameters are. In the second, they go back to it."""
+    at_trial = bucket.counter(_AT_TRIAL)
+    copy_where(at_trial == 0, bucket.state[_START], bucket.params)
+    copy_where(at_trial == 1, bucket.params, bucket.state[_START])
+
+    # at_trial ← 1 − at_trial
+    scale(bucket.state[_AT_TRIAL], -1)
+    shift(bucket.state[_AT_TRIAL], 1)
+
+
+def _descend(bucket: Bucket, grads: list[Tensor]) -> None:
+    """Adam's own step."""
+    group = bucket.group
+    lr = _device.rate(group, bucket.params[0])
+    if group["weight_decay"] and group["decoupled_weight_decay"]:
+        scale(bucket.params, 1 - lr * group["weight_decay"])
+
+    targets = [laid_out(param, moment) for param, moment in zip(bucket.params, bucket.state["exp_avg"])]
+    _adam.descend(targets, grads, bucket, lr)
+    for param, target in zip(bucket.params, targets):
+        if target is not param:
+            param.copy_(target)
+    # The fused kernel does not tell autograd, which must refuse a backward pass through the weights as they were.
+    torch.autograd.graph.increment_version(bucket.params)

@@ -1,5 +1,6 @@
-"""FOGDAVI: the torch.optim side of the method. Its arithmetic is in `_update`."""
+"""FOGDAVI: the torch.optim side of the method. `step` calls `advance`, and that calls `algorithm_1`."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -7,25 +8,28 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
-from torch.optim.optimizer import ParamsT
+from torch.optim.optimizer import ParamsT, StateDict
 
 from fogda_torch._checks import InputError, whole
 from fogda_torch.constraints._base import ConstraintLike
-from fogda_torch.optim import _adam, _compiled, _groups, _update
+from fogda_torch.optim import _clamping, _groups, _inner, _options, _probe, _stepping
+from fogda_torch.optim._advance import advance
 from fogda_torch.optim._iterate import HELD, Swap
-from fogda_torch.optim._state import Group
-from fogda_torch.optim._stepping import PLACEHOLDER, Stepper, allocate
-from fogda_torch.optim._update import CALLS
-from fogda_torch.optim._wrapper import FORMAT_AT_Z, FORMAT_KEY, Wrapper
+from fogda_torch.optim._saving import FORMAT_AT_Z, FORMAT_KEY, numbered
+from fogda_torch.optim._state import Group, params_of
+from fogda_torch.optim._stepping import Stepper, Work
+from fogda_torch.optim._update import CALLS, OFFSET, k_after
+from fogda_torch.optim._wrapper import Loss, Wrapper, run_closure
 
 # The paper's generator takes 500,000 steps with n = 1000.
-_PAPERS_N, _PAPERS_LAST_K = 1000, 500
+PAPERS_N = 1000
+_PAPERS_LAST_K = 500
 
 
 class FOGDAVI(Wrapper):
     """The fast optimistic method fOGDA-VI, on top of Adam or any other first-order optimizer.
 
-    With u the step that the wrapped optimizer would subtract, and without a constraint:
+    With u the step that the inner optimizer would subtract, and without a constraint:
 
         w_k     = z_k + k/(k+α)·(z_k − z_{k−1}) − α/(k+α)·u(w_{k−1})
         z_{k+1} = w_k − (2k+α)/(k+α)·(u(w_k) − u(w_{k−1}))
@@ -34,16 +38,23 @@ class FOGDAVI(Wrapper):
 
     Args:
         params: parameters or groups, for which an Adam is made; or an optimizer to wrap.
-        lr, betas, eps, weight_decay, amsgrad: Adam's, with the defaults `lr=1e-4` and `betas=(0.0, 0.9)`.
+        lr: Adam's learning rate; by default the paper's 1e-4.
+        betas: Adam's; by default the paper's (0.0, 0.9).
+        eps, weight_decay, amsgrad: Adam's.
         alpha: the momentum parameter α > 2. `math.inf` gives the optimistic method.
         n: k grows by one every `n` steps; by default 1000, which suits 500,000 steps.
         total_steps: in place of `n`: the steps that the run will take. k then ends near 500, as in the paper.
         constraint: a set from `fogda_torch.constraints`, or a projection. It acts on each tensor.
         compile: run Adam and the update as one pass built by `torch.compile`.
-        maximize, decoupled_weight_decay, foreach, fused, capturable, differentiable: Adam's. The last must be false.
+        maximize, decoupled_weight_decay, foreach, fused, capturable: Adam's.
+        differentiable: Adam's. It must be false.
+
+    Raises:
+        ValueError: if a setting is out of range or would be ignored, or the optimizer cannot be wrapped.
 
     Example:
-        >>> x, y = torch.ones((), requires_grad=True), torch.ones((), requires_grad=True)
+        >>> x = torch.ones((), requires_grad=True)
+        >>> y = torch.ones((), requires_grad=True)
         >>> groups = [{"params": [x]}, {"params": [y], "maximize": True}]
         >>> optimizer = FOGDAVI(torch.optim.SGD(groups, lr=0.2), alpha=10, n=1)
         >>> for _ in range(500):
@@ -57,7 +68,9 @@ class FOGDAVI(Wrapper):
         Sedlmayer, Nguyen and Boț, A Fast Optimistic Method for Monotone Variational Inequalities, ICML 2023.
     """
 
-    _PREFIX, _COUNTER, _KEPT = "fogda_", CALLS, ("_stepper", "_swap")
+    _PREFIX = "fogda_"
+    _COUNTER = CALLS
+    _KEPT = ("_stepper", "_swap")
 
     def __init__(
         self,
@@ -80,132 +93,222 @@ class FOGDAVI(Wrapper):
         capturable: bool | None = None,
         differentiable: bool | None = None,
     ) -> None:
-        options = _adam.given_options(locals())
-        if n is not None and total_steps is not None:
-            raise InputError("total_steps chooses n, so give one of the two")
-        if n is None:
-            n = _PAPERS_N if total_steps is None else max(1, round(whole("total_steps", total_steps) / _PAPERS_LAST_K))
-        if isinstance(params, Optimizer):
-            _groups.check_wrappable(base := params)
-            if options:
-                raise InputError(f"{', '.join(options)} would be ignored: set it on the optimizer that you wrap")
-            if compile:
-                raise InputError("compile=True builds Adam into the pass: give it parameters, not an optimizer")
-        elif compile and (fused or foreach):
-            raise InputError("fused and foreach would be ignored with compile=True; leave them out")
-        else:
-            base = _adam.new_adam(params, options)
-        self._stepper, self._swap = Stepper(wraps=base is params, compile=compile), Swap()
-        super().__init__(base, base.defaults | {_groups.alpha_key(base): alpha, "n": n, "constraint": constraint})
-        _groups.note_wrapped(base, self)
-
-    @property
-    def k(self) -> int:
-        """The k that the next step uses; the largest one, if the parameters differ."""
-        calls = (
-            (self.state.get(p, {}).get(CALLS, 0), group["n"]) for group in self.param_groups for p in group["params"]
+        options = _options.given(
+            lr=lr,
+            betas=betas,
+            eps=eps,
+            weight_decay=weight_decay,
+            amsgrad=amsgrad,
+            maximize=maximize,
+            decoupled_weight_decay=decoupled_weight_decay,
+            foreach=foreach,
+            fused=fused,
+            capturable=capturable,
+            differentiable=differentiable,
         )
-        return max((_update.counter(int(call), n) for call, n in calls), default=1)
+        n = _chosen_n(n, total_steps)
+        base = _base_for(params, options, compile)
+        self._stepper = Stepper(wraps=base is params, compiles=compile)
+        self._swap = Swap()
+        super().__init__(base, base.defaults | {_groups.alpha_key(base): alpha, "n": n, "constraint": constraint})
+        _inner.note_wrapped(base, self)
 
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Take one step. `closure`, if given, is run once and first, and its loss is returned."""
-        loss, tracing = None, torch.compiler.is_compiling()
+    # The step.
+
+    def step(self, closure: Callable[[], Loss] | None = None) -> Loss | None:  # type: ignore[override]
+        """Take one step. A parameter without a gradient is skipped, and its k does not advance.
+
+        Args:
+            closure: takes the gradients and returns the loss. It is run once, and first.
+
+        Returns:
+            What the closure returns.
+
+        Raises:
+            RuntimeError: while the parameters hold z, or in a CUDA graph's capture without `capturable=True`.
+            ValueError: if a setting or the state has been edited so that it cannot be used. Nothing is then changed.
+        """
         if closure is not None:
             self._check_at_w()
-            loss = self._run_closure(closure)
-        # Under torch.compile this is the one graph. It holds no counter and no setting as a constant.
-        for work in self._step_eagerly(tracing):
+        loss = run_closure(closure)
+
+        work = self._prepare(is_traced=torch.compiler.is_compiling())
+        try:
+            # Under torch.compile this loop is the one graph.
             with torch.no_grad():
-                _compiled.step_on_device(*work)
+                for task, compiled_advance in work.tasks:
+                    if compiled_advance is None:
+                        advance(task)
+                    else:
+                        compiled_advance(task)
+        except BaseException:
+            work.backup.restore()
+            raise
+        _stepping.finish(work)
         return loss
 
     @torch.compiler.disable
     def _check_at_w(self) -> None:
-        self._swap.check_hidden(self.param_groups, self.state)
+        self._swap.check_hidden()
 
     @torch.compiler.disable
-    def _step_eagerly(self, tracing: bool) -> list[Any]:
-        """Take the step; or, if it is being compiled, prepare it and return what is left for the graph."""
-        self._swap.check_hidden(groups := self.param_groups, self.state)
-        with torch.no_grad():
-            return self._stepper.step(self._shared.base, groups, tracing)
+    @torch.no_grad()
+    def _prepare(self, is_traced: bool) -> Work:
+        base = self._current_base()
+        self._swap.check_hidden()
+        return self._stepper.prepare(base, base.param_groups, is_traced)
+
+    @property
+    def k(self) -> int:
+        """The k that the next step uses; the largest one, if the parameters differ.
+
+        Example:
+            >>> x = torch.zeros(1, requires_grad=True)
+            >>> x.grad = torch.ones(1)
+            >>> optimizer = FOGDAVI([x], n=10)
+            >>> for _ in range(25):
+            ...     optimizer.step()
+            >>> optimizer.k
+            3
+        """
+        largest = 1
+        for group in self.param_groups:
+            for param in group["params"]:
+                calls = int(self.state.get(param, {}).get(CALLS, 0))
+                largest = max(largest, int(k_after(calls, group["n"])))
+        return largest
+
+    # Showing z.
 
     def eval(self) -> None:
-        """Put z, which is feasible, into the parameters, until `train` is called. It keeps one copy of them."""
+        """Put z, which is feasible, into the parameters until `train` is called.
+
+        It keeps a copy of w to give back, and one of z by which `train` tells weights that were edited.
+
+        Example:
+            >>> x = torch.zeros(1, requires_grad=True)
+            >>> x.grad = torch.ones(1)
+            >>> optimizer = FOGDAVI(torch.optim.SGD([x], lr=0.5), alpha=3, constraint=torch.relu)
+            >>> optimizer.step()
+            >>> optimizer.eval()
+            >>> x.item()
+            0.0
+            >>> optimizer.train()
+            >>> x.item()
+            -0.375
+        """
         self._swap.show(self.param_groups, self.state)
 
     def train(self) -> None:
-        """Put w back, exactly. Weights that were loaded or edited since `eval` stay as they are."""
-        if not self._swap.blocks:
-            self._swap.hide(self.param_groups, self.state)
+        """Put w back, exactly. Weights that were loaded or edited since `eval` stay as they are, with a warning."""
+        if self._swap.blocks:
+            return
+        edited = self._swap.hide()
+        if edited:
+            warnings.warn(
+                f"{edited} of the parameters were changed after eval(), so train() leaves them as they are, and "
+                "training goes on from there. To get w back whatever happens to them, use last_iterate().",
+                stacklevel=2,
+            )
 
     @contextmanager
     def last_iterate(self) -> Iterator[None]:
-        """Inside the block the parameters hold z. After it they hold what they held before, exactly."""
+        """Inside the block the parameters hold z. After it they hold what they held before, exactly.
+
+        Example:
+            >>> x = torch.zeros(1, requires_grad=True)
+            >>> x.grad = torch.ones(1)
+            >>> optimizer = FOGDAVI(torch.optim.SGD([x], lr=0.5), alpha=3, constraint=torch.relu)
+            >>> optimizer.step()
+            >>> with optimizer.last_iterate():
+            ...     print(x.item())
+            0.0
+            >>> x.item()
+            -0.375
+        """
+        groups = self.param_groups
         swap = self._swap
-        outermost = swap.held is None
-        self.eval()
+        is_outermost = swap.held is None
+        swap.show(groups, self.state, for_block=True)
         swap.blocks += 1
         try:
             yield
         finally:
             swap.blocks -= 1
-            if outermost:
-                swap.hide(self.param_groups, self.state, exactly=True)
+            if is_outermost:
+                swap.end_block()
+
+    # What `Wrapper` asks for.
 
     def _checked(self, group: Group) -> Group:
+        defaults = self._group_defaults()
+        group = defaults | group
         if isinstance(group["constraint"], str) and FORMAT_KEY in group:
             # The wrapped optimizer has loaded a state of ours.
-            group = self._merged(group, self._group_defaults())
-        return _groups.checked(group, self._shared.base, self._stepper.wraps)
+            group = self._merged(group, defaults)
+        return _groups.checked(group, self._shared.base, self._stepper.wraps, self._stepper.compiles)
+
+    def _group_defaults(self) -> Group:
+        return self.defaults
 
     def _merged(self, saved: Group, current: Group) -> Group:
         _groups.check_same_constraint(saved.get("constraint"), current["constraint"])
         return {**current, **saved, "constraint": current["constraint"]}
 
+    def _on_save(self, saved: StateDict) -> None:
+        held = self._swap.held or {}
+        for saved_group, group in zip(saved["param_groups"], self.param_groups):
+            saved_group["constraint"] = _groups.name_of(group["constraint"])
+            for index, param in numbered([saved_group], [group]):
+                state = saved["state"].get(index, {})
+                _clamping.fold_into_saved(held.get(param, param), state, group["constraint"])
+                if param in held and OFFSET in state:
+                    state[HELD] = held[param]
+                    saved_group[FORMAT_KEY] = FORMAT_AT_Z
+
+    def _on_load(self, groups: list[Group]) -> None:
+        self._swap.hide()
+        for group in groups:
+            for param in params_of(group):
+                state = self.state.get(param, {})
+                # Where a step had left other weights says nothing of these.
+                state.pop(_clamping.UNEDITED, None)
+                if group.get(FORMAT_KEY) == 1 and _probe.is_placeholder(state):
+                    # Format 1 left the moments of a checkpointer's dummy step as they were.
+                    _probe.make_placeholder(state)
+        self._swap.resume([group for group in groups if group.get(FORMAT_KEY) == FORMAT_AT_Z], self.state)
+
     def _adopted(self, group: Group) -> Group:
-        for param in group["params"]:
+        for param in params_of(group):
             # Distributed checkpointing loads only the entries that an optimizer with state already has.
             if self.state.get(param):
-                allocate(param, self.state[param], group)
-        return super()._adopted(group)
-
-    def _on_save(self, saved: dict[str, Any]) -> None:
-        """A constraint is saved by its name alone."""
-        held = self._swap.held or {}
-        for group, ours in zip(saved["param_groups"], self.param_groups):
-            group["constraint"] = _groups.name_of(ours["constraint"])
-            for index, param in zip(group["params"], ours["params"]):
-                # Counters may share their memory, which some formats refuse.
-                views = {
-                    k: v.clone()
-                    for k, v in saved["state"].get(index, {}).items()
-                    if k in (CALLS, "step") and _is_view(v)
-                }
-                if views:
-                    saved["state"][index] = saved["state"][index] | views
-                if param in held and index in saved["state"]:
-                    saved["state"][index] = {**saved["state"][index], HELD: held[param]}
-                    group[FORMAT_KEY] = FORMAT_AT_Z
-
-    def _before_load(self) -> None:
-        self._stepper.forget()
-        self._swap.hide(self.param_groups, self.state)
-
-    def _after_load(self, formats: list[int | None]) -> None:
-        for state in self.state.values() if 1 in formats else ():
-            # Format 1 left the moments of a checkpointer's dummy step as they were.
-            if state.get(CALLS) == PLACEHOLDER:
-                torch._foreach_zero_([v for key, v in state.items() if key != CALLS and isinstance(v, Tensor)])
-        self._swap.restore(
-            [group for group, found in zip(self.param_groups, formats) if found == FORMAT_AT_Z], self.state
-        )
+                _stepping.complete_loaded_state(param, self.state[param], group)
+        return group
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_own_adam" in state:  # pickled with format 1
-            state = state | {"_stepper": Stepper(not state["_own_adam"], state["_compile"]), "_swap": Swap()}
+            stepper = Stepper(wraps=not state["_own_adam"], compiles=state["_compile"])
+            state = state | {"_stepper": stepper, "_swap": Swap()}
         super().__setstate__(state)
 
 
-def _is_view(value: object) -> bool:
-    return isinstance(value, Tensor) and value._base is not None
+def _chosen_n(n: int | None, total_steps: int | None) -> int:
+    if total_steps is None:
+        return PAPERS_N if n is None else n
+    if n is not None:
+        raise InputError("total_steps chooses n, so give one of the two")
+    return max(1, round(whole("total_steps", total_steps) / _PAPERS_LAST_K))
+
+
+def _base_for(params: ParamsT | Optimizer, options: dict[str, Any], compile: bool) -> Optimizer:
+    """The inner optimizer: the user's, or an Adam with `options`."""
+    if not isinstance(params, Optimizer):
+        if compile and (options.get("fused") or options.get("foreach")):
+            raise InputError("fused and foreach would be ignored with compile=True; leave them out")
+        return _options.new_adam(params, options)
+    _inner.check_wrappable(params)
+    if options:
+        raise InputError(f"{', '.join(options)} would be ignored: set it on the optimizer that you wrap")
+    if compile:
+        raise InputError("compile=True builds Adam into the pass: give it parameters, not an optimizer")
+    return params

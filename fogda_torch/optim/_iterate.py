@@ -1,96 +1,155 @@
-"""The swap of z into the parameters, and of w back."""
+"""Showing z: the swap of z into the parameters, and of w back."""
 
-from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from fogda_torch.optim._state import Group, State, distinct, fit
+from fogda_torch.constraints._base import as_constraint
+from fogda_torch.optim._clamping import current_offset
+from fogda_torch.optim._lists import is_sharded
+from fogda_torch.optim._state import Group, States, check_shape, has_values, params_of
 from fogda_torch.optim._update import OFFSET
 
 HELD = "fogda_w"  # in a state that was saved while the parameters held z
 
+Copies = dict[Tensor, Tensor]  # by parameter
+
 
 class Swap:
-    """Attributes:
-    held: a copy of w for each parameter that shows z; `None` while they hold w.
-    blocks: the `last_iterate` blocks that are open.
-    returned: after a load, the w that was put back. The model may be loaded later, and bring z again.
+    """Parameters may share their memory, so every copy is taken before any parameter is written.
+
+    Attributes:
+        held: w, while the parameters hold z; `None` while they hold w.
+        returned: after a load, the w that was put back. The model may be loaded later, and bring z again.
+        shown: the z that belongs to either. A parameter that differs from it has been loaded or edited since.
+        blocks: how many `last_iterate` blocks are open.
     """
 
     def __init__(self) -> None:
-        self.held: dict[Tensor, Tensor] | None = None
-        self.returned: dict[Tensor, Tensor] = {}
+        self.held: Copies | None = None
+        self.returned: Copies = {}
+        self.shown: Copies = {}
         self.blocks = 0
 
     @torch.no_grad()
-    def show(self, groups: list[Group], states: Mapping[Tensor, State]) -> None:
+    def show(self, groups: list[Group], states: States, for_block: bool = False) -> None:
+        """Put z into the parameters. A block gives w back whatever they then hold, so it needs no copy of z."""
         if self.held is not None:
             return
-        self.hide(groups, states)
-        self.held = {}
+        self.hide()
+        w = _copies(params_of(*groups))
         try:
-            for group in groups:
-                for param in distinct(group):
-                    z = _z(param, param, group, states)
-                    # An ordinary tensor also in a validation loop, which runs under inference mode.
-                    with torch.inference_mode(False):
-                        self.held[param] = param.detach().clone()
-                    param.copy_(z)
+            _write_z(groups, states)
+            self.shown = {} if for_block else _copies(list(w))
         except BaseException:
-            self.hide(groups, states, exactly=True)
+            _write(w)
             raise
+        self.held = w
 
     @torch.no_grad()
-    def hide(self, groups: list[Group], states: Mapping[Tensor, State], exactly: bool = False) -> None:
-        """Put w back. Unless `exactly`, a parameter that no longer holds z, as after a load, is left as it is."""
-        held = self.returned if self.held is None else self.held
-        for group in groups if held else ():
-            for param in (param for param in distinct(group) if param in held):
-                w = held[param].to(param.device, param.dtype)
-                param.copy_(w if exactly else torch.where(_shows(param, w, group, states), w, param))
-        self.held, self.returned = None, {}
+    def hide(self) -> int:
+        """Put w back into each parameter that still holds z, and return how many no longer did."""
+        w = self.returned if self.held is None else self.held
+        untouched = {param: values for param, values in w.items() if self._holds_z(param)}
+        edited = 0 if self.held is None else len(w) - len(untouched)
+        _write(untouched)
+        self._forget()
+        return edited
 
     @torch.no_grad()
-    def restore(self, groups: list[Group], states: Mapping[Tensor, State]) -> None:
-        """Go on from a state that was saved while the parameters held z."""
-        found = {}
-        for param in (param for group in groups for param in distinct(group)):
-            if (w := states.get(param, {}).pop(HELD, None)) is not None:
-                found[param] = w
-            elif OFFSET in states.get(param, {}):
+    def end_block(self) -> None:
+        """Put w back, whatever the parameters hold."""
+        if self.held is not None:
+            _write(self.held)
+            self._forget()
+
+    @torch.no_grad()
+    def resume(self, groups: list[Group], states: States) -> None:
+        """Go on from a state that was saved while the parameters of `groups` held z."""
+        params = [param for param in params_of(*groups) if OFFSET in states.get(param, {})]
+        for param in params:
+            if HELD in states[param]:
+                param.copy_(states[param].pop(HELD))
+            else:
                 # Distributed checkpointing loads no entry that the new optimizer lacks.
-                found[param] = param - states[param][OFFSET]
-        for param, w in found.items():
-            param.copy_(w)
-        self.returned = found
+                param.sub_(states[param][OFFSET].to(param.device))
+        self.returned = _copies(params)
+        others = _copies([param for param in params_of(*groups) if param not in self.returned])
+        try:
+            _write_z(groups, states)
+            self.shown = _copies(params)
+        finally:
+            _write(self.returned | others)
 
-    def check_hidden(self, groups: list[Group], states: Mapping[Tensor, State]) -> None:
+    def check_hidden(self) -> None:
+        """Refuse a step at z."""
         if self.held is not None:
             how = "inside last_iterate(); step outside the with block" if self.blocks else "after eval(); call train()"
             raise RuntimeError(f"step() was called {how} before you take the gradient")
-        for group in groups if self.returned else ():
-            for param in (param for param in distinct(group) if param in self.returned):
-                w = self.returned[param].to(param.device, param.dtype)
-                if (param != w).any() and _shows(param, w, group, states):
-                    raise RuntimeError(
-                        "the model was saved after eval(), and loaded after its optimizer; call optimizer.train() "
-                        "before you take the gradient"
-                    )
+        for param, w in self.returned.items():
+            if self._holds_z(param) and not _is_close(param, w):
+                raise RuntimeError(
+                    "the model was saved after eval(), and loaded after its optimizer; call optimizer.train() "
+                    "before you take the gradient"
+                )
+        self._forget()
+
+    def _holds_z(self, param: Tensor) -> bool:
+        z = self.shown.get(param)
+        if z is None:  # inside a block
+            return True
+        if self.held is not None:
+            return _is_close(param, z)
+        # The z of a loaded model may have been projected on another device, which rounds otherwise.
+        size = z.abs().nan_to_num(nan=0, posinf=0).sum() / max(z.numel(), 1)
+        return _is_close(param, z, slack=4 * torch.finfo(z.dtype).eps * size.to(param.device))
+
+    def _forget(self) -> None:
+        self.held = None
         self.returned = {}
+        self.shown = {}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A copy is inside no block. Where it lacks z, as one from a block or an earlier release does, it shows z."""
+        vars(self).update(state)
+        self.blocks = 0
+        if not state.get("shown"):
+            self.shown = _copies(list(self.held or self.returned))
 
 
-def _z(w: Tensor, param: Tensor, group: Group, states: Mapping[Tensor, State]) -> Tensor:
-    if OFFSET in states.get(param, {}):
-        with torch.inference_mode(False), torch.no_grad():
-            fit(param, states[param], [OFFSET])
-        w = w + states[param][OFFSET]
-    # w + (z − w) is z only up to rounding, which may leave the set.
-    return w if group["constraint"] is None else group["constraint"].project(w)
+def _write_z(groups: list[Group], states: States) -> None:
+    for group in groups:
+        constraint = None if group["constraint"] is None else as_constraint(group["constraint"])
+        for param in params_of(group):
+            state = states.get(param, {})
+            if OFFSET in state:
+                check_shape(param, OFFSET, state[OFFSET], "delete its entry from optimizer.state")
+                param.add_(current_offset(param, state, constraint))
+            if constraint is not None:
+                # w + (z − w) is z only up to rounding, which may leave the set.
+                param.copy_(constraint.project(param))
 
 
-def _shows(param: Tensor, w: Tensor, group: Group, states: Mapping[Tensor, State]) -> Tensor:
-    z = _z(w, param, group, states)
-    # Another device may have rounded the projection differently.
-    slack = 0 if group["constraint"] is None else 4 * torch.finfo(param.dtype).eps * z.abs().sum() / max(z.numel(), 1)
-    return ((param - z).abs() <= slack).all()
+def _copies(params: list[Tensor]) -> Copies:
+    # Ordinary tensors also in a validation loop, which runs under inference mode.
+    with torch.inference_mode(False):
+        return {param: param.detach().clone() for param in params}
+
+
+def _write(copies: Copies) -> None:
+    for param, values in copies.items():
+        param.copy_(values)
+
+
+def _is_close(param: Tensor, values: Tensor, slack: float | Tensor = 0) -> bool:
+    if param.shape != values.shape:
+        return False
+    if not has_values(param):
+        return True
+    values = values.to(param.device, param.dtype)
+    agree = (param == values) | ((param - values).abs() <= slack) | (param.isnan() & values.isnan())
+    differences = (~agree).sum()
+    if is_sharded(differences):
+        differences = differences.full_tensor()  # type: ignore[attr-defined]
+    return not differences

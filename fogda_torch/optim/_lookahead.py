@@ -1,27 +1,35 @@
 """Lookahead over both players of a game."""
 
-from collections import defaultdict
+import math
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
 from fogda_torch._checks import InputError, number, whole
+from fogda_torch.optim import _buckets, _device, _torch_private
+from fogda_torch.optim._buckets import Bucket
+from fogda_torch.optim._lists import copy_where, indicator, lerp
+from fogda_torch.optim._saving import FORMAT_KEY
 from fogda_torch.optim._start import Watch
-from fogda_torch.optim._state import CPU, LAST_COUNT, Counts, Group, State, distinct, fit, fit_counter, increment
-from fogda_torch.optim._update import copy_all, lerp
-from fogda_torch.optim._wrapper import Shared, Wrapper
+from fogda_torch.optim._state import LAST_COUNT, Group, fit, fit_counter, params_of
+from fogda_torch.optim._wrapper import Loss, Shared, Wrapper, run_closure
 
-_SLOW, _OUTER, _CALLS = "lookahead_slow", "lookahead_outer", "lookahead_calls"
+# The keys of a parameter's state.
+_SLOW = "lookahead_slow"
+_OUTER = "lookahead_outer"  # the slower level, only with `outer_k`
+_CALLS = "lookahead_calls"  # the iterations so far
 
 
-class LookaheadMinmax(Wrapper):
+class LookaheadMinmax(Wrapper, _torch_private.NeverUnscaled):
     """Every k iterations, take all players together part of the way back to the slow weights.
 
-        slow ← slow + α·(params − slow);  params ← slow
+        slow   ← slow + α·(params − slow)
+        params ← slow
 
     It reads no gradients. The players' own optimizers move the parameters; call `step` once an iteration,
     after both have moved. The slow weights start where training does, also if weights are loaded after this
@@ -34,6 +42,9 @@ class LookaheadMinmax(Wrapper):
             group's `lr`.
         outer_k: a multiple of k. It nests a second, slower level, which takes the slow weights back as well.
         capturable: count on the parameters' device, for a CUDA graph.
+
+    Raises:
+        ValueError: if a setting is out of range, or would be ignored.
 
     Example:
         >>> x = torch.zeros(1, requires_grad=True)
@@ -48,124 +59,177 @@ class LookaheadMinmax(Wrapper):
         Chavdarova, Pagliardini, Stich, Fleuret and Jaggi, Taming GANs with Lookahead-Minmax, ICLR 2021.
     """
 
-    _PREFIX, _COUNTER = "lookahead_", _CALLS
+    _PREFIX = "lookahead_"
+    _COUNTER = _CALLS
 
     def __init__(
         self, params: ParamsT, k: int = 5, alpha: float = 0.5, *, outer_k: int | None = None, capturable: bool = False
     ) -> None:
         if isinstance(params, Optimizer):
             raise InputError("LookaheadMinmax takes the parameters of both players, not an optimizer")
+        defaults: dict[str, Any] = {"k": k, "alpha": alpha}
         # A distributed checkpoint must have every key of a group, so an option that is not used has none.
-        optional = {"outer_k": outer_k} if outer_k is not None else {}
-        defaults = {"k": k, "alpha": alpha, **optional, **({"capturable": True} if capturable else {})}
-        self._watch, self._counts = Watch(self._start_from), Counts()
+        if outer_k is not None:
+            defaults["outer_k"] = outer_k
+        if capturable:
+            defaults["capturable"] = True
+        self._watch = Watch(self._start_from)
         super().__init__(Optimizer(params, dict(defaults)), defaults)
 
-    def _checked(self, group: Group) -> Group:
-        if ignored := {"lr", "n", "maximize", "constraint"} & group.keys():
-            raise InputError(f"LookaheadMinmax would ignore {min(ignored)}; set it on the player's optimizer")
-        settings = {
-            "k": whole("lookahead's k", group["k"]),
-            "alpha": number("lookahead's alpha", group["alpha"], least=0, most=1),
-        }
-        if group.get("outer_k") is not None and whole("outer_k", group["outer_k"]) % group["k"]:
-            raise InputError(f"outer_k must be a multiple of k = {group['k']}, got {group['outer_k']}")
-        if "fogda_format" not in group:  # a scheduler may take it down to 0 later
-            number("lookahead's alpha", group["alpha"], above=0, most=1)
-        return settings
+    def step(self, closure: Callable[[], Loss] | None = None) -> Loss | None:  # type: ignore[override]
+        """Count one iteration, and sync if it is a k-th.
 
-    def _adopted(self, group: Group) -> Group:
-        """A late group syncs in the same iterations as the older groups of the same k."""
-        calls = max((int(state[_CALLS]) for state in self.state.values() if _CALLS in state), default=0)
-        new = [param for param in distinct(group) if _SLOW not in self.state[param]]
-        for param in new:
-            self._counts.set(self.state[param], _CALLS, calls)
-        for param in distinct(group):
-            _fit(param, self.state[param], group)
-        self._watch.add(new)
-        return _Group(super()._adopted(group))
+        Args:
+            closure: it is run once, and first.
 
-    def _before_load(self) -> None:
-        self._watch.stop()
+        Returns:
+            What the closure returns.
 
-    def _after_load(self, formats: list[int | None]) -> None:
-        self._watch.add(param for param, state in self.state.items() if state[_CALLS] == 0)
-
-    def _start_from(self, param: Tensor) -> None:
-        for key in (key for key in (_SLOW, _OUTER) if key in self.state[param]):
-            self.state[param][key] = param.detach().clone()
-
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Count one iteration, and sync if it is a k-th. `closure` is run once and first."""
-        loss = self._run_closure(closure)
-        self._step_eagerly()
+        Raises:
+            RuntimeError: in a CUDA graph's capture without `capturable=True`, or under a `GradScaler` that has no
+                gradient to check.
+            ValueError: if a setting or the state has been edited so that it cannot be used. Nothing is then changed.
+        """
+        loss = run_closure(closure)
+        self._count_and_sync()
         return loss
 
     @torch.compiler.disable
     @torch.no_grad()
-    def _step_eagerly(self) -> None:
+    def _count_and_sync(self) -> None:
+        groups = self.param_groups
+        _device.refuse_unsafe_capture(groups)
+        if self._is_skipped_by_scaler():
+            return
+
+        # Training has begun. No backward pass or optimizer has told us of the frozen parameters.
         for param in self._watch.waiting:
-            if isinstance(param, nn.Parameter) and not param.requires_grad:
+            if isinstance(param, nn.Parameter) and not is_lazy(param) and not param.requires_grad:
                 self._start_from(param)
         self._watch.stop()
-        counts, work = self._counts, []
-        for group in self.param_groups:
-            buckets = defaultdict(list)
-            for param in distinct(group):
-                _fit(param, state := self.state[param], group)
-                call = None if group.get("capturable") else counts.read(state, _CALLS)
-                buckets[call, type(param), param.device, param.dtype].append(param)
-            work += [(group, call, params) for (call, *_), params in buckets.items()]
-        for group, call, params in work:
-            states = [self.state[param] for param in params]
-            levels = [(key, group[k]) for key, k in ((_SLOW, "k"), (_OUTER, "outer_k")) if group.get(k)]
-            # A float32 counter goes round before it stops moving.
-            lap = (LAST_COUNT - 1) // levels[-1][1] * levels[-1][1] or LAST_COUNT
-            if call is None:
-                _sync_on_device(params, states, levels, group["alpha"], lap)
-                continue
-            due = [key for key, period in levels if (call + 1) % period == 0]
-            for key in due:
-                lerp(anchors := [state[key] for state in states], params, group["alpha"])
-                copy_all(params, anchors)
-            if _OUTER in due:
-                copy_all([state[_SLOW] for state in states], params)
-            counts.increment(states, _CALLS, [call] * len(states))
-            for state in states if call + 1 >= lap else ():
-                state[_CALLS].sub_(lap)
+
+        buckets = []
+        for group in groups:
+            _check_can_step(group)
+            self._fit_states(group)
+            for members in _buckets.split(group, params_of(group), self.state, [_CALLS], bounded=False):
+                buckets.append(_buckets.gather(group, members, self.state, [_CALLS, *_periods(group)]))
+        for bucket in buckets:
+            _step(bucket)
+
+    def _is_skipped_by_scaler(self) -> bool:
+        overflows = _torch_private.overflows_found(self)
+        if overflows is None:
+            return False
+        if all(param.grad is None for param in params_of(*self.param_groups)):
+            # Lightning would next ask the scaler to update, which fails if it has checked no gradient.
+            _torch_private.leave_scaler(self)
+            raise RuntimeError(
+                "LookaheadMinmax reads no gradients, so step it past the GradScaler: call slow.step() in place of "
+                "scaler.step(slow), and in a LightningModule slow.optimizer.step() in place of slow.step()"
+            )
+        return bool(overflows)
+
+    def _fit_states(self, group: Group) -> None:
+        """A parameter without state begins where it is, and syncs in the same iterations as the others."""
+        params = params_of(group)
+        uncounted = [param for param in params if _CALLS not in self.state[param]]
+        if uncounted:
+            states = [self.state.get(param, {}) for param in params_of(*self.param_groups)]
+            calls = max((int(state.get(_CALLS, 0)) for state in states), default=0)
+            for param in uncounted:
+                self.state[param][_CALLS] = calls
+
+        keys = list(_periods(group))
+        for param in params:
+            state = self.state[param]
+            for key in keys:
+                if key not in state:
+                    state[key] = state.get(_SLOW, param).detach().clone()
+            fit(param, state, keys)
+            fit_counter(state, _CALLS, _device.counter_device(param, group))
+
+    def _start_from(self, param: Tensor) -> None:
+        state = self.state[param]
+        state[_SLOW] = param.detach().clone()
+        if _OUTER in state:
+            state[_OUTER] = param.detach().clone()
+
+    def _checked(self, group: Group) -> Group:
+        for option in ("constraint", "lr", "maximize", "n"):
+            if option in dict(group.items()):
+                raise InputError(f"LookaheadMinmax would ignore {option}; set it on the player's optimizer")
+        k = whole("lookahead's k", group["k"])
+        if group.get("outer_k") is not None and whole("outer_k", group["outer_k"]) % k:
+            raise InputError(f"outer_k must be a multiple of k = {k}, got {group['outer_k']}")
+        if FORMAT_KEY in group:  # it has been trained with, and a scheduler may have taken α down to 0
+            return {}
+        return {"k": k, "alpha": number("lookahead's alpha", group["alpha"], above=0, most=1)}
+
+    def _on_load(self, groups: list[Group]) -> None:
+        self._watch.stop()
+
+    def _adopted(self, group: Group) -> Group:
+        # Distributed checkpointing restores no state for a frozen parameter, and a lazy one has none yet.
+        not_begun = [param for param in group["params"] if int(self.state.get(param, {}).get(_CALLS, 0)) == 0]
+        self._fit_states(group)
+        self._watch.add(not_begun)
+        return _Group(group)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_shared" not in state and not hasattr(self, "_shared"):  # pickled with format 1
             base = Optimizer([{"params": []}], {key: state["defaults"][key] for key in ("k", "alpha")})
-            state = state | {"_shared": Shared(base, []), "param_groups": [*map(_Group, state["param_groups"])]}
+            state = state | {"_shared": Shared(base, [])}
         super().__setstate__(state)
         if not hasattr(self, "_watch"):
-            self._watch, self._counts = Watch(self._start_from), Counts()
-            self._after_load([])
+            self._watch = Watch(self._start_from)
+            self._take_over()
 
 
-def _fit(param: Tensor, state: State, group: Group) -> None:
-    keys = (_SLOW, _OUTER) if group.get("outer_k") else (_SLOW,)
-    for key in (key for key in keys if key not in state):
-        # Distributed checkpointing restores no state for a frozen parameter.
-        state[key] = state.get(_SLOW, param).detach().clone()
-    with torch.no_grad():
-        fit(param, state, keys)
-    fit_counter(state, _CALLS, param.device if group.get("capturable") else CPU)
+def _check_can_step(group: Group) -> None:
+    """Settings may be edited between steps. One that would fail half way through a step is refused before it."""
+    number("lookahead's alpha", group["alpha"])
+    for period in _periods(group).values():
+        whole("lookahead's k and outer_k", period)
 
 
-def _sync_on_device(
-    params: list[Tensor], states: list[State], levels: list[tuple[str, int]], alpha: float, lap: int
-) -> None:
-    """The same work at every step, with weights of 0 between the syncs."""
-    increment(counters := [state[_CALLS] for state in states])
-    calls = torch.stack(counters)
-    for key, period in levels:
-        due = (calls % period == 0).to(params[0].dtype)
-        lerp(anchors := [state[key] for state in states], params, (due * alpha).unbind())
-        for targets in [params, [state[_SLOW] for state in states]] if key == _OUTER else [params]:
-            lerp(targets, anchors, due.unbind())
-    torch._foreach_copy_(counters, (calls % lap).unbind())
+def _periods(group: Group) -> dict[str, int]:
+    """For each level, from the faster to the slower: the key of its weights, and how often it syncs."""
+    if group.get("outer_k"):
+        return {_SLOW: group["k"], _OUTER: group["outer_k"]}
+    return {_SLOW: group["k"]}
+
+
+def _step(bucket: Bucket) -> None:
+    """Where only the device knows the count, every step does the same work, with a share of 0 between the syncs."""
+    alpha = float(bucket.group["alpha"])
+    periods = _periods(bucket.group)
+    bucket.increment(_CALLS)
+    calls = bucket.counter(_CALLS)
+
+    for key, period in periods.items():
+        is_due = calls % period == 0
+        if is_due is False:
+            continue
+        anchors = bucket.state[key]
+        lerp(anchors, bucket.params, alpha * indicator(is_due, like=calls))
+        _keep_masks(anchors, bucket.params)
+        copy_where(is_due, bucket.params, anchors)
+        if key == _OUTER:
+            copy_where(is_due, bucket.state[_SLOW], anchors)
+
+    # A float32 counter goes round, after a whole number of periods, before it would stop moving.
+    longest = max(periods.values())
+    lap = (LAST_COUNT - 1) // longest * longest or LAST_COUNT
+    if isinstance(calls, Tensor) or calls >= lap:
+        for counter in bucket.state[_CALLS]:
+            counter.remainder_(lap)
+
+
+def _keep_masks(anchors: list[Tensor], params: list[Tensor]) -> None:
+    """No point lies part of the way to an infinite weight, so there the parameter stays as it is."""
+    for anchor, param in zip(anchors, params):
+        anchor.copy_(torch.where(anchor.abs() < math.inf, anchor, param))
 
 
 class _Group(dict[str, Any]):

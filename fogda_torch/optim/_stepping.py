@@ -1,110 +1,195 @@
-"""One step of FOGDAVI: each bucket of parameters is given to the kernel that suits it."""
+"""What comes before and after FOGDAVI's arithmetic. All that can be refused is refused before anything moves."""
 
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from fogda_torch.optim import _adam, _compiled, _directions, _eager, _groups
-from fogda_torch.optim._plan import Bucket, Plan, our_keys
-from fogda_torch.optim._state import CPU, Group, State, fit, fit_counter, plain_moments, with_gradients
-from fogda_torch.optim._update import CALLS
+from fogda_torch.optim import _adam, _buckets, _clamping, _compiled, _device, _groups, _half, _inner, _options, _probe
+from fogda_torch.optim._advance import Task
+from fogda_torch.optim._backup import Backup, may_raise
+from fogda_torch.optim._lists import copy, indicator
+from fogda_torch.optim._state import CPU, Group, State, States, fit, fit_counter, params_of, with_gradients
+from fogda_torch.optim._update import CALLS, DIRECTION, NORMAL, OFFSET, coefficients
 
-# The value of CALLS in a wrapped optimizer's state that exists only so that a checkpoint can be loaded into it.
-PLACEHOLDER = -1
 
+class Work(NamedTuple):
+    """One step. Beside each task stands its compiled `advance`, if it has one."""
 
-def allocate(param: Tensor, state: State, group: Group) -> None:
-    """Add our entries that `state` lacks."""
-    count, step = state.get(CALLS), state.get("step")
-    # A bare Adam that loads our state rounds the counter to the parameter's dtype, but keeps its own exact.
-    if getattr(count, "dtype", None) in _directions.HALF and isinstance(step, Tensor) and step.to(count) == count:
-        state[CALLS] = step.clone()
-    fit_counter(state, CALLS, getattr(state.get(CALLS), "device", CPU))
-    fit(param, state, our_keys(group))
+    tasks: list[tuple[Task, _compiled.Advance | None]]
+    backup: Backup
 
 
 class Stepper:
-    def __init__(self, wraps: bool, compile: bool) -> None:
-        self.wraps, self._compile = wraps, compile
+    """Gathers the work of each step from `state` and `param_groups`, and keeps nothing of them.
+
+    Args:
+        wraps: whether the inner optimizer is the user's, and takes its own step. Otherwise it is our Adam.
+        compiles: whether FOGDAVI was built with `compile=True`.
+    """
+
+    def __init__(self, wraps: bool, compiles: bool) -> None:
+        self.wraps = wraps
+        self.compiles = compiles
         self._kernels = _compiled.Kernels()
-        self._plans: dict[int, Plan] = {}
 
-    def step(self, base: Optimizer, groups: list[Group], tracing: bool) -> list[Any]:
-        """Returns the arguments of `step_on_device` for the buckets that are left to the caller's graph."""
-        states = base.state
-        probing = not states and _adam.is_probe(groups)
-        kernel = "wrapped" if self.wraps else "traced" if tracing else "compiled" if self._compile else "eager"
-        known = self._observe(base, groups) if self.wraps else None
-        # All state is checked before anything moves.
+    def prepare(self, base: Optimizer, groups: list[Group], is_traced: bool) -> Work:
+        """`is_traced` says that the caller runs under `torch.compile`."""
+        _device.refuse_unsafe_capture(groups)
+        is_probe = _probe.is_probe(groups, base.state)
+        is_compiled = is_traced or self.compiles
+
+        # Check the settings, the gradients and the state.
+        moving = [self._checked_params(base, group, is_compiled) for group in groups]
+        if is_traced:
+            _groups.check_untied(params_of(*groups), _groups.COMPILED_TIES)
+        backup = self._backup(base, groups, moving)
+
+        u = _step_wrapped(base, groups, moving, backup) if self.wraps else None
+        if is_probe:
+            for param in u or ():
+                _probe.make_placeholder(base.state[param])
+            return Work([], backup)
+
+        tasks = []
         for position, group in enumerate(groups):
-            if not self._is_planned(position, group, states, kernel):
-                self._plans[position] = Plan(group, states, kernel)
-        if probing:
-            for state in states.values() if self.wraps else ():
-                torch._foreach_zero_([value for value in state.values() if isinstance(value, Tensor)])
-                state[CALLS].fill_(PLACEHOLDER)
-            return []
+            for task in self._tasks(base, group, moving[position], u, is_compiled):
+                kernel = self._kernels.find(task, position) if self.compiles and not is_traced else None
+                if is_traced or kernel is not None:
+                    task = _compiled.with_tensors(task)
+                tasks.append((task, kernel))
+        # Those that may raise go first, so that the others need no backup.
+        tasks.sort(key=lambda pair: not may_raise(pair[0].bucket.group))
+        return Work(tasks, backup)
 
-        left = []
-        for position, group in enumerate(groups):
-            plan, alpha = self._plans[position], group[_groups.alpha_key(base)]
-            for bucket in plan.buckets:
-                if kernel == "traced" and not bucket.params[0].is_complex():
-                    counters = bucket.column("step"), bucket.column(CALLS)
-                    left.append((_compiled.arguments(bucket), *counters, _compiled.settings_on_device(bucket, alpha)))
-                elif not (kernel == "compiled" and self._kernels.step(bucket, alpha, position)):
-                    self._step_eagerly(base, bucket, alpha, known)
-            plan.note_step()
-            if kernel == "compiled" and any(b.counters is None and b.call is not None for b in plan.buckets):
-                del self._plans[position]  # the eager step has moved Adam's counts past what the plan knows
-        return left
+    def _checked_params(self, base: Optimizer, group: Group, is_compiled: bool) -> list[Tensor]:
+        """The group's parameters that have a gradient, with their state made fit."""
+        _groups.check_can_step(group, base)
+        if self.wraps:
+            params = with_gradients(group, _inner.takes_sparse(base, group))
+            for param in params:
+                _probe.drop_if_placeholder(base.state.get(param, {}))
+            begun = [param for param in params if base.state.get(param)]
+            for param in begun:
+                _inner.fit_state(base, param, base.state[param], group)
+            _fit_ours(group, begun, base.state)
+        else:
+            _options.check_adam_can_step(group)
+            params = with_gradients(group)
+            _adam.fit_states(group, params, base.state, _needs_formula(group, is_compiled))
+            _fit_ours(group, params, base.state)
+        return params
 
-    def forget(self) -> None:
-        """Let go of the state that a load is about to replace."""
-        self._plans.clear()
+    def _backup(self, base: Optimizer, groups: list[Group], moving: list[list[Tensor]]) -> Backup:
+        """Copies of all that would have changed by the time a user's projection raises."""
+        backup = Backup()
+        if not any(may_raise(group) for group in groups):
+            return backup
+        for group, params in zip(groups, moving):
+            for param in params:
+                if may_raise(group):
+                    backup.keep_tensor(param)
+                    backup.keep_state(base.state[param])
+                elif self.wraps:
+                    backup.keep_state(base.state[param], but=_our_keys(group))
+        return backup
 
-    def _is_planned(self, position: int, group: Group, states: dict[Tensor, State], kernel: str) -> bool:
-        return position in self._plans and self._plans[position].holds(group, states, kernel)
+    def _tasks(
+        self, base: Optimizer, group: Group, params: list[Tensor], u: dict[Tensor, Tensor] | None, is_compiled: bool
+    ) -> list[Task]:
+        alpha = float(group[_groups.alpha_key(base)])
+        by_formula = not self.wraps and _needs_formula(group, is_compiled)
+        counters = [CALLS, _adam.STEP] if by_formula else [CALLS]
+        keys = [CALLS, *_our_keys(group)]
+        if group["constraint"] is not None:
+            keys.append(_clamping.UNEDITED)
+        if not self.wraps:
+            keys += [_adam.STEP, *_adam.moment_keys(group)]
 
-    def _step_eagerly(self, base: Optimizer, bucket: Bucket, alpha: float, known: dict[Tensor, Tensor] | None) -> None:
-        if self._compile:
-            # The compiled pass has looked after neither the place of Adam's count nor the tensors' layouts.
-            bucket.memo.clear()
-            for param, state in zip(bucket.params, bucket.states):
-                _adam.fit_state(
-                    param, state, bucket.group, _adam.step_device(param, bucket.group), our_keys(bucket.group)
-                )
-            bucket.alike, bucket.counters = False, None
-        u = None if known is None else [known[param] for param in bucket.params]
-        _eager.step(bucket, alpha, u, _directions.pooled_rule(base, bucket.group))
-        bucket.count()
-
-    def _observe(self, base: Optimizer, groups: list[Group]) -> dict[Tensor, Tensor]:
-        moving = [list(with_gradients(group)) for group in groups]
-        for position, group in enumerate(groups):
-            if not self._is_planned(position, group, base.state, "wrapped"):
-                for param in (param for param in moving[position] if base.state.get(param)):
-                    _fit_wrapped(base, param, base.state[param], group)
-        return _directions.observed(base, [param for params in moving for param in params])
+        tasks = []
+        # A compiled step needs no scratch memory.
+        for members in _buckets.split(group, params, base.state, counters, bounded=not is_compiled):
+            bucket = _buckets.gather(group, members, base.state, keys)
+            like = bucket.params[0]
+            calls = bucket.counter(CALLS)
+            lr = _device.rate(group, like)
+            live = indicator(lr != 0, like=lr)
+            task = Task(
+                bucket=bucket,
+                coefficients=coefficients(calls, alpha, group["n"], live),
+                dither=_half.dither(calls) if like.dtype in _half.HALF else None,
+                adam=_adam.numbers(group, bucket.counter(_adam.STEP) + 1, lr) if by_formula else None,
+                u=None if u is None else [_buckets.as_real(u[param]) for param in members],
+            )
+            tasks.append(task)
+        return tasks
 
     def __reduce__(self) -> tuple[type, tuple[bool, bool]]:
-        return Stepper, (self.wraps, self._compile)
+        return Stepper, (self.wraps, self.compiles)
 
 
-def _fit_wrapped(base: Optimizer, param: Tensor, state: State, group: Group) -> None:
-    count = state.get(CALLS, 0)
-    if not getattr(count, "is_meta", False) and not _is_capturing(param) and count == PLACEHOLDER:
-        if not any(value.any() for key, value in state.items() if key != CALLS and isinstance(value, Tensor)):
-            state.clear()
-            return
-        state[CALLS] = 0  # the bare optimizer's checkpoint has been loaded into it
-    # Their fused kernels check shapes no more than Adam's.
-    fit(param, state, [*our_keys(group), *(moments := plain_moments(base, state))])
-    if moments and isinstance(step := state.get("step"), Tensor) and (step.ndim or group.get("fused")):
-        fit_counter(state, "step", step.device)
+@torch.compiler.disable
+@torch.no_grad()
+def finish(work: Work) -> None:
+    """Count the step, and note where it has left constrained parameters."""
+    for task, _ in work.tasks:
+        bucket = task.bucket
+        bucket.increment(CALLS)
+        if task.adam is not None:
+            bucket.increment(_adam.STEP)
+        if bucket.group["constraint"] is not None:
+            copy(bucket.state[_clamping.UNEDITED], bucket.params)
 
 
-def _is_capturing(param: Tensor) -> bool:
-    return param.is_cuda and torch.cuda.is_current_stream_capturing()
+def _our_keys(group: Group) -> list[str]:
+    return [OFFSET, DIRECTION] if group["constraint"] is None else [OFFSET, DIRECTION, NORMAL]
+
+
+def _step_wrapped(
+    base: Optimizer, groups: list[Group], moving: list[list[Tensor]], backup: Backup
+) -> dict[Tensor, Tensor]:
+    """Let the user's optimizer step, and return u for each parameter."""
+    try:
+        u = _inner.directions(base, [param for params in moving for param in params])
+        # An optimizer makes its state where it finds none, so ours can be added only now.
+        for group, params in zip(groups, moving):
+            _fit_ours(group, [param for param in params if CALLS not in base.state[param]], base.state)
+    except BaseException:
+        backup.restore()
+        raise
+    return u
+
+
+def _fit_ours(group: Group, params: list[Tensor], states: States) -> None:
+    keys = _our_keys(group)
+    counts_on_device = _device.counts_on_device(group)
+    for param in params:
+        state = states[param]
+        fit(param, state, keys)
+        fit_counter(state, CALLS, param.device if counts_on_device else CPU)
+    if group["constraint"] is not None:
+        _clamping.update_offsets(group, params, states)
+
+
+def _needs_formula(group: Group, is_compiled: bool) -> bool:
+    constraint = group["constraint"]
+    return is_compiled or (constraint is not None and not constraint.separable)
+
+
+@torch.no_grad()
+def complete_loaded_state(param: Tensor, state: State, group: Group) -> None:
+    """Give a state that was loaded, or that a bare optimizer has made, our entries in their normal form."""
+    calls = state.get(CALLS)
+    step = state.get(_adam.STEP)
+    # A bare Adam that loads our state rounds our counter to the parameter's dtype, but keeps its own exact.
+    was_rounded = isinstance(calls, Tensor) and calls.dtype in _half.HALF
+    if was_rounded and isinstance(step, Tensor) and step.to(calls) == calls:
+        state[CALLS] = step.clone()
+
+    fit_counter(state, CALLS, CPU)
+    if not _probe.is_placeholder(state):
+        fit_counter(state, CALLS, _device.counter_device(param, group))
+    fit(param, state, _our_keys(group))
+    if group["constraint"] is not None:
+        state[_clamping.UNEDITED] = param.detach().clone()

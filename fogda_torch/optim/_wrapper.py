@@ -1,22 +1,21 @@
-"""What our optimizers share: each keeps its entries beside those of an inner optimizer, and saves both."""
+"""What the optimizers share: each keeps its entries beside those of an inner optimizer, its base."""
 
-import copy
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
+from torch.optim.optimizer import StateDict
 
-from fogda_torch._checks import InputError
-from fogda_torch.optim._state import Group, State, check_shape, plain_moments
+from fogda_torch.optim import _saving
+from fogda_torch.optim._saving import FORMAT, FORMAT_KEY
+from fogda_torch.optim._state import Group
+from fogda_torch.optim._torch_private import hooks
 
-FORMAT = 2
-FORMAT_AT_Z = -FORMAT  # of a state that was saved while the parameters held z
-# It lives in each parameter group, because distributed checkpointing drops other top-level keys.
-FORMAT_KEY = "fogda_format"
+Loss = TypeVar("Loss")
 
 
 @dataclass
@@ -31,39 +30,48 @@ class Wrapper(Optimizer):
     """Both optimizers see one state and one list of groups, so a scheduler or a load may go through either."""
 
     _PREFIX: str  # of our entries in a parameter's state
-    _COUNTER: str
+    _COUNTER: str  # the one of them that is a number
     _KEPT: tuple[str, ...] = ()  # the attributes that a copy needs
 
     def __init__(self, base: Optimizer, defaults: dict[str, Any]) -> None:
-        # Every group is checked before any is changed, so that a refusal leaves the base as it was.
-        groups = base.param_groups
-        self._shared, self.defaults = Shared(base, groups), defaults
-        settings = [self._checked(self._group_defaults() | group) for group in groups]
-        self._shared = Shared(Optimizer([{"params": []}], {}), [])
+        # torch's constructor sets up the hooks. It also resets the state and the groups, so it gets a stand-in.
+        stand_in = Optimizer([{"params": []}], {})
+        self._shared = Shared(stand_in, stand_in.param_groups)
         Optimizer.__init__(self, [{"params": []}], {})
-        self._shared, self.defaults = Shared(base, groups), defaults
-        for index, checked in enumerate(settings):
-            groups[index].update(checked)
-            groups[index] = self._adopted(groups[index])
+
+        self._shared = Shared(base, base.param_groups)
+        self.defaults = defaults
+        # Every group is checked before any is changed, so that a refusal leaves the base as it was.
+        settings = [self._checked(group) for group in base.param_groups]
+        for group, ours in zip(base.param_groups, settings):
+            group.update(ours)
+        self._take_over()
+
+    # What a subclass fills in.
 
     def _checked(self, group: Group) -> Group:
-        """Refuse a group that cannot work; return our own settings of it in their normal form."""
+        """Refuse a new group that cannot work; return our own settings of it in their normal form."""
         raise NotImplementedError
-
-    def _group_defaults(self) -> Group:
-        return self.defaults
-
-    def _adopted(self, group: Group) -> Group:
-        """Called for each group that is new to us, once it has been checked."""
-        group[FORMAT_KEY] = FORMAT
-        return group
 
     def _merged(self, saved: Group, current: Group) -> Group:
         """The settings of a group after a load."""
         return {**current, **saved}
 
+    def _on_save(self, saved: StateDict) -> None:
+        """Change a state dict that is about to be returned."""
+
+    def _on_load(self, groups: list[Group]) -> None:
+        """The base has a new state. The groups still tell its format."""
+
+    def _adopted(self, group: Group) -> Group:
+        """Complete the state of a group that is new or has been loaded, and return the group to keep."""
+        return group
+
+    # One state and one list of groups.
+
     @property
     def state(self) -> defaultdict[Tensor, Any]:
+        """The state of each parameter, as in any `torch.optim.Optimizer`."""
         return self._shared.base.state
 
     @state.setter
@@ -72,128 +80,118 @@ class Wrapper(Optimizer):
 
     @property
     def param_groups(self) -> list[Group]:
-        shared = self._shared
-        if (groups := shared.base.param_groups) is not shared.groups:
-            for index, current in enumerate(shared.groups[: len(groups)]):
-                groups[index].update(self._merged(groups[index], current))
-                groups[index] = self._adopted(groups[index])
-            shared.groups = groups
+        """The parameters and their settings, as in any `torch.optim.Optimizer`."""
+        groups = self._shared.base.param_groups
+        if groups is not self._shared.groups:
+            # The base has loaded a state by itself.
+            for loaded, current in zip(groups, self._shared.groups):
+                loaded.update(self._merged(loaded, current))
+            self._take_over()
         return groups
 
     @param_groups.setter
     def param_groups(self, value: list[Group]) -> None:
-        self._shared.base.param_groups = self._shared.groups = value
+        self._shared.base.param_groups = value
+        self._shared.groups = value
+
+    def _take_over(self) -> None:
+        """Go on from the base's groups and state. Every way of loading a state ends here."""
+        groups = self._shared.base.param_groups
+        self._shared.groups = groups
+        with torch.no_grad():
+            self._on_load(groups)
+            for position, group in enumerate(groups):
+                group[FORMAT_KEY] = FORMAT
+                groups[position] = self._adopted(group)
 
     def add_param_group(self, param_group: Group) -> None:
+        """Add parameters, which start afresh.
+
+        Args:
+            param_group: the parameters under `params`, and any settings of their own.
+
+        Raises:
+            ValueError: if a setting is out of range, or would be ignored. The group is then not added.
+        """
         groups = self.param_groups
         self._shared.base.add_param_group(param_group)
-        if self.defaults:
-            group = groups.pop()
-            group.update(self._checked(self._group_defaults() | group))
+        if not self.defaults:  # torch's constructor, with the stand-in
+            return
+        group = groups.pop()
+        group.update(self._checked(group))
+        group[FORMAT_KEY] = FORMAT
+        with torch.no_grad():
             groups.append(self._adopted(group))
 
-    def _run_closure(self, closure: Callable[[], Any] | None) -> Any:
-        if closure is None:
-            return None
-        with torch.enable_grad():
-            return closure()
+    # Saving and loading.
 
-    def state_dict(self) -> dict[str, Any]:
-        """The inner optimizer's own, with our entries added: tensors and primitives."""
-        for hook in self._optimizer_state_dict_pre_hooks.values():
+    def state_dict(self) -> StateDict:
+        """Return the inner optimizer's state dict with our entries added. It holds tensors and primitives only."""
+        for hook in hooks(self, "state_dict_pre"):
             hook(self)
-        groups, saved = self.param_groups, dict(self._shared.base.state_dict())
-        saved["state"], saved["param_groups"] = dict(saved["state"]), [dict(g.items()) for g in saved["param_groups"]]
-        for index, param in _numbered(saved["param_groups"], groups):
-            if ours := {k: v for k, v in self.state.get(param, {}).items() if self._is_ours(k)}:
-                saved["state"][index] = {**saved["state"].get(index, {}), **ours}
-        self._on_save(saved)
-        for after in self._optimizer_state_dict_post_hooks.values():
-            saved = saved if (changed := after(self, saved)) is None else changed
+        saved = _saving.saved_by(self._current_base(), self._is_ours)
+        with torch.no_grad():
+            self._on_save(saved)
+        return self._through(hooks(self, "state_dict_post"), saved)
+
+    def load_state_dict(self, state_dict: StateDict) -> None:
+        """Load a copy of a saved state.
+
+        Args:
+            state_dict: this optimizer's, from any release so far, or that of the bare inner optimizer.
+
+        Raises:
+            ValueError: if it was saved for other parameters, with another constraint, by another kind of optimizer
+                or by a later release. Nothing is then changed.
+        """
+        saved = self._through(hooks(self, "load_state_dict_pre"), dict(state_dict))
+        base = self._current_base()
+        _saving.check_fits(saved, base, type(self).__name__, self._is_ours, self._COUNTER)
+        groups = [self._merged(theirs, ours) for theirs, ours in zip(saved["param_groups"], base.param_groups)]
+
+        _saving.load_into(base, saved, groups, self._is_ours, self._COUNTER)
+        self._take_over()
+        for hook in hooks(self, "load_state_dict_post"):
+            hook(self)
+
+    def _current_base(self) -> Optimizer:
+        """The base, once we have caught up with any state that it has loaded by itself."""
+        _ = self.param_groups
+        return self._shared.base
+
+    def _through(self, hooks: list[Callable[..., Any]], saved: StateDict) -> StateDict:
+        """Each hook may return a state dict to take the place of this one."""
+        for hook in hooks:
+            replacement = hook(self, saved)
+            if replacement is not None:
+                saved = replacement
         return saved
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Load a copy of this optimizer's state, of any format so far, or of the bare inner optimizer's."""
-        saved = dict(state_dict)
-        for hook in self._optimizer_load_state_dict_pre_hooks.values():
-            saved = saved if (changed := hook(self, saved)) is None else changed
-        groups = self.param_groups
-        self._check_fit(saved)
-        merged = [self._merged(theirs, ours) for theirs, ours in zip(saved["param_groups"], groups)]
-        for group, current in zip(merged, groups):
-            group.update(self._checked(group | {"params": current["params"]}))
-        self._before_load()
-
-        # torch would alias the saved tensors, and cast a counter to its parameter's dtype.
-        entries = {index: {k: _cloned(v) for k, v in state.items()} for index, state in saved["state"].items()}
-        ours = {index: {k: state.pop(k) for k in list(state) if self._is_ours(k)} for index, state in entries.items()}
-        others = copy.deepcopy({key: value for key, value in saved.items() if key not in ("state", "param_groups")})
-        self._shared.base.load_state_dict(others | {"state": entries, "param_groups": [_bare(g) for g in merged]})
-        loaded = self._shared.groups = self._shared.base.param_groups
-        for state in self.state.values():
-            for key in [key for key in state if self._is_ours(key)]:
-                del state[key]
-        for index, param in _numbered(merged, groups):
-            for key, value in ours.get(index, {}).items():
-                self.state[param][key] = value if key == self._COUNTER else value.to(param.device, param.dtype)
-        for position, group in enumerate(merged):
-            loaded[position].update({"constraint": group["constraint"]} if "constraint" in group else {})
-            loaded[position] = self._adopted(loaded[position])
-        self._after_load([group.get(FORMAT_KEY) for group in saved["param_groups"]])
-        for after in self._optimizer_load_state_dict_post_hooks.values():
-            after(self)
-
-    def _on_save(self, saved: dict[str, Any]) -> None:
-        pass
-
-    def _before_load(self) -> None:
-        pass
-
-    def _after_load(self, formats: list[int | None]) -> None:
-        pass
 
     def _is_ours(self, key: object) -> bool:
         return isinstance(key, str) and key.startswith(self._PREFIX)
 
-    def _check_fit(self, saved: dict[str, Any]) -> None:
-        if [len(g["params"]) for g in saved["param_groups"]] != [len(g["params"]) for g in self.param_groups]:
-            raise InputError("the saved state has other parameter groups; build the optimizer as it was built then")
-        for theirs, ours in zip(saved["param_groups"], self.param_groups):
-            if abs(theirs.get(FORMAT_KEY, FORMAT)) > FORMAT:
-                raise InputError(
-                    f"the saved state has format {theirs[FORMAT_KEY]}, which is too new; upgrade fogda-torch"
-                )
-            if any((key in theirs) != (key in ours) for key in ("betas", "k")):
-                raise InputError(f"this state was saved by another kind of optimizer, not by {type(self).__name__}")
-        for index, param in _numbered(saved["param_groups"], self.param_groups):
-            state: State = saved["state"].get(index, {})
-            for key, value in state.items():
-                if key != self._COUNTER and (self._is_ours(key) or (key in plain_moments(self._shared.base, state))):
-                    check_shape(param, key, value, "pass the same parameters in the same order")
+    # Pickling and copying.
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("defaults", "_shared", *self._KEPT)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        inner: dict[str, Any] = {key: state[key] for key in ("state", "param_groups") if key in state}
-        if "_base" in state:  # pickled with format 1
-            state = state | {"_shared": Shared(state["_base"], state["_base"].param_groups)}
-        defaults = state.get("defaults", getattr(self, "defaults", {}))
+        """torch's own `load_state_dict` would call this on a live optimizer, with only `state` and `param_groups`."""
+        attributes = dict(state)
+        for_base: dict[str, Any] = {key: attributes.pop(key) for key in ("state", "param_groups") if key in attributes}
+        if "_base" in attributes:  # pickled with format 1
+            attributes["_shared"] = Shared(attributes["_base"], attributes["_base"].param_groups)
+        defaults = attributes.get("defaults", getattr(self, "defaults", {}))
+
         # torch adds a key to `defaults` that our constructors may not take.
-        Optimizer.__setstate__(self, {k: v for k, v in state.items() if k not in inner} | {"defaults": {}})
+        Optimizer.__setstate__(self, attributes | {"defaults": {}})
         self.defaults = {key: value for key, value in defaults.items() if key != FORMAT_KEY}
-        if inner:
-            self._shared.base.__setstate__(inner)
+        if for_base:
+            self._shared.base.__setstate__(for_base)
 
 
-def _numbered(saved_groups: list[Group], groups: list[Group]) -> list[tuple[Any, Tensor]]:
-    return [pair for saved, group in zip(saved_groups, groups) for pair in zip(saved["params"], group["params"])]
-
-
-def _bare(group: Group) -> Group:
-    """torch copies the groups deeply, which a user's projection may not survive."""
-    return {key: None if key == "constraint" else value for key, value in group.items()}
-
-
-def _cloned(value: Any) -> Any:
-    return value.detach().clone() if isinstance(value, Tensor) else copy.deepcopy(value)
+def run_closure(closure: Callable[[], Loss] | None) -> Loss | None:
+    if closure is None:
+        return None
+    with torch.enable_grad():
+        return closure()

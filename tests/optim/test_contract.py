@@ -312,6 +312,9 @@ def test_a_backward_pass_through_weights_that_have_moved_is_refused(make):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("order", ["load, wrap", "wrap, load", "through adam"])
 def test_state_moves_whole_between_adam_and_fogda(order, dtype):
+    # From torch 2.16, a bare Adam says that it casts our counter to bfloat16. Its own count then makes that good.
+    warnings.filterwarnings("ignore", "Optimizer.load_state_dict currently casts", FutureWarning)
+
     def wrapped(adam):
         return FOGDAVI(adam, alpha=5, n=1, constraint=Box(-0.4, 0.4))
 

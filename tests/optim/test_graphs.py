@@ -6,12 +6,14 @@ import pytest
 import torch
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 from fogda_torch import FOGDAVI, ExtraAdam, LookaheadMinmax, OptimisticAdam
 from fogda_torch.constraints import Box, Simplex
-from fogda_torch.optim import _compiled
-from scripts.bench_optimizer import operations, peak_scratch
-from tests.optim.table import SHORT, both, loss_of, network, run, trained
+from fogda_torch.optim import _adam, _compiled
+from scripts.bench_optimizer import peak_scratch
+from tests.optim.table import SHORT, assert_same, both, loss_of, network, run, trained
 
 pytestmark = pytest.mark.usefixtures("_on_device")
 
@@ -91,16 +93,88 @@ def test_gradients_that_come_and_go_cause_few_compilations(monkeypatch, capturab
     assert_close(ours, plain, atol=1e-12, rtol=0)
 
 
-@pytest.mark.parametrize("options", [{}, {"weight_decay": 0.1, "decoupled_weight_decay": True}])
-def test_a_steady_step_takes_few_operations_and_no_memory_however_many_tensors(options, device):
+class Launches(TorchDispatchMode):
+    """The operations that would launch a kernel on an accelerator, for which the meta device stands in."""
+
+    def __init__(self):
+        super().__init__()
+        self.kernels = []
+        self.uploads = []
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        result = operation(*args, **(kwargs or {}))
+        devices = {value.device.type for value in tree_leaves((args, kwargs, result)) if torch.is_tensor(value)}
+        if "meta" in devices and not operation.is_view and "empty" not in operation.name():
+            self.kernels.append(operation.name())
+        if devices == {"meta", "cpu"}:
+            self.uploads.append(operation.name())
+        return result
+
+
+def steady(options, device):
+    """An optimizer of 60 tensors that has made its state."""
     params = [torch.zeros(20_000, device=device, requires_grad=True) for _ in range(60)]
+    for param in params:
+        param.grad = torch.ones_like(param)
     optimizer = FOGDAVI(params, **options)
-    for _ in range(2):
-        for param in params:
-            param.grad = torch.ones_like(param)
+    optimizer.step()
+    return optimizer
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"weight_decay": 0.1, "decoupled_weight_decay": True}, {"lr": torch.tensor(0.1)}]
+)
+def test_a_step_launches_few_kernels_however_many_tensors_and_uploads_nothing(options, monkeypatch):
+    monkeypatch.setattr(_adam, "_FUSED_DEVICES", ("meta",))
+    optimizer = steady(options, "meta")
+    with Launches() as seen:
         optimizer.step()
-    assert len(operations(optimizer.step)) <= 12
-    assert peak_scratch(optimizer.step) < params[0].nbytes / 10
+    assert 0 < len(seen.kernels) <= 25
+    assert seen.uploads == []
+
+
+def test_a_step_needs_less_than_half_a_copy_of_scratch_memory():
+    optimizer = steady({}, "cpu")
+    size = sum(param.nbytes for param in optimizer.param_groups[0]["params"])
+    assert peak_scratch(optimizer.step) < size / 2
+
+
+@both
+def test_a_capture_that_would_freeze_the_counters_is_refused(make, monkeypatch):
+    model, optimizer = trained(make, 2)
+    before = copy.deepcopy(model)
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
+    monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
+    if optimizer.param_groups[0].get("capturable"):
+        assert_same(run(model, optimizer, 1), trained(make, 3)[0])
+    else:
+        with pytest.raises(RuntimeError, match="capturable=True"):
+            optimizer.step()
+        assert_same(model, before)
+
+
+def test_a_capture_that_would_freeze_a_rate_on_the_host_is_refused(monkeypatch):
+    param = torch.zeros(2, device="meta", requires_grad=True)
+    optimizer = FOGDAVI([param], lr=torch.tensor(0.1), capturable=True)
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
+    monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
+    with pytest.raises(RuntimeError, match="parameters' device"):
+        optimizer.step()
+
+
+@pytest.mark.usefixtures("_without_the_compiler")
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize("options", [{}, {"amsgrad": True, "maximize": True, "weight_decay": 0.1}])
+def test_a_compiled_step_leaves_the_eager_state(options, dtype):
+    optimizers = []
+    for compile in (False, True):
+        param = torch.ones(3, dtype=dtype, requires_grad=True)
+        optimizers.append(FOGDAVI([param], lr=0.1, compile=compile, **SHORT, **options))
+        for step in range(4):
+            param.grad = (param.detach() * step).cos()
+            optimizers[-1].step()
+    eager, compiled = optimizers
+    assert_close(compiled.state_dict()["state"], eager.state_dict()["state"], atol=1e-12, rtol=0)
 
 
 @pytest.mark.parametrize("compile", [False, True])

@@ -3,11 +3,13 @@
 import sys
 from contextlib import nullcontext
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
+from torch import compile as trace
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
@@ -47,6 +49,17 @@ def train(model, optimizers, batch, steps):
 def state_of(model, optimizers):
     states = [get_state_dict(model, optimizer) for optimizer in optimizers]
     return {"model": states[0][0], "0": states[0][1], "1": states[1][1]}
+
+
+def in_half_precision(sharded):
+    """Both ranks take the whole batch, so that their mean gradient has no rounding of its own."""
+
+    def make(params):
+        return FOGDAVI(params, lr=0.01, weight_decay=0.1, decoupled_weight_decay=True, constraint=Box(-0.4, 0.4))
+
+    batch = BATCH.bfloat16()
+    expected = train(*build(make, lambda model: model.bfloat16()), batch, 3)
+    assert_close(train(*build(make, lambda model: sharded(model.bfloat16())), batch, 3), expected)
 
 
 def with_zero(mine):
@@ -89,10 +102,13 @@ def main(folder):
             set_state_dict(model, optimizer, model_state_dict=state["model"], optim_state_dict=state[str(index)])
         assert_close(train(model, optimizers, mine, 4), expected, atol=1e-10, rtol=0)
 
-    compiled = train(*build(lambda p: FOGDAVI(p, lr=0.01, compile=True), sharded), mine, 4)
+    # Sharding matters to the tracing, and not to the C++ compiler, which would take half a minute on each rank.
+    with mock.patch.object(torch, "compile", lambda function, **_: trace(function, backend="aot_eager")):
+        compiled = train(*build(lambda p: FOGDAVI(p, lr=0.01, compile=True), sharded), mine, 4)
     assert_close(compiled, train(*build(lambda p: FOGDAVI(p, lr=0.01), lambda model: model), BATCH, 4))
     with pytest.raises(ValueError, match="sharded"):
         FOGDAVI(sharded(network()).parameters(), constraint=Simplex())
+    in_half_precision(sharded)
     with_zero(mine)
     print("all matched")
     dist.destroy_process_group()

@@ -1,0 +1,174 @@
+"""Wrapping a user's optimizer: which ones can be wrapped, and how u is read off their step."""
+
+import weakref
+from collections.abc import Callable
+
+from torch import Tensor, optim
+from torch.optim import SGD, Adam, AdamW, Optimizer, RMSprop
+
+from fogda_torch._checks import InputError
+from fogda_torch.optim import _adam, _device, _half
+from fogda_torch.optim._state import Group, State, fit, fit_counter, params_of, plain_moments
+from fogda_torch.optim._wrapper import Wrapper
+
+_UNWRAPPABLE = {
+    "LBFGS": "it evaluates the loss several times in a step, and a game has no one loss to lower. Wrap SGD or Adam.",
+    "SparseAdam": "in fOGDA every coordinate moves at every step. Wrap SGD, which takes sparse gradients, or Adam.",
+    "ZeroRedundancyOptimizer": "each rank has a part of its state. Pass optimizer_class=FOGDAVI to it instead.",
+    "AcceleratedOptimizer": "it may skip steps. Wrap the plain optimizer, and prepare FOGDAVI instead.",
+}
+# But for weight decay, their steps do not depend on the weights.
+_WEIGHT_BLIND = (
+    SGD,
+    Adam,
+    AdamW,
+    RMSprop,
+    optim.Adadelta,
+    optim.Adagrad,
+    optim.Adamax,
+    optim.NAdam,
+    optim.RAdam,
+    optim.Rprop,
+)
+_WRAPPER_BY_ID: weakref.WeakValueDictionary[int, Wrapper] = weakref.WeakValueDictionary()
+
+
+def check_wrappable(base: Optimizer) -> None:
+    name = type(base).__name__
+    for kind in type(base).__mro__:
+        if kind.__name__ in _UNWRAPPABLE:
+            raise InputError(f"FOGDAVI cannot wrap {kind.__name__}: {_UNWRAPPABLE[kind.__name__]}")
+    if isinstance(base, Wrapper) or id(base) in _WRAPPER_BY_ID:
+        raise InputError(
+            f"this {name} is, or is already wrapped by, a fogda-torch optimizer. Wrap a new "
+            "first-order optimizer; LookaheadMinmax is stepped beside FOGDAVI, not inside it."
+        )
+    saves_in_its_own_way = type(base).state_dict is not Optimizer.state_dict
+    if saves_in_its_own_way and not {"state", "param_groups"} <= base.state_dict().keys():
+        raise InputError(f"the state_dict of {name} lacks state and param_groups, so ours would be lost")
+
+
+def note_wrapped(base: Optimizer, wrapper: Wrapper) -> None:
+    _WRAPPER_BY_ID[id(base)] = wrapper
+
+
+def takes_sparse(base: Optimizer, group: Group) -> bool:
+    return isinstance(base, SGD | optim.Adagrad) and not group.get("fused")
+
+
+def fit_state(base: Optimizer, param: Tensor, state: State, group: Group) -> None:
+    """torch's optimizers check their state no more than Adam's fused kernel does."""
+    moments = plain_moments(base, state)
+    fit(param, state, moments)
+    step = state.get("step")
+    if moments and isinstance(step, Tensor) and (step.ndim > 0 or group.get("fused")):
+        fit_counter(state, "step", step.device)
+
+
+def directions(base: Optimizer, params: list[Tensor]) -> dict[Tensor, Tensor]:
+    """Let `base` step, and return u for each of `params`. They keep their values, also if it raises."""
+    u = _observed(base, params)
+    for group in base.param_groups:
+        rule = pooled_rule(base, group)
+        if rule is None:
+            continue
+        for param in params_of(group):
+            if param in u:
+                u[param].copy_(rule(param, base.state[param], group))
+    return u
+
+
+def _observed(base: Optimizer, params: list[Tensor]) -> dict[Tensor, Tensor]:
+    """Read off how far a step of `base` moves the parameters, and move them back."""
+    before = {param: param.clone() for param in params}
+    grads = [param.grad for param in params]
+    u = {}
+    try:
+        decays = _start_half_from_zero(base, before)
+        base.step()
+        for param in params:
+            w = before[param]
+            u[param] = w * decays[param] - param if param in decays else w - param
+            # An infinite weight is a mask, and does not move.
+            u[param].masked_fill_(w.isinf(), 0)
+            # Adding u back could be off by a rounding; a copy is exact.
+            param.copy_(before.pop(param))
+    finally:
+        for param, w in before.items():
+            param.copy_(w)
+        for param, grad in zip(params, grads):
+            param.grad = grad
+    return u
+
+
+def _start_half_from_zero(base: Optimizer, before: dict[Tensor, Tensor]) -> dict[Tensor, float | Tensor]:
+    """A weight in half precision would round most of its step away, so that step is taken from zero.
+
+    A coupled weight decay goes into the gradients. For each weight that is zeroed, this returns the share of it
+    that a decoupled decay would have taken.
+    """
+    decays: dict[Tensor, float | Tensor] = {}
+    if type(base) not in _WEIGHT_BLIND:
+        return decays
+    for group in base.param_groups:
+        decay = group.get("weight_decay", 0)
+        is_decoupled = group.get("decoupled_weight_decay", False)
+        for param in params_of(group):
+            if param.grad is None or param.dtype not in _half.HALF:
+                continue
+            if decay and not is_decoupled:
+                param.grad = param.grad.add(before[param], alpha=-decay if group["maximize"] else decay)
+            decays[param] = _device.rate(group, param) * decay if is_decoupled else 0
+            param.zero_()
+    return decays
+
+
+# For a set that couples coordinates, u is worked out anew with one second moment for all of them.
+# `_adam.direction_from_moments` says why.
+
+
+def _pooled_adam(param: Tensor, state: State, group: Group) -> Tensor:
+    step = state["step"]
+    is_on_host = step.is_cpu and not group["capturable"]
+    count = int(step) if is_on_host else step.to(_half.wide_dtype(param))
+    numbers = _adam.numbers(group, count, _device.rate(group, param))
+    moments = {key: _half.widened([state[key]]) for key in _adam.moment_keys(group)}
+    return _adam.direction_from_moments([param], moments, group, numbers)[0]
+
+
+def _pooled_rmsprop(param: Tensor, state: State, group: Group) -> Tensor:
+    assert param.grad is not None
+    grad = -param.grad if group["maximize"] else param.grad
+    if group["weight_decay"]:
+        grad = grad + group["weight_decay"] * param
+    second_moment = state["square_avg"]
+    if group["centered"]:
+        second_moment = second_moment - state["grad_avg"] ** 2
+    divisor = group["constraint"]._pool(second_moment).sqrt() + group["eps"]
+    return _device.rate(group, param) * grad / divisor
+
+
+PooledRule = Callable[[Tensor, State, Group], Tensor]
+
+_POOLED_RULES: dict[type[Optimizer], PooledRule | None] = {
+    SGD: None,
+    Adam: _pooled_adam,
+    AdamW: _pooled_adam,
+    RMSprop: _pooled_rmsprop,
+}
+
+
+def pooled_rule(base: Optimizer, group: Group) -> PooledRule | None:
+    """The function that gives a u fit for the group's constraint, or None if the optimizer's own u is."""
+    constraint = group["constraint"]
+    if constraint is None or constraint.separable:
+        return None
+    name = type(base).__name__
+    if isinstance(base, RMSprop) and group["momentum"]:
+        name += " with momentum"
+    elif type(base) in _POOLED_RULES:
+        return _POOLED_RULES[type(base)]
+    raise InputError(
+        f"{type(constraint).__name__} couples coordinates, and {name} may scale each one differently, so the "
+        "method would stop at a wrong point. Wrap SGD, Adam, AdamW or RMSprop without momentum, or use a Box."
+    )

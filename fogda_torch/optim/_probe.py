@@ -1,0 +1,50 @@
+"""The dummy step by which a distributed checkpointer makes an optimizer's state appear. It must count for nothing."""
+
+import torch
+from torch import Tensor
+
+from fogda_torch.optim._clamping import UNEDITED
+from fogda_torch.optim._device import has_no_rate
+from fogda_torch.optim._state import CPU, Group, State, States, has_values, params_of
+from fogda_torch.optim._update import CALLS
+
+# The value of CALLS in a wrapped optimizer's state that exists only so that a checkpoint can be loaded into it.
+PLACEHOLDER = -1
+
+
+def is_probe(groups: list[Group], states: States) -> bool:
+    """Whether this step has no state, no rate and no gradient."""
+    if any(states.get(param) for group in groups for param in group["params"]):
+        return False
+    if not all(has_no_rate(group) for group in groups):
+        return False
+    grads = [param.grad for param in params_of(*groups) if param.grad is not None]
+    return not any(has_values(grad) and grad.any() for grad in grads)
+
+
+def make_placeholder(state: State) -> None:
+    """A wrapped optimizer makes its state by stepping, so that step has to be taken out again."""
+    for tensor in _tensors(state):
+        tensor.zero_()
+    state[CALLS] = torch.tensor(PLACEHOLDER, dtype=torch.float32, device=CPU)
+
+
+def is_placeholder(state: State) -> bool:
+    """A placeholder's counter is kept on the CPU, so that no step has to wait for the answer."""
+    calls = state.get(CALLS, 0)
+    is_on_device = isinstance(calls, Tensor) and not calls.is_cpu
+    return not is_on_device and int(calls) == PLACEHOLDER
+
+
+def drop_if_placeholder(state: State) -> None:
+    """Let the wrapped optimizer begin in its own way, unless its checkpoint has been loaded into the placeholder."""
+    if not is_placeholder(state):
+        return
+    if any(has_values(tensor) and tensor.any() for tensor in _tensors(state)):
+        state[CALLS] = 0
+    else:
+        state.clear()
+
+
+def _tensors(state: State) -> list[Tensor]:
+    return [value for key, value in state.items() if key not in (CALLS, UNEDITED) and isinstance(value, Tensor)]
