@@ -10,6 +10,7 @@ from lightning_fabric import Fabric
 from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict, set_optimizer_state_dict
 from torch.testing import assert_close
 
+from fogda_torch import FOGDAVI
 from tests.optim.table import FOGDAS, assert_same, fogda, loss_of, network, run, through_a_file, trained
 
 pytestmark = pytest.mark.usefixtures("_on_device")
@@ -123,3 +124,86 @@ def test_lightning_validates_at_z_saves_there_and_resumes(tmp_path, device):
     fit(1)
     assert "fogda_w" in torch.load(tmp_path / "epoch=0.ckpt", weights_only=True)["optimizer_states"][0]["state"][0]
     assert_same(fit(2, ckpt_path=tmp_path / "epoch=0.ckpt"), trained(FOGDAS["default"], 6)[0])
+
+
+def tied_through_data():
+    model = torch.nn.Sequential(torch.nn.Linear(3, 4), torch.nn.Linear(4, 3)).double()
+    model[1].weight.data = model[0].weight.data.t()
+    return model
+
+
+def test_weights_that_share_their_memory_show_z_and_get_w_back():
+    """Over SGD the method is linear, so two tied weights move as one does that has the sum of their gradients."""
+    model = tied_through_data()
+    one = model[0].weight.detach().clone().requires_grad_()
+    tied, single = (FOGDAVI(torch.optim.SGD(params, 0.1), n=1) for params in (model.parameters(), [one]))
+    for _ in range(4):
+        tied.zero_grad()
+        loss_of(model).backward()
+        one.grad = model[0].weight.grad + model[1].weight.grad.t()
+        tied.step()
+        single.step()
+    w = copy.deepcopy(model)
+    with tied.last_iterate(), single.last_iterate():
+        assert_close(model[0].weight, one)
+    assert_same(model, w)
+    tied.eval()
+    tied.train()
+    assert_same(model, w)
+
+
+@pytest.mark.parametrize("name", ["default", "optimistic"])
+def test_tied_weights_that_were_saved_at_z_resume_exactly(name):
+    model = tied_through_data()
+    optimizer = FOGDAS[name](model.parameters())
+    run(model, optimizer, 4)
+    w = copy.deepcopy(model)
+    optimizer.eval()
+    weights, state = through_a_file((model.state_dict(), optimizer.state_dict()))
+    model = tied_through_data()
+    optimizer = FOGDAS[name](model.parameters())
+    optimizer.load_state_dict(state)
+    model.load_state_dict(weights)
+    optimizer.train()
+    assert_same(model, w)
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        FOGDAS["simplex"],
+        lambda params: FOGDAVI(params, compile=True),
+        lambda params: torch.compile(FOGDAVI(params).step, backend="eager")(),
+    ],
+    ids=["constraint", "compile=True", "torch.compile"],
+)
+def test_weights_that_share_their_memory_are_refused_where_a_step_would_be_wrong(use):
+    with pytest.raises(ValueError, match="one Parameter in both places"):
+        use(tied_through_data().parameters())
+
+
+@fogda
+def test_w_comes_back_whatever_happens_to_the_state(make):
+    model, optimizer = trained(make, 4)
+    w = copy.deepcopy(model)
+    optimizer.eval()
+    optimizer.state.clear()
+    optimizer.train()
+    assert_same(model, w)
+
+
+def test_train_says_when_it_cannot_bring_w_back():
+    model, optimizer = trained(FOGDAS["default"], 4)
+    optimizer.eval()
+    rounded = copy.deepcopy(model.half().float())
+    with pytest.warns(UserWarning, match="4 of the parameters were changed after eval"):
+        optimizer.train()
+    assert_same(model, rounded)
+
+
+def test_a_copy_that_is_made_inside_a_block_can_train_on():
+    model, optimizer = trained(FOGDAS["simplex"], 4)
+    with optimizer.last_iterate():
+        twin, twins_optimizer = copy.deepcopy((model, optimizer))
+    twins_optimizer.train()
+    assert_same(run(twin, twins_optimizer, 2), run(model, optimizer, 2))
