@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from torch._inductor import config as inductor_config
 from torch.optim import SGD, Adam, AdamW, RMSprop
 from torch.testing import assert_close
 
@@ -111,7 +112,9 @@ def test_the_compiled_step_is_the_same_and_compiles_once_while_k_and_lr_change(o
     settings = {"alpha": 5, "n": 2, "constraint": constraint, **options}
     counts = torch._dynamo.utils.counters["stats"]
     before = counts["unique_graphs"]
-    compiled = trajectory(lambda params: FOGDAVI(params, compile=True, **settings))
+    # Trying out the CPU's vector instructions would take longer than all the compilations.
+    with inductor_config.patch({"cpp.vec_isa_ok": False}):
+        compiled = trajectory(lambda params: FOGDAVI(params, compile=True, **settings))
     assert counts["unique_graphs"] == before + 1
     assert_close(compiled, trajectory(lambda params: FOGDAVI(params, **settings)), atol=1e-12, rtol=0)
 
