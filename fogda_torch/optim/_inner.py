@@ -8,6 +8,7 @@ from torch.optim import SGD, Adam, AdamW, Optimizer, RMSprop
 
 from fogda_torch._checks import InputError
 from fogda_torch.optim import _adam, _device, _half
+from fogda_torch.optim._lists import shard
 from fogda_torch.optim._state import Group, State, fit, fit_counter, params_of, plain_moments
 from fogda_torch.optim._wrapper import Wrapper
 
@@ -90,7 +91,7 @@ def _observed(base: Optimizer, params: list[Tensor]) -> dict[Tensor, Tensor]:
             w = before[param]
             u[param] = w * decays[param] - param if param in decays else w - param
             # An infinite weight is a mask, and does not move.
-            u[param].masked_fill_(w.isinf(), 0)
+            shard(u[param]).masked_fill_(shard(w).isinf(), 0)
             # Adding u back could be off by a rounding; a copy is exact.
             param.copy_(before.pop(param))
     finally:

@@ -62,6 +62,18 @@ def in_half_precision(sharded):
     assert_close(train(*build(make, lambda model: sharded(model.bfloat16())), batch, 3), expected)
 
 
+def saved_at_z(sharded, mine):
+    model, optimizers = build(boxed, sharded)
+    train(model, optimizers, mine, 2)
+    w = [param.full_tensor().clone() for param in model.parameters()]
+    for loads in (False, True):
+        optimizers[0].eval()
+        if loads:
+            optimizers[0].load_state_dict(optimizers[0].state_dict())
+        optimizers[0].train()
+        assert_close([param.full_tensor() for param in model.parameters()], w, atol=0, rtol=0)
+
+
 def with_zero(mine):
     def make(params):
         return ZeroRedundancyOptimizer(list(params), FOGDAVI, lr=0.01, n=2, constraint=Box(-0.4, 0.4))
@@ -109,6 +121,7 @@ def main(folder):
     with pytest.raises(ValueError, match="sharded"):
         FOGDAVI(sharded(network()).parameters(), constraint=Simplex())
     in_half_precision(sharded)
+    saved_at_z(sharded, mine)
     with_zero(mine)
     print("all matched")
     dist.destroy_process_group()
