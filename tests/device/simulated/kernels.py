@@ -1,0 +1,77 @@
+"""The device's kernels: each checks CUDA's rules, and runs the CPU's kernel on the same memory."""
+
+import re
+from functools import partial
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from tests.device.simulated import generators
+from tests.device.simulated.memory import AS_CPU, on_device, on_host, point_at, tensors_in
+from tests.device.simulated.rules import check_and_count
+
+# A library's kernels last only as long as it does.
+_ATEN = torch.library.Library("aten", "IMPL")
+_ALL_OPERATORS = torch.library.Library("_", "IMPL")
+
+
+def register_kernels():
+    """Whatever has a kernel of its own on CUDA gets one here, so composite operators break up as they do there."""
+    has_kernel = torch._C._dispatch_has_kernel_for_dispatch_key
+    for name in torch._C._dispatch_get_all_op_names():
+        if not name.startswith("aten::"):
+            continue
+        if has_kernel(name, "CUDA") or has_kernel(name, "CPU") or name in ("aten::copy_", "aten::convolution"):
+            op = _operator(name)
+            is_view = op.is_view or name.startswith(("aten::set_.source", "aten::is_set_to"))
+            _ATEN.impl(op, partial(op.redispatch, AS_CPU) if is_view else partial(_kernel, op), "PrivateUse1")
+
+
+def _kernel(op, *args, **kwargs):
+    check_and_count(op, args, kwargs)
+    schema = op._schema
+    if any(argument.name == "generator" and argument.kwarg_only for argument in schema.arguments):
+        generator = kwargs.setdefault("generator", generators.GLOBAL)
+        if not generators.is_on_sim(generator):
+            raise RuntimeError("Expected a 'sim' device type for generator but found 'cpu'")
+
+    given = dict(zip((argument.name for argument in schema.arguments), args)) | kwargs
+    host = {name: on_host(value) for name, value in given.items()}
+    if any(str(a.type) == "Tensor" and isinstance(given.get(a.name), int | float) for a in schema.arguments):
+        op = op.overloadpacket  # a wrapped number arrives as a Python number, which another overload takes
+    result = op(*list(host.values())[: len(args)], **{name: host[name] for name in kwargs})
+
+    written = [a.name for a in schema.arguments if a.alias_info and a.alias_info.is_write and a.name in given]
+    for name in written:
+        for ours, theirs in zip(tensors_in(given[name]), tensors_in(host[name])):
+            was_resized = (ours.shape, ours.stride()) != (theirs.shape, theirs.stride())
+            if was_resized:
+                point_at(ours, theirs)
+    returns_its_arguments = schema.returns and schema.returns[0].alias_info
+    if not returns_its_arguments:
+        return on_device(result)
+    return given[written[0]] if len(schema.returns) == 1 else tuple(given[name] for name in written)
+
+
+def register_autocast():
+    """With CUDA's lists of operators, from torch's own header."""
+    _ALL_OPERATORS.fallback(torch.library.fallthrough_kernel, "AutocastPrivateUse1")
+    header = (Path(torch.__file__).parent / "include/ATen/autocast_mode.h").read_text()
+    for policy in ("LOWER_PRECISION_FP", "FP32", "FP32_SET_OPT_DTYPE"):
+        macro = header.split(f"AT_FORALL_{policy}(_)")[1].split("\n\n")[0]
+        for packet, overload in re.findall(r"_\((\w+)(?:, (\w+))?\)", macro):
+            op = _operator(f"{packet}.{overload}")
+            _ATEN.impl(op, partial(_autocast, op, policy == "LOWER_PRECISION_FP"), "AutocastPrivateUse1")
+
+
+def _autocast(op, is_lowered, *args, **kwargs):
+    dtype = torch.get_autocast_dtype("sim") if is_lowered else torch.float32
+    castable = (torch.float16, torch.bfloat16, torch.float32)
+    with torch._C._ExcludeDispatchKeyGuard(torch._C.DispatchKeySet(torch._C.DispatchKey.AutocastPrivateUse1)):
+        return op(*(a.to(dtype) if isinstance(a, Tensor) and a.dtype in castable else a for a in args), **kwargs)
+
+
+def _operator(name):
+    packet, _, overload = name.removeprefix("aten::").partition(".")
+    return getattr(getattr(torch.ops.aten, packet), overload or "default")

@@ -1,0 +1,17 @@
+"""Runs `trials.py`, in a process of its own, since the simulated device patches torch."""
+
+import pytest
+import torch
+
+from tests.device import simulated
+from tests.processes import ROOT, python
+
+
+@pytest.mark.parametrize("part", ["recipe", "not recipe"])
+def test_on_a_second_device(part, tmp_path):
+    missing = simulated.what_is_missing()
+    if missing:
+        pytest.skip(f"the simulated device needs {missing}, and this is torch {torch.__version__}")
+    options = ["-q", "-p", "no:cacheprovider", "--basetemp", tmp_path / "trials", "--tb=short", "-k", part]
+    result = python("-m", "pytest", "tests/device/trials.py", *options, cwd=ROOT)
+    assert result.returncode == 0, result.stdout + result.stderr
