@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from fogda_torch.gan._networks import Discriminator, Generator
 
 __all__ = ["Discriminator", "Generator"]
-if find_spec("pytorch_lightning") or find_spec("lightning"):  # `import *` works without them too
+if find_spec("pytorch_lightning"):  # `import *` works without it too
     __all__ += ["GAN", "Adversarial", "Averaging"]
 
 __getattr__, __dir__ = exports(

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from fogda_torch.constraints import Affine, Box, HalfSpace, L1Ball, L2Ball, NonNegative, Product, Simplex
-from scripts.bench_optimizer import operations
 from tests.reference import onto_simplex
 
 KINDS = {
@@ -50,6 +50,14 @@ def test_a_product_acts_as_its_sets_do_one_by_one(kinds):
     assert_close(product._pool(v), one_by_one(lambda C, part: C._pool(part).expand_as(part), sets, sizes, v))
 
 
+class Operations(TorchDispatchMode):
+    count = 0
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        self.count += 1
+        return operation(*args, **(kwargs or {}))
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_operations_do_not_grow_with_the_number_of_sets(kind):
     def count_for(count):
@@ -57,7 +65,9 @@ def test_the_operations_do_not_grow_with_the_number_of_sets(kind):
         product = Product([Product(sets, sizes), None], [sum(sizes), 1])
         x = torch.randn(sum(sizes) + 1)
         product(x)
-        return len(operations(lambda: product(x)))
+        with Operations() as operations:
+            product(x)
+        return operations.count
 
     assert count_for(200) == count_for(10)
 

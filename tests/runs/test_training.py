@@ -231,7 +231,9 @@ def test_a_training_step_reads_no_value_on_the_host(train, images, monkeypatch):
 
     class Watch(torch.overrides.TorchFunctionMode):
         def __torch_function__(self, function, types, args=(), kwargs=None):
-            reads.append(getattr(function, "__name__", ""))
+            # Like Adam, the optimizers keep their counters on the host. tests/device holds them to no wait.
+            if "optim" not in Path(sys._getframe(1).f_code.co_filename).parts:
+                reads.append(getattr(function, "__name__", ""))
             return function(*args, **(kwargs or {}))
 
     def watched(self, batch):
