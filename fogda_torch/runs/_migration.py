@@ -38,17 +38,15 @@ def _merged(base: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]
 
 
 def migrated_record(record: dict[str, Any]) -> dict[str, Any]:
-    if record["format"] >= 3:
-        return record
     settings = Settings.parse(completed(record["settings"], decoder=1))
     # Reports group by the recipe, so an earlier run must have the keys of a later one.
-    return record | {"settings": settings.plain(), "recipe": recipe(settings) | record["recipe"], "environments": []}
+    return {"environments": [], **record, "settings": settings.plain(), "recipe": recipe(settings) | record["recipe"]}
 
 
 def migrated_checkpoint(content: dict[str, Any]) -> dict[str, Any]:
+    content = content | {"settings": completed(content["settings"], decoder=1)}
     if content["format"] < 3:
-        # Every generator took its statistics from batches of 128.
-        content = content | {"settings": completed(content["settings"], decoder=1), "generator_batch": 128}
+        content["generator_batch"] = 128  # from which every generator took its statistics
     if content["format"] < 2:
         iteration = content["iteration"]
         syncs = iteration // content["settings"]["optimizer"]["lookahead_k"]
