@@ -15,6 +15,12 @@ from fogda_torch._cache import cache_entry
 from fogda_torch._checks import InputError
 from fogda_torch._files import write_atomically
 
+# By SHA-256.
+_PUBLISHED_WEIGHTS = {
+    "6726825d0af5f729cebd5821db510b11b1cfad8faad88a03f1befd49fb9129b2": "torch-fidelity's Inception",
+    "579344248a93e23026e6b78f1f6faf0bc1d282386f6c881cdbaacd49cabf77db": "EfficientNet-lite0",
+}
+
 
 def serialised(content: Any) -> io.BytesIO:
     """With all tensors on the CPU, so that it loads on any machine."""
@@ -45,7 +51,22 @@ def load(path: Path, fix: str) -> Any:
     except (PermissionError, MemoryError):
         raise
     except Exception as error:  # a damaged file can fail in many ways
+        if "not in the zipfile format" in str(error):
+            return _load_published(path, fix)
         raise InputError(f"{path} is damaged, or holds more than tensors and plain values; {fix}") from error
+
+
+def _load_published(path: Path, fix: str) -> Any:
+    """A file in the format from before torch 1.6, which newer torch reads only by unpickling it.
+
+    So it must be one of the two published files, bit for bit.
+    """
+    content = path.read_bytes()
+    if hashlib.sha256(content).hexdigest() not in _PUBLISHED_WEIGHTS:
+        raise InputError(
+            f"{path} is damaged, or in the format from before torch 1.6, which this torch cannot read safely; {fix}"
+        )
+    return torch.load(io.BytesIO(content), map_location="cpu", weights_only=False)
 
 
 def fingerprint(tensors: Iterable[Tensor]) -> str:

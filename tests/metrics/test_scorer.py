@@ -211,3 +211,21 @@ def test_published_statistics(fogda, finished_run, images, tmp_path, dtype):
     )
     np.savez(tmp_path / "stats.npz", mu=np.zeros(2048), sigma=np.eye(2))
     assert "128 features" in fogda("evaluate", finished_run, *options, status=2).err
+
+
+def test_where_torch_refuses_its_old_format_only_the_published_weights_are_unpickled(tmp_path, monkeypatch):
+    usual = torch.load
+    unpickled = []
+
+    def as_in_torch_2_16(file, weights_only, **options):
+        if weights_only:
+            raise pickle.UnpicklingError("Cannot use weights_only with a checkpoint that is not in the zipfile format")
+        unpickled.append(file)
+        return usual(file, weights_only=False, **options)
+
+    monkeypatch.setattr(torch, "load", as_in_torch_2_16)
+    torch.save({"weight": torch.ones(1)}, tmp_path / "other.pth", _use_new_zipfile_serialization=False)
+    with pytest.raises(ValueError, match="cannot read safely"):
+        _scorer.pretrained("inception", str(tmp_path / "other.pth"))
+    assert unpickled == []
+    assert _scorer.pretrained("efficientnet")(noise(1)).shape == (1, 1280)

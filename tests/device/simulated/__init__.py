@@ -1,7 +1,7 @@
 """A second device, `sim`, that computes on the CPU, is as strict as CUDA, and counts what a GPU would be asked to do.
 
 Its tensors are plain `torch.Tensor`s under torch's spare backend, laid over host memory. `install` patches torch and
-Lightning for good, so it belongs in a process of its own. It needs private parts of torch 2.14.
+Lightning for good, so it belongs in a process of its own. It needs private parts of torch 2.14 or later.
 """
 
 from pathlib import Path
@@ -17,7 +17,7 @@ def what_is_missing():
         ),
         "storages over foreign memory": hasattr(torch._C, "_construct_storage_from_data_pointer"),
         "its C++ headers": (Path(torch.__file__).parent / "include/ATen/autocast_mode.h").exists(),
-        "the internals of 2.14": torch.__version__.startswith("2.14."),
+        "the internals of 2.14": torch.__version__ >= "2.14",
     }
     return next((need for need, is_there in needs.items() if not is_there), None)
 
