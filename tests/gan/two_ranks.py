@@ -77,6 +77,7 @@ def check_labels():
     batches = [(torch.ones(4, 1), torch.full((4,), dist.get_rank()))] * 5
     gan = GAN(Labelled(1, 1), Labelled(1, 1), 1)
     on_two_ranks(max_steps=5).fit(gan, DataLoader(batches, batch_size=None))
+    assert gan.trainer.strategy.model is gan  # DDP's wrapper has been dropped
     assert gan.labels.bincount().tolist() == [20, 20]
 
 

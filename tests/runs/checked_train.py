@@ -18,6 +18,9 @@ STEP = GAN.training_step
 
 
 def checked_step(gan, batch):
+    # Lightning would build DDP's wrapper on a side stream, and broadcast through the device for the time limit.
+    assert gan.trainer.strategy.model is gan
+    gan.trainer.strategy.broadcast = None
     STEP(gan, batch)
     assert torch.equal(*both(parameters_to_vector(gan.parameters())))
     for draw in (gan._latents_for(batch[0], step=0), batch[0]):

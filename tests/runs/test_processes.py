@@ -84,6 +84,7 @@ def test_two_ranks_stop_together_resume_and_agree_with_torchrun(images, tmp_path
     assert resumed.stdout.count("Run finished") == 1
 
     # This entry point also asserts, after every iteration, that the ranks hold equal weights.
+    settings["trainer.max_time"] = "00:01:00:00"
     checked = python(
         *torchrun("-m", "tests.runs.checked_train", *tiny(images, **settings, iterations=end, out_dir=whole))
     )
