@@ -47,14 +47,14 @@ def _encoding_of(content: bytes) -> str:
 
 
 def read_yaml(file: Path) -> dict[str, Any]:
-    content = OmegaConf.to_container(_parsed(file))
+    content = OmegaConf.to_container(_parsed(read_text(file), file))
     if not isinstance(content, dict):
         raise InputError(f"{file} must hold settings, as lines of key: value")
     return {str(key): value for key, value in content.items()}
 
 
-def _parsed(file: Path) -> Any:
-    stream = io.StringIO(read_text(file), newline=None)
+def _parsed(text: str, file: Path) -> Any:
+    stream = io.StringIO(text, newline=None)
     stream.name = str(file)  # for YAML's messages
     return OmegaConf.load(stream)
 
@@ -74,5 +74,8 @@ class FileConfigSource(file_config_source.FileConfigSource):
         file = Path(self.path, self._normalize_file_name(config_path))
         if not file.exists():
             return super().load_config(config_path)
-        header = self._get_header_dict(read_text(file))
-        return ConfigResult(config=_parsed(file), path=f"file://{self.path}", provider=self.provider, header=header)
+        text = read_text(file)
+        header = self._get_header_dict(text)
+        return ConfigResult(
+            config=_parsed(text, file), path=f"file://{self.path}", provider=self.provider, header=header
+        )

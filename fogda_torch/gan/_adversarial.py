@@ -19,11 +19,11 @@ from fogda_torch.gan._lightning import pl, warn_if_ambiguous
 from fogda_torch.gan._logging import LossMeter, log_values
 from fogda_torch.gan._players import OPPONENT, PLAYERS, Terms
 from fogda_torch.gan._snapshots import Inputs
+from fogda_torch.gan._weights import WEIGHTS
 from fogda_torch.optim import FOGDAVI, ExtraAdam
 
 MakeOptimizer = Callable[[Iterator[nn.Parameter]], Optimizer]
 
-KINDS = ("last", "last_z", "uniform", "ema", "ema_slow")
 _LETTERS = {"generator": "G", "discriminator": "D"}  # in the progress bar
 
 
@@ -315,8 +315,9 @@ class Adversarial(pl.LightningModule):
 
     def _new_snapshot(self, kind: str, inputs: Inputs | None) -> nn.Module:
         found = self._weights()
-        if kind not in found and self.iteration == 0 and _lightning_internals.is_in_evaluation_step(self):
-            kind = "last" if kind in KINDS else kind  # before the first step, they are all the same
+        is_validating_untrained = self.iteration == 0 and _lightning_internals.is_in_evaluation_step(self)
+        if is_validating_untrained and kind in WEIGHTS and kind not in found:
+            kind = "last"  # before the first step, all kinds are the same
         if kind not in found:
             raise InputError(
                 f"there are no {kind} weights, only {', '.join(found)}. Averages need a fit with Averaging(), "

@@ -47,7 +47,7 @@ class Averages:
         if not self.belong_to(generator):
             warnings.warn("the averages were those of another generator, so they start again", stacklevel=1)
             self.load_state_dict({"counts": {}, "means": {}})
-        if self._left_at not in (None, fingerprint(generator.parameters())):
+        if self._left_at is not None and self._left_at != fingerprint(generator.parameters()):
             warnings.warn(
                 "the generator's weights have changed since the last fit, and its averages go on from the earlier "
                 "ones; to start them again, make a new module and a new Averaging",

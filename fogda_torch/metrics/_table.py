@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
+from fogda_torch.gan._weights import WEIGHTS as WEIGHTS
+
 IS_SPLITS = 10
 # The Inception score needs two samples in each of its splits.
 FEWEST_SAMPLES = 2 * IS_SPLITS
-WEIGHTS = ("last", "last_z", "uniform", "ema", "ema_slow")
 EXTRACTORS = ("inception", "efficientnet", "proxy")
 EXTRAS = ("kid", "precision_recall")
 MEASURES = ("fd", "is", "kid", "precision", "recall")

@@ -49,12 +49,8 @@ def _optional_whole(name: str, value: Any) -> int | None:
     return None if value is None else whole(name, value)
 
 
-def _optional_positive(name: str, value: Any) -> float | None:
-    return None if value is None else number(name, value, above=0)
-
-
-def _optional_decay(name: str, value: Any) -> float | None:
-    return None if value is None else number(name, value, least=0, below=1)
+def _optional_number(name: str, value: Any, **bounds: Any) -> float | None:
+    return None if value is None else number(name, value, **bounds)
 
 
 def _rising_pair(name: str, value: Any) -> list[float]:
@@ -162,7 +158,7 @@ class Settings:
     batch_size: int = _setting(whole)
     d_steps: int = _setting(whole)
     accumulate: int = _setting(whole)
-    clip: float | None = _setting(_optional_positive)
+    clip: float | None = _setting(_optional_number, above=0)
     seed: int = _setting(whole, least=0)
     alpha: float = _setting(number, above=2, infinite=True)
     n: int = _setting(whole)
@@ -172,7 +168,7 @@ class Settings:
     schedule: str = _setting(_one_of, options=SCHEDULES)
     decay_start: float = _setting(number, least=0, below=1)
     ema_decay: float = _setting(number, least=0, below=1)
-    ema_slow_decay: float | None = _setting(_optional_decay)
+    ema_slow_decay: float | None = _setting(_optional_number, least=0, below=1)
     conditional: bool = _setting(_switch)
     augment: list[str] = _setting(_words)
     sample_range: list[float] = _setting(_rising_pair)
