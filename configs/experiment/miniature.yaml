@@ -1,0 +1,29 @@
+# @package _global_
+# The paper's comparison at a size that a laptop finishes overnight: 3 methods × 5 seeds. See docs/study.md.
+defaults:
+  - override /metrics: efficientnet
+
+preset: miniature
+conditional: true
+iterations: 6000
+batch_size: 32
+d_steps: 1
+lr: 1.5e-3
+# As in the paper, k ends at 500 and the EMA spans a fiftieth of the run.
+n: ${fogda.part:${iterations},500}
+ema_decay: ${fogda.decay:${iterations},50}
+checkpoint_every: 500
+model:
+  g_width: 32
+  d_width: 32
+metrics:
+  every: ${fogda.part:${iterations},12}
+  samples: 2000
+  last_iterate: true
+
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      seed: 0,1,2,3,4
+      optimizer: fogda,lagda,adam
