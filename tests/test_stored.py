@@ -18,9 +18,9 @@ from tests.stored import cases, stock
 from tests.tiny_runs import checkpoint, record, rows, telling
 
 FIRST = Path(__file__).with_name("stored") / "format-1"
-SECOND = FIRST.with_name("format-2")
 RUNS = sorted(FIRST.parent.glob("format-*/runs/*"))
 formats = pytest.mark.parametrize("folder", sorted(FIRST.parent.glob("format-*")), ids=lambda folder: folder.name)
+since_format_2 = pytest.mark.parametrize("folder", sorted(FIRST.parent.glob("format-*"))[1:], ids=lambda f: f.name)
 
 
 def players():
@@ -109,9 +109,11 @@ def test_a_run_with_averages_of_slow_weights_carries_on(train, fogda, images, tm
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("start", [SECOND / "stock.ckpt", None], ids=["resumed", "afresh"])
-def test_a_stock_trainer_reaches_the_released_weights(start):
-    expected = torch.load(SECOND / "stock-reached.pt", weights_only=True)
+@since_format_2
+@pytest.mark.parametrize("resumed", [True, False], ids=["resumed", "afresh"])
+def test_a_stock_trainer_reaches_the_released_weights(folder, resumed):
+    expected = torch.load(folder / "stock-reached.pt", weights_only=True)
+    start = folder / "stock.ckpt" if resumed else None
     gan, scoring = stock.fit(stock.END, start)
     assert_close(gan.state_dict(), expected["state"], atol=1e-5, rtol=0)
     assert_close(gan.weights(), expected["weights"], atol=1e-5, rtol=0)
@@ -119,21 +121,23 @@ def test_a_stock_trainer_reaches_the_released_weights(start):
         assert [list(score[:3]) for score in scoring.scores] == [row[:3] for row in expected["scores"]]
 
 
-def test_a_stock_trainers_checkpoint_gives_the_released_snapshot():
-    expected = torch.load(SECOND / "stock-reached.pt", weights_only=True)
-    gan = GAN.load_from_checkpoint(SECOND / "stock.ckpt", weights_only=True, **stock.arguments())
+@since_format_2
+def test_a_stock_trainers_checkpoint_gives_the_released_snapshot(folder):
+    expected = torch.load(folder / "stock-reached.pt", weights_only=True)
+    gan = GAN.load_from_checkpoint(folder / "stock.ckpt", weights_only=True, **stock.arguments())
     for name, value in gan.snapshot("ema").state_dict().items():
         if value.is_floating_point():
             assert_close(value, expected["snapshot"][name])
 
 
-def test_a_run_of_an_earlier_recommended_recipe_keeps_its_settings_under_its_old_command(train, images, tmp_path):
-    run = shutil.copytree(SECOND / "runs/recommended", tmp_path / "run")
+@since_format_2
+def test_an_earlier_recommended_run_keeps_its_settings_under_its_old_command(folder, train, images, tmp_path):
+    run = shutil.copytree(folder / "runs/recommended", tmp_path / "run")
     before = record(run)["settings"]
     for end in (4, 5):
         train(
             *cases.RUNS["recommended"].split(), f"data.path={images}", f"iterations={end}", "out_dir=run", "resume=auto"
         )
     after = record(run)["settings"]
-    assert after["ema_slow_decay"] is None
+    assert after["ema_slow_decay"] == before.get("ema_slow_decay")
     assert [after[key] for key in ("lr_g", "ema_decay", "n")] == [before[key] for key in ("lr_g", "ema_decay", "n")]
