@@ -11,7 +11,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from fogda_torch._devices import default_device
+from fogda_torch._common.devices import default_device
 from fogda_torch.check._cost import Cost
 from fogda_torch.check._results import guarded
 from fogda_torch.cli._hydra import planned_job

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torchvision.transforms.functional import gaussian_blur
 
-from fogda_torch._random import CPU
-from fogda_torch._storage import fingerprint
+from fogda_torch._common.seeding import CPU
+from fogda_torch._disk.storage import fingerprint
 from fogda_torch.data._batches import as_tensor
 from fogda_torch.data._sources import load_data
 from fogda_torch.metrics._proxy import proxy_from, proxy_weights

@@ -7,9 +7,9 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
 
-from fogda_torch import _downloads
-from fogda_torch._downloads import download
-from fogda_torch._locks import try_flock
+from fogda_torch._disk import downloads
+from fogda_torch._disk.downloads import download
+from fogda_torch._disk.locks import try_flock
 
 CONTENT = random.Random(0).randbytes(1000)
 
@@ -42,8 +42,8 @@ class _Handler(BaseHTTPRequestHandler):
 
 @pytest.fixture
 def server(monkeypatch):
-    monkeypatch.setattr(_downloads, "_PAUSES", (0, 0))
-    monkeypatch.setattr(_downloads, "_PAUSES_WITH_RANGES", (0, 0, 0))
+    monkeypatch.setattr(downloads, "_PAUSES", (0, 0))
+    monkeypatch.setattr(downloads, "_PAUSES_WITH_RANGES", (0, 0, 0))
     with HTTPServer(("127.0.0.1", 0), _Handler) as server:
         server.content = CONTENT
         server.has_ranges = True

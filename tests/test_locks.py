@@ -2,8 +2,8 @@ import errno
 
 import pytest
 
-from fogda_torch import _cache, _locks
-from fogda_torch._locks import Lock
+from fogda_torch._disk import cache, locks
+from fogda_torch._disk.locks import Lock
 from tests.tiny_runs import tiny
 
 fcntl = pytest.importorskip("fcntl")
@@ -15,7 +15,7 @@ def _without_flock(request, monkeypatch):
         raise OSError(request.param, "no locks here")
 
     monkeypatch.setattr(fcntl, "flock", flock)
-    monkeypatch.setattr(_locks, "BEAT_SECONDS", 0.05)
+    monkeypatch.setattr(locks, "BEAT_SECONDS", 0.05)
 
 
 @pytest.mark.usefixtures("_without_flock")
@@ -41,6 +41,6 @@ def test_a_pre_empted_run_resumes_on_another_host(train, images, tmp_path, monke
 
 def test_a_wait_ends_and_names_its_file(tmp_path, monkeypatch):
     monkeypatch.setenv("FOGDA_CACHE", str(tmp_path))
-    monkeypatch.setattr(_cache, "LONGEST_WAIT", 0.1)
-    with _cache.cache_entry("x"), pytest.warns(UserWarning, match=r"x\.lock"), _cache.cache_entry("x") as path:
+    monkeypatch.setattr(cache, "LONGEST_WAIT", 0.1)
+    with cache.cache_entry("x"), pytest.warns(UserWarning, match=r"x\.lock"), cache.cache_entry("x") as path:
         assert path == tmp_path / "x"

@@ -5,8 +5,8 @@ from functools import partial
 
 import torch
 
-from fogda_torch._checks import InputError
-from fogda_torch._devices import default_device, why_unusable
+from fogda_torch._common.checks import InputError
+from fogda_torch._common.devices import default_device, why_unusable
 from fogda_torch.check import _machine, _training
 from fogda_torch.check._cost import Cost
 from fogda_torch.check._optimizers import optimizer_checks

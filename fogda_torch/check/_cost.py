@@ -9,10 +9,10 @@ from functools import cached_property, partial
 import torch
 from torch import nn
 
-from fogda_torch._checks import InputError
-from fogda_torch._devices import wait_for
-from fogda_torch._random import reseeded
-from fogda_torch._storage import serialised
+from fogda_torch._common.checks import InputError
+from fogda_torch._common.devices import wait_for
+from fogda_torch._common.seeding import reseeded
+from fogda_torch._disk.storage import serialised
 from fogda_torch.check._machine import precisions
 from fogda_torch.check._results import Finding, guarded
 from fogda_torch.check._timing import CLASSES, Timing, batch_to_time, new_gan, time_iterations

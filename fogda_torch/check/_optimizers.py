@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from fogda_torch._random import CPU, seeded
+from fogda_torch._common.seeding import CPU, seeded
 from fogda_torch.check._results import Finding, within
 from fogda_torch.optim import FOGDAVI, ExtraAdam, LookaheadMinmax, OptimisticAdam
 

@@ -8,8 +8,8 @@ from typing import Any, Literal
 
 import torch
 
-from fogda_torch._checks import Diverged, InputError
-from fogda_torch._memory import is_out_of_memory
+from fogda_torch._common.checks import Diverged, InputError
+from fogda_torch._common.memory import is_out_of_memory
 
 Status = Literal["ok", "failed", "skipped"]
 

@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from torch.utils.data import Dataset
 from tqdm import tqdm
 
-from fogda_torch._devices import full_float32
-from fogda_torch._storage import serialised
+from fogda_torch._common.devices import full_float32
+from fogda_torch._disk.storage import serialised
 from fogda_torch.check._results import Finding
 from fogda_torch.data._batches import as_tensor
 from fogda_torch.data._sources import load_data

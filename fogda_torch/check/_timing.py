@@ -10,8 +10,8 @@ from typing import Any
 
 import torch
 
-from fogda_torch._devices import wait_for
-from fogda_torch._random import CPU
+from fogda_torch._common.devices import wait_for
+from fogda_torch._common.seeding import CPU
 from fogda_torch.check._training import random_images
 from fogda_torch.data._batches import Batches, as_tensor
 from fogda_torch.gan import GAN, Averaging

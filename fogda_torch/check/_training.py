@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fogda_torch._devices import full_float32
-from fogda_torch._random import CPU, reseeded
+from fogda_torch._common.devices import full_float32
+from fogda_torch._common.seeding import CPU, reseeded
 from fogda_torch.check._results import Finding, within
 from fogda_torch.data._batches import Batches, as_tensor
 from fogda_torch.gan import GAN, Discriminator, Generator

@@ -8,7 +8,7 @@ from typing import Any
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
-from fogda_torch._checks import InputError
+from fogda_torch._common.checks import InputError
 from fogda_torch.cli._config_files import read_yaml
 from fogda_torch.cli._plan import GROUPS
 from fogda_torch.runs._settings import flattened

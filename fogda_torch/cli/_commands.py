@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fogda_torch import __version__
-from fogda_torch._checks import InputError, one_of, whole
+from fogda_torch._common.checks import InputError, one_of, whole
 from fogda_torch.cli._errors import fail, printable
 from fogda_torch.cli._tables import print_table
 from fogda_torch.games._limits import LABELS, MOST_BYTES, MOST_PAYOFFS

@@ -10,7 +10,7 @@ from hydra._internal.sources_registry import SourcesRegistry
 from hydra.plugins.config_source import ConfigResult
 from omegaconf import OmegaConf
 
-from fogda_torch._checks import InputError
+from fogda_torch._common.checks import InputError
 
 # UTF-32's marks begin like UTF-16's, and so come first.
 _MARKS = {

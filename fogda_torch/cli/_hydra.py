@@ -20,7 +20,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
-from fogda_torch._checks import InputError, whole
+from fogda_torch._common.checks import InputError, whole
 from fogda_torch.cli._arguments import CONFIGS, prepared, quoted
 from fogda_torch.cli._config_files import let_hydra_read_any_encoding, read_text, read_yaml
 from fogda_torch.cli._errors import complain, install_hint, plain_errors

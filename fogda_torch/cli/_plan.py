@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from fogda_torch import __version__
-from fogda_torch._checks import InputError
+from fogda_torch._common.checks import InputError
 from fogda_torch.runs import _recipes, _slurm
 from fogda_torch.runs._folder import RunFolder
 from fogda_torch.runs._migration import completed

@@ -9,8 +9,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from fogda_torch._checks import InputError
-from fogda_torch._tensors import as_tensor
+from fogda_torch._common.checks import InputError
+from fogda_torch._common.tensors import as_tensor
 
 Numbers = Tensor | ArrayLike
 

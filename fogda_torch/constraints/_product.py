@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fogda_torch._checks import InputError, whole
+from fogda_torch._common.checks import InputError, whole
 from fogda_torch.constraints._base import Constraint, ConstraintLike, as_constraint
 from fogda_torch.constraints._sets import Box
 from fogda_torch.constraints._stacks import Selection, kind_of, stacked

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from fogda_torch._checks import InputError, number
+from fogda_torch._common.checks import InputError, number
 from fogda_torch.constraints._base import Constant, Constraint, Numbers, RowSet, broadcasts, requires_grad
 
 

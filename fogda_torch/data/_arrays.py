@@ -14,8 +14,8 @@ from typing import IO
 
 import numpy as np
 
-from fogda_torch._cache import cache_folder
-from fogda_torch._checks import InputError
+from fogda_torch._common.checks import InputError
+from fogda_torch._disk.cache import cache_folder
 from fogda_torch.data._containers import DAMAGE, check_unpacked_size, decompressed
 from fogda_torch.data._listing import Notes, Stack
 

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fogda_torch._random import CPU, seeded
-from fogda_torch._tensors import uploaded
+from fogda_torch._common.seeding import CPU, seeded
+from fogda_torch._common.tensors import uploaded
 
 # Larger sets stay on the disk or in its cache, and leave the GPU to the networks.
 _DEVICE_LIMIT = 2 * 2**30

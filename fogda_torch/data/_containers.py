@@ -13,7 +13,7 @@ from functools import partial
 from pathlib import Path
 from typing import IO, Any, Protocol
 
-from fogda_torch._checks import InputError
+from fogda_torch._common.checks import InputError
 from fogda_torch.data._listing import Content
 
 FILE_LIMIT = 2**29  # bytes of one image file in an archive, unpacked

@@ -14,7 +14,7 @@ import numpy as np
 from PIL import Image
 from tqdm import tqdm
 
-from fogda_torch._checks import InputError
+from fogda_torch._common.checks import InputError
 from fogda_torch.data import _images
 from fogda_torch.data._images import Decoded
 from fogda_torch.data._listing import Content, Encoded, Listing, Notes, Stack, listed

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
-from fogda_torch._checks import InputError
+from fogda_torch._common.checks import InputError
 from fogda_torch.data import _arrays, _parquet
 from fogda_torch.data._containers import DAMAGE, Container, Folder, Tar, Zip, decompressed
 from fogda_torch.data._listing import Listing, Notes, in_natural_order, is_image, training_part

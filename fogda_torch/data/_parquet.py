@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from fogda_torch._checks import InputError
+from fogda_torch._common.checks import InputError
 from fogda_torch.data._containers import FILE_LIMIT, check_unpacked_size
 from fogda_torch.data._listing import Content, Encoded, Label, Notes
 

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from fogda_torch._checks import InputError
+from fogda_torch._common.checks import InputError
 
 _CLUTTER = ("__MACOSX", "@eaDir", ".DS_Store", ".git", ".gitattributes", ".ipynb_checkpoints", ".cache")
 _MOST_SHARDS = 100_000

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from fogda_torch._cache import cache_entry
-from fogda_torch._checks import InputError
-from fogda_torch._downloads import download
+from fogda_torch._common.checks import InputError
+from fogda_torch._disk.cache import cache_entry
+from fogda_torch._disk.downloads import download
 from fogda_torch.data._arrays import in_memory
 from fogda_torch.data._decoding import Options
 from fogda_torch.data._formats import listing_of

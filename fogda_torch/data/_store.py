@@ -14,9 +14,9 @@ from typing import IO
 
 import numpy as np
 
-from fogda_torch._cache import cache_entry
-from fogda_torch._checks import InputError
-from fogda_torch._locks import try_flock
+from fogda_torch._common.checks import InputError
+from fogda_torch._disk.cache import cache_entry
+from fogda_torch._disk.locks import try_flock
 from fogda_torch.data._decoding import Options, count_of, decode
 from fogda_torch.data._labels import numbered
 from fogda_torch.data._listing import Listing, Notes

@@ -8,7 +8,7 @@ import unicodedata
 import warnings
 from typing import NamedTuple
 
-from fogda_torch._checks import InputError
+from fogda_torch._common.checks import InputError
 
 # UTF-32 comes first: its little-endian mark begins with UTF-16's.
 _MARKS = {

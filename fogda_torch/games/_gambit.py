@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fogda_torch._checks import InputError
+from fogda_torch._common.checks import InputError
 from fogda_torch.games._limits import check_size
 from fogda_torch.games._pairs import check_constant_sum
 from fogda_torch.games._table import Payoffs, numbered

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fogda_torch._checks import InputError, number, one_of, whole
-from fogda_torch._tensors import as_tensor
+from fogda_torch._common.checks import InputError, number, one_of, whole
+from fogda_torch._common.tensors import as_tensor
 from fogda_torch.constraints import Product, Simplex
 from fogda_torch.games import _highs
 from fogda_torch.games._bounds import Bounds

@@ -4,7 +4,7 @@ import re
 import warnings
 from collections import Counter
 
-from fogda_torch._checks import InputError
+from fogda_torch._common.checks import InputError
 from fogda_torch.games._cells import Row, is_label, is_number, to_number
 from fogda_torch.games._limits import LABELS
 

@@ -1,6 +1,6 @@
 """What a payoff file may be. It imports nothing slow, so that `fogda --help` is quick."""
 
-from fogda_torch._checks import InputError
+from fogda_torch._common.checks import InputError
 
 MOST_PAYOFFS = 25_000_000
 MOST_BYTES = 512 * 2**20

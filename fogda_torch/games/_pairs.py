@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 
-from fogda_torch._checks import InputError
+from fogda_torch._common.checks import InputError
 from fogda_torch.games._cells import PAIR, Row, is_number
 
 _NUMBER = r"[+\-−]?(?:\d+\.?\d*|\.\d+)"

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fogda_torch._checks import InputError
+from fogda_torch._common.checks import InputError
 from fogda_torch.games import _cells, _gambit, _limits, _notations
 from fogda_torch.games._cells import Row
 from fogda_torch.games._limits import MOST_BYTES, check_size

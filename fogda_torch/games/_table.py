@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fogda_torch._checks import InputError
+from fogda_torch._common.checks import InputError
 from fogda_torch.games import _cells, _labels, _pairs
 from fogda_torch.games._cells import PAIR, Row
 from fogda_torch.games._labels import HOW_TO_LABEL

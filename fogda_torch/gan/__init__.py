@@ -3,7 +3,7 @@
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
-from fogda_torch._lazy import exports
+from fogda_torch._common.lazy import exports
 
 if TYPE_CHECKING:
     from fogda_torch.gan import losses as losses

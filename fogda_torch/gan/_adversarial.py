@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from fogda_torch._checks import Diverged, InputError, number, one_of, whole
-from fogda_torch._random import derived, reseeded
-from fogda_torch._ranks import Ranks
+from fogda_torch._common.checks import Diverged, InputError, number, one_of, whole
+from fogda_torch._common.ranks import Ranks
+from fogda_torch._common.seeding import derived, reseeded
 from fogda_torch.gan import _fits, _lightning_internals, _players, _schedules, _snapshots, _stored
 from fogda_torch.gan._averages import Averages, Weights
 from fogda_torch.gan._copies import copied, uncompiled

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from fogda_torch._storage import fingerprint
+from fogda_torch._disk.storage import fingerprint
 from fogda_torch.gan._copies import uncompiled_name
 
 Weights = dict[str, Tensor]  # by parameter name

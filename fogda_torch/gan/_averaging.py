@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from fogda_torch._checks import InputError, number
+from fogda_torch._common.checks import InputError, number
 from fogda_torch.gan._adversarial import Adversarial, averages_of, start_averaging
 from fogda_torch.gan._averages import Averages
 from fogda_torch.gan._lightning import pl, warn_if_ambiguous

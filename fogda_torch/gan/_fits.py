@@ -9,8 +9,8 @@ import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
-from fogda_torch._checks import InputError
-from fogda_torch._ranks import Ranks
+from fogda_torch._common.checks import InputError
+from fogda_torch._common.ranks import Ranks
 from fogda_torch.gan import _lightning_internals
 from fogda_torch.gan._lightning import pl
 

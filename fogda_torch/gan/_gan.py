@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from fogda_torch._checks import InputError
+from fogda_torch._common.checks import InputError
 from fogda_torch.gan import _lightning_internals, _stored
 from fogda_torch.gan._adversarial import Adversarial, MakeOptimizer
 from fogda_torch.gan._augment import Augmentation

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from fogda_torch._checks import InputError
-from fogda_torch._random import CPU, seeded
-from fogda_torch._tensors import uploaded
+from fogda_torch._common.checks import InputError
+from fogda_torch._common.seeding import CPU, seeded
+from fogda_torch._common.tensors import uploaded
 from fogda_torch.gan._copies import uncompiled
 
 _LABEL_NAMES = ("labels", "label", "y", "c", "classes", "class_labels", "cond", "condition")

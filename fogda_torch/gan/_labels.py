@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fogda_torch._random import derived
-from fogda_torch._ranks import Ranks
+from fogda_torch._common.ranks import Ranks
+from fogda_torch._common.seeding import derived
 
 _MOST_BYTES = 8 * 2**20
 _MOST_BATCHES = 2048

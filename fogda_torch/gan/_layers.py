@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from fogda_torch._checks import InputError
+from fogda_torch._common.checks import InputError
 
 IMAGE_SIZES = (32, 64, 128, 256)
 

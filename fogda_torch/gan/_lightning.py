@@ -11,7 +11,7 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
-from fogda_torch._checks import one_of
+from fogda_torch._common.checks import one_of
 
 _MODULES = {"pytorch_lightning": "pytorch_lightning", "lightning": "lightning.pytorch"}
 _VARIABLE = "FOGDA_LIGHTNING"

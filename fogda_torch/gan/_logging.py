@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from fogda_torch._checks import Diverged
-from fogda_torch._ranks import Ranks
+from fogda_torch._common.checks import Diverged
+from fogda_torch._common.ranks import Ranks
 from fogda_torch.gan._lightning import pl
 
 

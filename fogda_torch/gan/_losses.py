@@ -6,7 +6,7 @@ from typing import Literal
 
 from torch import Tensor
 
-from fogda_torch._checks import InputError, one_of
+from fogda_torch._common.checks import InputError, one_of
 from fogda_torch.gan import losses
 from fogda_torch.gan._scores import Scores, described
 

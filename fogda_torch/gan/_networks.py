@@ -6,7 +6,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.nn.utils.parametrizations import spectral_norm
 
-from fogda_torch._checks import whole
+from fogda_torch._common.checks import whole
 from fogda_torch.gan._layers import activated, batch_norm, check_labels, doublings, fast_layout, projection
 from fogda_torch.gan._layers import normalised_weight as _weight
 from fogda_torch.gan._resampling import convolve_then_downsample, upsample_then_convolve

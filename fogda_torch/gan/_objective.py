@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fogda_torch._checks import InputError, number, one_of
+from fogda_torch._common.checks import InputError, number, one_of
 from fogda_torch.gan import _ranges
 from fogda_torch.gan._augment import AUGMENTATIONS, REAL_ONLY, Augmentation
 from fogda_torch.gan._copies import is_built_in

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from PIL import Image
 from torch import Tensor
 
-from fogda_torch._checks import Diverged
+from fogda_torch._common.checks import Diverged
 from fogda_torch.gan._sampling import USUAL_RANGE, Range
 
 _GAP = 2

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fogda_torch._checks import InputError, number
+from fogda_torch._common.checks import InputError, number
 from fogda_torch.gan._sampling import USUAL_RANGE, Range
 
 _ACTIVATION_RANGES = {"sigmoid": (0.0, 1.0), "tanh": (-1.0, 1.0)}

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from fogda_torch._checks import InputError, whole
-from fogda_torch._random import CPU, seeded
+from fogda_torch._common.checks import InputError, whole
+from fogda_torch._common.seeding import CPU, seeded
 from fogda_torch.gan._copies import is_built_in
 
 LatentDim = int | tuple[int, ...]

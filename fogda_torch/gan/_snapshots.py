@@ -15,9 +15,9 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from fogda_torch._checks import InputError
-from fogda_torch._devices import full_float32
-from fogda_torch._random import derived, random_state, reseeded
+from fogda_torch._common.checks import InputError
+from fogda_torch._common.devices import full_float32
+from fogda_torch._common.seeding import derived, random_state, reseeded
 from fogda_torch.gan._copies import is_built_in, uncompiled_name
 
 # One call's arguments: a tensor, a list or tuple of positional ones, or a dict of named ones.

@@ -7,8 +7,8 @@ from typing import Any
 
 from torch import Tensor
 
-from fogda_torch._checks import InputError
-from fogda_torch._ranks import Ranks
+from fogda_torch._common.checks import InputError
+from fogda_torch._common.ranks import Ranks
 from fogda_torch.gan._labels import LabelPool
 from fogda_torch.gan._sampling import PAPERS_BATCH_SIZE
 

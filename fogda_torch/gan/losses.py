@@ -12,7 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from fogda_torch._checks import InputError
+from fogda_torch._common.checks import InputError
 from fogda_torch.gan._scores import Scores, input_gradients, mean_over_scales, paired, scales, widened
 
 __all__ = [

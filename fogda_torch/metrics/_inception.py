@@ -7,11 +7,11 @@ import torch
 from torch import nn
 from torch_fidelity.feature_extractor_inceptionv3 import URL_INCEPTION_V3, FeatureExtractorInceptionV3
 
-from fogda_torch._cache import cache_entry
-from fogda_torch._checks import InputError
-from fogda_torch._downloads import download, fits_its_name
-from fogda_torch._random import reseeded
-from fogda_torch._storage import load, serialised
+from fogda_torch._common.checks import InputError
+from fogda_torch._common.seeding import reseeded
+from fogda_torch._disk.cache import cache_entry
+from fogda_torch._disk.downloads import download, fits_its_name
+from fogda_torch._disk.storage import load, serialised
 
 _FILE = URL_INCEPTION_V3.rpartition("/")[2]
 _NAME = "inception-v3-compat"

@@ -6,8 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from fogda_torch._random import CPU, reseeded
-from fogda_torch._storage import cached, fingerprint
+from fogda_torch._common.seeding import CPU, reseeded
+from fogda_torch._disk.storage import cached, fingerprint
 from fogda_torch.gan._layers import fast_layout
 
 # Part of the cache's key: raise it when the training below changes. A run keeps its own copy of the

@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from fogda_torch._checks import Diverged, InputError
-from fogda_torch._devices import full_float32
-from fogda_torch._memory import require
-from fogda_torch._random import CPU, derived, reseeded, seeded
-from fogda_torch._ranks import Ranks
-from fogda_torch._storage import cached, fingerprint
+from fogda_torch._common.checks import Diverged, InputError
+from fogda_torch._common.devices import full_float32
+from fogda_torch._common.memory import require
+from fogda_torch._common.ranks import Ranks
+from fogda_torch._common.seeding import CPU, derived, reseeded, seeded
+from fogda_torch._disk.storage import cached, fingerprint
 from fogda_torch.gan._copies import is_built_in
 from fogda_torch.gan._pictures import to_uint8
 from fogda_torch.gan._sampling import USUAL_RANGE, Range, Sampler, rescaled

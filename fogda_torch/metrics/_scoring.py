@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fogda_torch._checks import InputError, one_of, whole
-from fogda_torch._memory import blaming
-from fogda_torch._storage import fingerprint
-from fogda_torch._tensors import as_tensor
+from fogda_torch._common.checks import InputError, one_of, whole
+from fogda_torch._common.memory import blaming
+from fogda_torch._common.tensors import as_tensor
+from fogda_torch._disk.storage import fingerprint
 from fogda_torch.gan._gan import GAN, as_gan, has_thinned_labels, note_batch_size, real_samples, sampler_of
 from fogda_torch.gan._lightning import pl, warn_if_ambiguous
 from fogda_torch.gan._monitors import Monitors

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.optim.adam import adam
 
-from fogda_torch._checks import InputError
+from fogda_torch._common.checks import InputError
 from fogda_torch.optim import _device, _half
 from fogda_torch.optim._buckets import Bucket
 from fogda_torch.optim._lists import Factor, add, clones, copy, scale, shift, without_infinities, zeros_like

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
-from fogda_torch._checks import InputError
+from fogda_torch._common.checks import InputError
 from fogda_torch.optim import _adam, _buckets, _device, _options, _probe
 from fogda_torch.optim._buckets import Bucket
 from fogda_torch.optim._lists import copy_where, scale, shift

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT, StateDict
 
-from fogda_torch._checks import InputError, whole
+from fogda_torch._common.checks import InputError, whole
 from fogda_torch.constraints._base import ConstraintLike
 from fogda_torch.optim import _clamping, _groups, _inner, _options, _probe, _stepping
 from fogda_torch.optim._advance import advance

@@ -3,7 +3,7 @@
 from torch import Tensor
 from torch.optim import Optimizer, RMSprop
 
-from fogda_torch._checks import InputError, number, whole
+from fogda_torch._common.checks import InputError, number, whole
 from fogda_torch.constraints import Constraint
 from fogda_torch.constraints._base import as_constraint
 from fogda_torch.optim import _inner, _options

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from torch import Tensor, optim
 from torch.optim import SGD, Adam, AdamW, Optimizer, RMSprop
 
-from fogda_torch._checks import InputError
+from fogda_torch._common.checks import InputError
 from fogda_torch.optim import _adam, _device, _half
 from fogda_torch.optim._lists import shard
 from fogda_torch.optim._state import Group, State, fit, fit_counter, params_of, plain_moments

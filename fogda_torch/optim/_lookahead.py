@@ -10,7 +10,7 @@ from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
-from fogda_torch._checks import InputError, number, whole
+from fogda_torch._common.checks import InputError, number, whole
 from fogda_torch.optim import _buckets, _device, _torch_private
 from fogda_torch.optim._buckets import Bucket
 from fogda_torch.optim._lists import copy_where, indicator, lerp

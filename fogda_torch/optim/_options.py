@@ -6,7 +6,7 @@ from torch import Tensor
 from torch.optim import Adam, Optimizer
 from torch.optim.optimizer import ParamsT
 
-from fogda_torch._checks import InputError, number
+from fogda_torch._common.checks import InputError, number
 from fogda_torch.optim._saving import FORMAT_KEY
 from fogda_torch.optim._state import Group, has_values
 

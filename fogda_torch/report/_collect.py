@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from fogda_torch._checks import InputError
+from fogda_torch._common.checks import InputError
 from fogda_torch.metrics._table import WEIGHTS, Score, best_scores
 from fogda_torch.runs._folder import RunFolder
 

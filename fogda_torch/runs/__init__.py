@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from fogda_torch._lazy import exports
+from fogda_torch._common.lazy import exports
 
 if TYPE_CHECKING:
     from fogda_torch.runs._saved import load_generator

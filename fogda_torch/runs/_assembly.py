@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from fogda_torch._checks import InputError, one_of
+from fogda_torch._common.checks import InputError, one_of
 from fogda_torch.gan._augment import AUGMENTATIONS
 from fogda_torch.gan._gan import GAN, note_batch_size
 from fogda_torch.gan._losses import LOSSES

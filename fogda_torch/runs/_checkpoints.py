@@ -9,9 +9,9 @@ from typing import Any
 
 import torch
 
-from fogda_torch._checks import Diverged
-from fogda_torch._files import write_atomically
-from fogda_torch._storage import serialised
+from fogda_torch._common.checks import Diverged
+from fogda_torch._disk.files import write_atomically
+from fogda_torch._disk.storage import serialised
 from fogda_torch.gan._adversarial import averages_of
 from fogda_torch.gan._gan import GAN, sampler_of
 from fogda_torch.gan._lightning_internals import set_global_step

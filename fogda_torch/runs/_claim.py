@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from fogda_torch._checks import InputError
-from fogda_torch._locks import Lock
+from fogda_torch._common.checks import InputError
+from fogda_torch._disk.locks import Lock
 from fogda_torch.runs._folder import RunFolder
 
 

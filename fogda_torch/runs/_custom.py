@@ -15,8 +15,8 @@ import torch
 from torch import Tensor, nn
 
 import fogda_torch
-from fogda_torch._checks import InputError
-from fogda_torch._random import CPU
+from fogda_torch._common.checks import InputError
+from fogda_torch._common.seeding import CPU
 from fogda_torch.gan._losses import LOSSES
 from fogda_torch.gan._objective import checked_scores
 from fogda_torch.gan._ranges import ScoreWatch, check_reach

@@ -7,9 +7,9 @@ import signal
 import warnings
 from typing import Any
 
-from fogda_torch._checks import InputError
-from fogda_torch._devices import unseen_card, why_unusable
-from fogda_torch._ranks import Ranks
+from fogda_torch._common.checks import InputError
+from fogda_torch._common.devices import unseen_card, why_unusable
+from fogda_torch._common.ranks import Ranks
 from fogda_torch.gan._fits import ranks_of
 from fogda_torch.gan._lightning import environments, pl
 from fogda_torch.gan._lightning_internals import stop_broadcasting_sigterm

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 import fogda_torch
-from fogda_torch._devices import device_name, uses_tf32
+from fogda_torch._common.devices import device_name, uses_tf32
 from fogda_torch.gan._lightning import pl
 from fogda_torch.runs._settings import Settings
 

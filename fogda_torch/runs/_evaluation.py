@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 from tqdm import tqdm
 
-from fogda_torch._files import write_atomically
-from fogda_torch._memory import blaming
+from fogda_torch._common.memory import blaming
+from fogda_torch._disk.files import write_atomically
 from fogda_torch.gan._gan import GAN, sampler_of
 from fogda_torch.gan._pictures import encoded
 from fogda_torch.metrics._kinds import log_scores, score_kinds

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from fogda_torch._checks import InputError
-from fogda_torch._files import write_atomically, write_csv
+from fogda_torch._common.checks import InputError
+from fogda_torch._disk.files import write_atomically, write_csv
 from fogda_torch.metrics._table import Score
 from fogda_torch.runs._migration import migrated_record
 

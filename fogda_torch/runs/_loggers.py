@@ -9,7 +9,7 @@ from urllib.parse import quote
 
 from torch import Tensor
 
-from fogda_torch._checks import InputError
+from fogda_torch._common.checks import InputError
 from fogda_torch.gan._lightning import pl
 
 _PROJECT = "fogda-torch"

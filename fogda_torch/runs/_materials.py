@@ -6,9 +6,9 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from fogda_torch._checks import one_of
-from fogda_torch._memory import blaming
-from fogda_torch._storage import load
+from fogda_torch._common.checks import one_of
+from fogda_torch._common.memory import blaming
+from fogda_torch._disk.storage import load
 from fogda_torch.data._batches import as_tensor
 from fogda_torch.data._decoding import Options
 from fogda_torch.data._sources import SOURCES, load_data

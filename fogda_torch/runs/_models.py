@@ -4,9 +4,9 @@ from collections.abc import Callable, Mapping
 
 from torch import Tensor, nn
 
-from fogda_torch._checks import InputError
-from fogda_torch._memory import blaming, require
-from fogda_torch._random import CPU, reseeded
+from fogda_torch._common.checks import InputError
+from fogda_torch._common.memory import blaming, require
+from fogda_torch._common.seeding import CPU, reseeded
 from fogda_torch.gan._dcgan import DCDiscriminator, DCGenerator
 from fogda_torch.gan._networks import Discriminator, Generator
 from fogda_torch.gan._sampling import PAPERS_BATCH_SIZE

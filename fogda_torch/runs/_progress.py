@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from fogda_torch._devices import device_name, uses_tf32
+from fogda_torch._common.devices import device_name, uses_tf32
 from fogda_torch.data._listing import listed
 from fogda_torch.data._store import ImageSet
 from fogda_torch.gan._gan import GAN, as_gan

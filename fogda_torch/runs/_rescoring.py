@@ -4,8 +4,8 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from fogda_torch._checks import InputError
-from fogda_torch._memory import blaming
+from fogda_torch._common.checks import InputError
+from fogda_torch._common.memory import blaming
 from fogda_torch.runs._materials import Materials
 from fogda_torch.runs._saved import SavedRun
 from fogda_torch.runs._settings import Settings

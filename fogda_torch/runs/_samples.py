@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from fogda_torch._checks import InputError, whole
-from fogda_torch._devices import full_float32
-from fogda_torch._files import replacing, write_atomically
-from fogda_torch._memory import blaming, require
-from fogda_torch._random import CPU, derived, reseeded
+from fogda_torch._common.checks import InputError, whole
+from fogda_torch._common.devices import full_float32
+from fogda_torch._common.memory import blaming, require
+from fogda_torch._common.seeding import CPU, derived, reseeded
+from fogda_torch._disk.files import replacing, write_atomically
 from fogda_torch.gan import _pictures, _sampling
 from fogda_torch.gan._sampling import Sampler
 from fogda_torch.runs._settings import Settings

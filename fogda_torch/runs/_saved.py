@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import nn
 
-from fogda_torch._checks import InputError, one_of
-from fogda_torch._devices import why_unusable
-from fogda_torch._random import reseeded
-from fogda_torch._storage import load
+from fogda_torch._common.checks import InputError, one_of
+from fogda_torch._common.devices import why_unusable
+from fogda_torch._common.seeding import reseeded
+from fogda_torch._disk.storage import load
 from fogda_torch.gan import _snapshots
 from fogda_torch.gan._sampling import Sampler, as_latent_dim
 from fogda_torch.metrics._table import Score, is_distance

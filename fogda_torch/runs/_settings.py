@@ -13,8 +13,8 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from fogda_torch._checks import InputError, number, whole
-from fogda_torch._checks import one_of as _one_of
+from fogda_torch._common.checks import InputError, number, whole
+from fogda_torch._common.checks import one_of as _one_of
 from fogda_torch.gan._schedules import SCHEDULES
 from fogda_torch.metrics._table import EXTRACTORS, EXTRAS, FEWEST_SAMPLES
 

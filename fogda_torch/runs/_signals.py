@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from fogda_torch._ranks import Ranks
+from fogda_torch._common.ranks import Ranks
 
 # SLURM and submitit announce a time limit or a pre-emption with the two user signals.
 _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2") if hasattr(signal, name)]

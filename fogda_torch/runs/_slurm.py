@@ -6,7 +6,7 @@ import subprocess
 import warnings
 from dataclasses import dataclass
 
-from fogda_torch._checks import InputError
+from fogda_torch._common.checks import InputError
 
 
 @dataclass(frozen=True)

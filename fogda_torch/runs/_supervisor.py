@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from fogda_torch._checks import InputError
+from fogda_torch._common.checks import InputError
 from fogda_torch.gan._adversarial import start_averaging
 from fogda_torch.gan._fits import ranks_of
 from fogda_torch.gan._gan import GAN

@@ -10,12 +10,12 @@ from typing import Any
 import torch
 import yaml
 
-from fogda_torch._checks import Diverged, InputError
-from fogda_torch._devices import device_name
-from fogda_torch._files import write_atomically
-from fogda_torch._memory import blaming
-from fogda_torch._random import CPU, seeded
-from fogda_torch._storage import fingerprint, serialised
+from fogda_torch._common.checks import Diverged, InputError
+from fogda_torch._common.devices import device_name
+from fogda_torch._common.memory import blaming
+from fogda_torch._common.seeding import CPU, seeded
+from fogda_torch._disk.files import write_atomically
+from fogda_torch._disk.storage import fingerprint, serialised
 from fogda_torch.data._batches import Batches
 from fogda_torch.gan import GAN
 from fogda_torch.gan._lightning import pl

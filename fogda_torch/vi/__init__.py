@@ -1,6 +1,6 @@
 """Monotone variational inequalities."""
 
-from fogda_torch._lazy import exports
+from fogda_torch._common.lazy import exports
 from fogda_torch.vi._measures import natural_residual, restricted_gap, tangent_residual
 from fogda_torch.vi._saddle import SaddleResult, saddle
 from fogda_torch.vi._solve import Result, solve

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from fogda_torch._checks import InputError
+from fogda_torch._common.checks import InputError
 from fogda_torch.vi._adjoint import Linearisation
 from fogda_torch.vi._problem import is_finite, noise_like, norm
 

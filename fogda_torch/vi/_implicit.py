@@ -21,7 +21,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fogda_torch._checks import InputError
+from fogda_torch._common.checks import InputError
 from fogda_torch.vi._adjoint import Adjoint, Linearisation, no_gradient
 from fogda_torch.vi._autograd_check import check_autograd
 from fogda_torch.vi._points import Point, Stuck

@@ -7,7 +7,7 @@ from itertools import islice
 
 from torch import Tensor
 
-from fogda_torch._checks import InputError, number
+from fogda_torch._common.checks import InputError, number
 from fogda_torch.vi._lipschitz import Secants, local_lipschitz
 from fogda_torch.vi._methods import METHODS, Map, Method
 from fogda_torch.vi._options import Options

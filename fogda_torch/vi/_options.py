@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from fogda_torch._checks import number, one_of, whole
+from fogda_torch._common.checks import number, one_of, whole
 
 
 @dataclass(kw_only=True)

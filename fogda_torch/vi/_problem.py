@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from fogda_torch._checks import InputError
-from fogda_torch._tensors import as_tensor
+from fogda_torch._common.checks import InputError
+from fogda_torch._common.tensors import as_tensor
 from fogda_torch.constraints._base import Constraint, ConstraintLike, Numbers, as_constraint
 from fogda_torch.vi._methods import Map
 

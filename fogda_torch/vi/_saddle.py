@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 import torch
 from torch import Tensor
 
-from fogda_torch._checks import InputError
+from fogda_torch._common.checks import InputError
 from fogda_torch.constraints import Product
 from fogda_torch.constraints._base import ConstraintLike, Numbers
 from fogda_torch.vi._options import Options

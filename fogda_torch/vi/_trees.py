@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fogda_torch._checks import InputError
-from fogda_torch._tensors import as_tensor
+from fogda_torch._common.checks import InputError
+from fogda_torch._common.tensors import as_tensor
 from fogda_torch.constraints._base import Constraint, as_constraint
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from concurrent.futures import Executor
 from pathlib import Path
 
-from fogda_torch._files import write_csv
+from fogda_torch._disk.files import write_csv
 from scripts.study._problems import KINDS, Problem, Scores, run
 from scripts.study._recipes import Recipe
 

@@ -8,7 +8,7 @@ import pytest
 from PIL import Image
 from torchvision.datasets import CIFAR10
 
-from fogda_torch import _downloads
+from fogda_torch._disk import downloads
 from tests.data.sets import STACK, encoded, load, pixels, write_folder
 from tests.server import served
 from tests.tiny_runs import checkpoint, tiny
@@ -162,7 +162,7 @@ def test_cifar10_is_downloaded_once(cifar, monkeypatch):
 
 
 def test_a_silent_mirror_times_out_and_an_altered_copy_is_not_unpickled(cifar, train, monkeypatch):
-    monkeypatch.setattr(_downloads, "TIMEOUT", 0.2)
+    monkeypatch.setattr(downloads, "TIMEOUT", 0.2)
     with socket.create_server(("127.0.0.1", 0)) as silent:
         url = f"http://127.0.0.1:{silent.getsockname()[1]}/cifar.tar.gz"
         assert "Set data.path" in train(*tiny(url, data="cifar10"), status=2).err

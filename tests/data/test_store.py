@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from fogda_torch._storage import fingerprint
+from fogda_torch._disk.storage import fingerprint
 from fogda_torch.data import _store
 from fogda_torch.data._batches import as_tensor
 from tests.data.sets import STACK, encoded, load, pixels, write_folder

@@ -2,7 +2,7 @@
 
 import torch
 
-from fogda_torch import _devices
+from fogda_torch._common import devices
 
 ERRORS = {
     "too old": "CUDA error: no kernel image is available for execution on the device\nCUDA kernel errors might be …",
@@ -16,7 +16,7 @@ def plant_card(monkeypatch, fault, is_seen=True):
         raise RuntimeError(ERRORS[fault])
 
     monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
-    monkeypatch.setattr(_devices, "nvidia_cards", lambda: ["GeForce GTX 1080, 470.82"])
+    monkeypatch.setattr(devices, "nvidia_cards", lambda: ["GeForce GTX 1080, 470.82"])
     monkeypatch.setattr(torch.cuda, "_lazy_init", refuse)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: is_seen)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: int(is_seen))

@@ -9,8 +9,8 @@ import pytorch_lightning as pl
 import torch
 
 import fogda_torch
-from fogda_torch import _devices
-from fogda_torch._devices import full_float32
+from fogda_torch._common import devices
+from fogda_torch._common.devices import full_float32
 from fogda_torch.gan import GAN
 from fogda_torch.metrics import Scoring
 from tests.device.cards import ERRORS, plant_card
@@ -49,7 +49,7 @@ def test_a_card_that_torch_does_not_see_is_named(train, images, monkeypatch):
     assert "update the driver" in train(*tiny(images, model="dcgan", iterations=1, trainer__accelerator="auto")).err
     assert "update the driver" in train(*tiny(images, trainer__accelerator="gpu"), status=2).err
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
-    assert _devices.unseen_card() is None
+    assert devices.unseen_card() is None
 
 
 def switches():

@@ -11,7 +11,7 @@ from torch import nn
 from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
 
-from fogda_torch._random import seeded
+from fogda_torch._common.seeding import seeded
 from fogda_torch.gan import GAN, _labels, _ranges
 from fogda_torch.gan._labels import LabelPool
 from fogda_torch.gan._objective import Objective

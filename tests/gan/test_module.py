@@ -13,7 +13,7 @@ from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
 
 from fogda_torch import FOGDAVI, ExtraAdam, LookaheadMinmax, OptimisticAdam
-from fogda_torch._random import seeded
+from fogda_torch._common.seeding import seeded
 from fogda_torch.gan import GAN, Averaging
 from fogda_torch.gan._losses import LOSSES
 from tests.gan.players import MEAN, loader, pair, points, trainer

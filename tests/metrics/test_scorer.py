@@ -10,7 +10,7 @@ import torch
 import torch_fidelity
 from PIL import Image
 
-from fogda_torch._checks import Diverged
+from fogda_torch._common.checks import Diverged
 from fogda_torch.gan._pictures import to_uint8
 from fogda_torch.gan._sampling import latents
 from fogda_torch.metrics import _inception, _scorer

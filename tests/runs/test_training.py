@@ -18,7 +18,7 @@ from torch.utils._device import _device_constructors
 
 import fogda_torch
 from fogda_torch import FOGDAVI
-from fogda_torch._random import seeded
+from fogda_torch._common.seeding import seeded
 from fogda_torch.data._batches import Batches
 from fogda_torch.gan import GAN, Discriminator, Generator
 from fogda_torch.runs import _folder

@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fogda_torch._cache import cache_entry
-from fogda_torch._checks import InputError
-from fogda_torch._files import write_atomically
+from fogda_torch._common.checks import InputError
+from fogda_torch._disk.cache import cache_entry
+from fogda_torch._disk.files import write_atomically
 
 # By SHA-256.
 _PUBLISHED_WEIGHTS = {

@@ -15,7 +15,7 @@ from urllib.error import HTTPError, URLError
 
 from tqdm import tqdm
 
-from fogda_torch._locks import try_flock
+from fogda_torch._disk.locks import try_flock
 
 TIMEOUT = 30.0
 # Seconds between attempts that bring nothing new. A server that can continue is worth the longer wait.

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fogda_torch._checks import InputError
+from fogda_torch._common.checks import InputError
 
 
 def as_tensor(value: Any, wanted: str) -> Tensor:

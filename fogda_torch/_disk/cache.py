@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from fogda_torch._checks import InputError
-from fogda_torch._locks import Lock
+from fogda_torch._common.checks import InputError
+from fogda_torch._disk.locks import Lock
 
 LONGEST_WAIT = 3600.0  # seconds
 _QUIET_WAIT = 2.0

@@ -1,0 +1,1 @@
+"""Files that any package may keep: written whole, locked, downloaded, cached and loaded safely."""
