@@ -9,7 +9,7 @@ from fogda_torch import __version__
 from fogda_torch._common.checks import InputError, one_of, whole
 from fogda_torch.cli._errors import fail, printable
 from fogda_torch.cli._tables import print_table
-from fogda_torch.games._limits import LABELS, MOST_BYTES, MOST_PAYOFFS
+from fogda_torch.games._files.limits import LABELS, MOST_BYTES, MOST_PAYOFFS
 from fogda_torch.metrics._table import EXTRACTORS, EXTRAS, WEIGHTS
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ def run(arguments: list[str] | None) -> None:
 
 
 def _game(options: argparse.Namespace) -> None:
-    from fogda_torch.games._payoff_file import read_payoffs
+    from fogda_torch.games._files.payoff_file import read_payoffs
 
     decimal = {"point": ".", "comma": ",", None: None}[options.decimal]
     payoffs = read_payoffs(options.file, options.labels, decimal, options.encoding)

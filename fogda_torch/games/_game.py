@@ -11,9 +11,9 @@ from torch import Tensor
 from fogda_torch._common.checks import InputError, number, one_of, whole
 from fogda_torch._common.tensors import as_tensor
 from fogda_torch.constraints import Product, Simplex
-from fogda_torch.games import _highs
-from fogda_torch.games._bounds import Bounds
-from fogda_torch.games._search import METHODS, Search
+from fogda_torch.games._solver import highs
+from fogda_torch.games._solver.bounds import Bounds
+from fogda_torch.games._solver.search import METHODS, Search
 from fogda_torch.vi._problem import moved_like
 from fogda_torch.vi._progress import Progress
 
@@ -105,7 +105,7 @@ class MatrixGame:
             progress: show a progress line. By default it appears after three seconds.
         """
         tol, max_iter = number("tol", tol, least=0), whole("max_iter", max_iter, least=0)
-        if method is not None and one_of("method", method, METHODS) == "highs" and not _highs.is_installed():
+        if method is not None and one_of("method", method, METHODS) == "highs" and not highs.is_installed():
             raise InputError("method highs needs SciPy; install it with: pip install scipy")
         with Progress(progress) as line:
             found = [_searched(A, tol, max_iter, method, line) for A in self._A.reshape(-1, *self._A.shape[-2:])]

@@ -5,7 +5,7 @@ import numpy as np
 import openpyxl
 import pytest
 
-from fogda_torch.games import _limits, _payoff_file
+from fogda_torch.games._files import limits, payoff_file
 from tests.games.kinds import lp_value
 
 A = np.array([[2, -1.5, 0.25], [-1, 1, 1200.5]])
@@ -220,6 +220,6 @@ def test_a_workbook(fogda, tmp_path):
 
 @pytest.mark.parametrize("line", ["1,2\n", "1\n", "a 1 2\n"])
 def test_a_tall_file_is_refused_before_it_is_split(game, monkeypatch, line):
-    monkeypatch.setattr(_limits, "MOST_PAYOFFS", 1000)
-    monkeypatch.setattr(_payoff_file, "from_rows", None)
+    monkeypatch.setattr(limits, "MOST_PAYOFFS", 1000)
+    monkeypatch.setattr(payoff_file, "from_rows", None)
     assert "limit of 1,000" in game(line * 1100, status=2).err

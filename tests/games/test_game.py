@@ -8,7 +8,7 @@ import scipy.sparse
 import torch
 
 from fogda_torch import MatrixGame
-from fogda_torch.games import _highs
+from fogda_torch.games._solver import highs
 from tests.games.kinds import KINDS, lp_value
 
 
@@ -102,7 +102,7 @@ def test_refusals(A, message):
 def test_small_and_sparse_games_go_to_highs_if_it_is_there(monkeypatch):
     games = [[2, -1], [-1, 1]], np.diag(np.arange(1.0, 201)), np.random.default_rng(0).random((50, 50))
     assert [MatrixGame(A).solve().method for A in games] == ["tableau", "highs", "highs"]
-    monkeypatch.setattr(_highs, "is_installed", lambda: False)
+    monkeypatch.setattr(highs, "is_installed", lambda: False)
     assert MatrixGame(games[0]).solve().x.tolist() == pytest.approx([0.4, 0.6], abs=1e-12)
     assert MatrixGame(games[1]).solve().value == pytest.approx(1 / (1 / np.arange(1, 201)).sum())
     with pytest.raises(ValueError, match="needs SciPy"):

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from fogda_torch.constraints._sets import _onto_simplex
-from fogda_torch.games._bounds import Bounds
-from fogda_torch.games._centring import Centred
+from fogda_torch.games._solver.bounds import Bounds
+from fogda_torch.games._solver.centring import Centred
 
 BLOCK = 20  # iterations between two looks at the gap
 _LANCZOS_STEPS = 12

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 
 from fogda_torch._common.checks import InputError
-from fogda_torch.games._cells import PAIR, Row, is_number
+from fogda_torch.games._files.cells import PAIR, Row, is_number
 
 _NUMBER = r"[+\-−]?(?:\d+\.?\d*|\.\d+)"
 _PAIR = re.compile(rf"({_NUMBER})\s*[,;/]\s*({_NUMBER})")

@@ -8,10 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from fogda_torch._common.checks import InputError
-from fogda_torch.games import _cells, _gambit, _limits, _notations
-from fogda_torch.games._cells import Row
-from fogda_torch.games._limits import MOST_BYTES, check_size
-from fogda_torch.games._table import Payoffs, from_rows, numbered
+from fogda_torch.games._files import cells as _cells
+from fogda_torch.games._files import gambit, limits, notations
+from fogda_torch.games._files.cells import Row
+from fogda_torch.games._files.limits import MOST_BYTES, check_size
+from fogda_torch.games._files.table import Payoffs, from_rows, numbered
 
 _OTHER_TOOLS = {
     "EFG ": "a game tree of Gambit's; save its strategic form as .nfg",
@@ -54,10 +55,10 @@ def _from_text(text: str, labels: str | None, decimal: str | None) -> Payoffs:
     for kind in (kind for mark, kind in _OTHER_TOOLS.items() if start.startswith(mark)):
         raise InputError(f"it is {kind}")
     if start.startswith("NFG "):
-        return _gambit.read(text)
-    text = _notations.without_brackets(text)
+        return gambit.read(text)
+    text = notations.without_brackets(text)
     _refuse_too_many(text)
-    lines, labels = _notations.without_markdown(_notations.with_pairs_joined(text).split("\n"), labels)
+    lines, labels = notations.without_markdown(notations.with_pairs_joined(text).split("\n"), labels)
     delimiter = _cells.delimiter_of(lines)
     return from_rows(_cells.split(lines, delimiter), delimiter, labels, decimal)
 
@@ -67,7 +68,7 @@ def _refuse_too_many(text: str) -> None:
     end = text.rstrip()
     last = end[end.rfind("\n") + 1 :]
     cells = next((row.cells for row in _cells.split([last], _cells.delimiter_of([last]))), [])
-    if (text.count("\n") + 1) * len(cells) > _limits.MOST_PAYOFFS:
+    if (text.count("\n") + 1) * len(cells) > limits.MOST_PAYOFFS:
         rows = sum(1 for _ in re.finditer(r"^[^\d\n]*\d", text, re.MULTILINE))
         is_index = cells[0].isdecimal() and abs(int(cells[0][:12]) - rows) <= 10
         check_size(max(rows - 10, 0), sum(map(_cells.is_number, cells[is_index:])))

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from fogda_torch.games._bounds import Bounds
+from fogda_torch.games._solver.bounds import Bounds
 
 _ZERO = 1e-12
 

@@ -5,8 +5,8 @@ import warnings
 from collections import Counter
 
 from fogda_torch._common.checks import InputError
-from fogda_torch.games._cells import Row, is_label, is_number, to_number
-from fogda_torch.games._limits import LABELS
+from fogda_torch.games._files.cells import Row, is_label, is_number, to_number
+from fogda_torch.games._files.limits import LABELS
 
 HOW_TO_LABEL = f"set --labels to {', '.join(LABELS[:-1])} or {LABELS[-1]}"
 NO_NUMBERS = "it holds no numbers; separate them by commas, semicolons, tabs or spaces"

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from fogda_torch._common.checks import InputError
-from fogda_torch.games._limits import check_size
-from fogda_torch.games._pairs import check_constant_sum
-from fogda_torch.games._table import Payoffs, numbered
+from fogda_torch.games._files.limits import check_size
+from fogda_torch.games._files.pairs import check_constant_sum
+from fogda_torch.games._files.table import Payoffs, numbered
 
 _TOKEN = re.compile(r'"(?:[^"\\]|\\.)*"|[{}]|[^\s{},"]+', re.DOTALL)
 

@@ -3,7 +3,7 @@
 import re
 import warnings
 
-from fogda_torch.games._cells import PAIR, is_label, is_number
+from fogda_torch.games._files.cells import PAIR, is_label, is_number
 
 _NUMBER = r"[+\-−]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?(?:/\d+)?"
 _IN_PARENTHESES = re.compile(rf"\(\s*({_NUMBER})\s*[,;]\s*({_NUMBER})\s*\)")

@@ -7,10 +7,10 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from fogda_torch.games import _highs, _tableau
-from fogda_torch.games._bounds import Bounds
-from fogda_torch.games._newton import interior_point, solve_on_support
-from fogda_torch.games._primal_dual import BLOCK, primal_dual
+from fogda_torch.games._solver import highs, tableau
+from fogda_torch.games._solver.bounds import Bounds
+from fogda_torch.games._solver.newton import interior_point, solve_on_support
+from fogda_torch.games._solver.primal_dual import BLOCK, primal_dual
 
 METHODS = ("pdhg", "interior_point", "highs")
 # Actions of both players up to which a tableau is the fastest.
@@ -40,13 +40,13 @@ class Search:
             return
         if method is None and sum(A.shape) <= _FEW:
             self.used.append("tableau")
-            _tableau.pivot(bounds, self._max_iter)
+            tableau.pivot(bounds, self._max_iter)
             if bounds.done:
                 return
         is_sparse = bool(A.count_nonzero() <= _SPARSE * sum(A.shape))
-        if method == "highs" or (method is None and (A.numel() <= _TINY or is_sparse) and _highs.is_installed()):
+        if method == "highs" or (method is None and (A.numel() <= _TINY or is_sparse) and highs.is_installed()):
             self.used.append("highs")
-            if _highs.simplex(bounds, self._max_iter, is_sparse and A.numel() > _TINY) and not bounds.done:
+            if highs.simplex(bounds, self._max_iter, is_sparse and A.numel() > _TINY) and not bounds.done:
                 self._polish(bounds.x, bounds.y)
             if method or bounds.done:
                 return

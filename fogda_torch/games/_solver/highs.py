@@ -6,7 +6,7 @@ from importlib.util import find_spec
 import numpy as np
 import torch
 
-from fogda_torch.games._bounds import Bounds
+from fogda_torch.games._solver.bounds import Bounds
 
 _TOLERANCES = ("primal_feasibility_tolerance", "dual_feasibility_tolerance")
 

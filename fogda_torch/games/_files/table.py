@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from fogda_torch._common.checks import InputError
-from fogda_torch.games import _cells, _labels, _pairs
-from fogda_torch.games._cells import PAIR, Row
-from fogda_torch.games._labels import HOW_TO_LABEL
-from fogda_torch.games._limits import check_size
+from fogda_torch.games._files import cells, pairs
+from fogda_torch.games._files import labels as _labels
+from fogda_torch.games._files.cells import PAIR, Row
+from fogda_torch.games._files.labels import HOW_TO_LABEL
+from fogda_torch.games._files.limits import check_size
 
 
 @dataclass
@@ -22,7 +23,7 @@ class Payoffs:
 
 
 def from_rows(rows: list[Row], delimiter: str, labels: str | None, decimal: str | None) -> Payoffs:
-    rows = _pairs.with_bare_pairs_joined(_labels.without_margins(rows))
+    rows = pairs.with_bare_pairs_joined(_labels.without_margins(rows))
     notes = _labels.take_notes(rows)
     header, body = _labels.header_and_body(rows, labels)
     labelled = _labels.has_row_labels(header, body) if labels is None else labels in ("rows", "both")
@@ -41,9 +42,9 @@ def from_rows(rows: list[Row], delimiter: str, labels: str | None, decimal: str 
 
     if paired := any(PAIR in cell for cell in body[-1].cells):
         matrix, second = (_matrix(_half(body, index), width, ".") for index in (0, 2))
-        _pairs.check_constant_sum(matrix, second)
+        pairs.check_constant_sum(matrix, second)
     else:
-        matrix = _matrix(body, width, decimal or _cells.decimal_mark(body, delimiter))
+        matrix = _matrix(body, width, decimal or cells.decimal_mark(body, delimiter))
         _name_other_layouts(matrix, body)
     columns = numbered(width)
     if header and len(header.cells) in (width, width + labelled):
@@ -84,13 +85,13 @@ def _payoffs(row: Row, index: int, width: int, decimal: str) -> list[float | Non
     if len(row.cells) != width:
         what = "is empty or missing" if len(row.cells) < width else "is one too many"
         raise fault(min(len(row.cells), width), f"{what}: the other rows have {width} payoffs. Even out the rows.")
-    values = _cells.to_numbers(row.cells, decimal)
+    values = cells.to_numbers(row.cells, decimal)
     if None not in values:
         return values
     cell = row.cells[column := values.index(None)].replace(PAIR, ",")
     if not cell:
         raise fault(column, f"is empty; fill it in, or {HOW_TO_LABEL} if it is the corner of the labels")
-    if _cells.is_number(cell):
+    if cells.is_number(cell):
         raise fault(column, f"is {cell!r}, but the decimal mark is {decimal!r}; use one mark throughout")
     raise fault(column, f"is {cell[:40]!r}, not a finite number; write one such as -2, 0.5 or 1/3")
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from fogda_torch.games._bounds import Bounds
+from fogda_torch.games._solver.bounds import Bounds
 
 
 def solve_on_support(bounds: Bounds, x: Tensor, y: Tensor) -> None:

@@ -1,0 +1,1 @@
+"""The stages that solve a matrix game. `search` gives their order."""
