@@ -20,7 +20,7 @@ from torch import nn
 from fogda_torch import FOGDAVI, cli
 from fogda_torch.gan import GAN, Discriminator, Generator
 from fogda_torch.report._markdown import markdown_table
-from fogda_torch.runs._evaluation import Evaluation
+from fogda_torch.runs._training.evaluation import Evaluation
 from scripts._timing import interleaved_medians, machine
 from tests.gan import plain
 

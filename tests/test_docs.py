@@ -16,7 +16,7 @@ import yaml
 import fogda_torch
 from fogda_torch import constraints, games, gan, metrics, runs, vi
 from fogda_torch.cli import _hydra
-from fogda_torch.runs._settings import flattened
+from fogda_torch.runs._settings.schema import flattened
 from tests.processes import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -59,7 +59,7 @@ def shrunk(monkeypatch, images):
 
     def planned(request):
         values = request.values
-        with mock.patch("fogda_torch.runs._recipes.matches"):
+        with mock.patch("fogda_torch.runs._settings.recipes.matches"):
             plan(dataclasses.replace(request, values=dict(values, resume=None)))
         values |= {name: values[name] | changes for name, changes in small.items()}
         values |= {"iterations": values["iterations"] // 300_000 or 1, "batch_size": 4, "d_steps": 1, "compile": False}
@@ -71,7 +71,7 @@ def shrunk(monkeypatch, images):
     monkeypatch.setattr("submitit.AutoExecutor", mock.MagicMock())
     monkeypatch.setattr(_hydra, "shutil", mock.Mock())
     monkeypatch.setattr("fogda_torch.gan._sampling._CALIBRATION", (1, 4))
-    monkeypatch.setattr("fogda_torch.runs._samples._PER_CLASS", 1)
+    monkeypatch.setattr("fogda_torch.runs._outputs.samples._PER_CLASS", 1)
 
 
 @pages_with("sh")

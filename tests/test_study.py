@@ -11,7 +11,7 @@ import torch
 from torch.testing import assert_close
 
 from fogda_torch import FOGDAVI
-from fogda_torch.runs._settings import flattened
+from fogda_torch.runs._settings.schema import flattened
 from scripts.study import _problems, _ring
 from scripts.study.__main__ import problems
 from scripts.study._ledger import Ledger

@@ -22,8 +22,8 @@ from fogda_torch.gan._gan import GAN, sampler_of
 from fogda_torch.metrics._inception import untrained_inception
 from fogda_torch.metrics._proxy import ProxyClassifier
 from fogda_torch.metrics._scorer import Scorer, pretrained
-from fogda_torch.runs import _recipes
-from fogda_torch.runs._settings import Settings
+from fogda_torch.runs._settings import recipes
+from fogda_torch.runs._settings.schema import Settings
 
 _REAL_IMAGES = {"cifar10": 50_000, "digits": 5_000}
 _FEWEST_SAMPLES = 20
@@ -79,7 +79,7 @@ class Cost:
         if mode == self._own:
             return self._time(mode)
         try:
-            _recipes.check(mode.applied_to(self._settings))
+            recipes.check(mode.applied_to(self._settings))
         except InputError as error:
             return Finding(str(error).partition(";")[0], "skipped")
         finding = guarded(partial(self._time, mode))
@@ -196,7 +196,7 @@ def _ranks(settings: Settings, device: torch.device) -> int:
 
 
 def _has_last_iterate(settings: Settings) -> bool:
-    return "metrics.last_iterate" not in _recipes.without_effect(settings)
+    return "metrics.last_iterate" not in recipes.without_effect(settings)
 
 
 def _untrained(kind: str) -> nn.Module:

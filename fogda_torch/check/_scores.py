@@ -19,7 +19,7 @@ from fogda_torch.check._results import Finding
 from fogda_torch.data._batches import as_tensor
 from fogda_torch.data._sources import load_data
 from fogda_torch.metrics._scorer import Scorer, pretrained
-from fogda_torch.runs._settings import Settings
+from fogda_torch.runs._settings.schema import Settings
 
 # Of CIFAR-10's training images, from torch-fidelity's README.
 PUBLISHED_IS = 11.237

@@ -13,7 +13,7 @@ from fogda_torch.games._files.limits import LABELS, MOST_BYTES, MOST_PAYOFFS
 from fogda_torch.metrics._table import EXTRACTORS, EXTRAS, WEIGHTS
 
 if TYPE_CHECKING:
-    from fogda_torch.runs._saved import SavedRun
+    from fogda_torch.runs._stored.saved import SavedRun
 
 
 def run(arguments: list[str] | None) -> None:
@@ -57,7 +57,7 @@ def _game(options: argparse.Namespace) -> None:
 def _opened(options: argparse.Namespace) -> "SavedRun":
     if not options.run.exists():
         raise InputError(f"{options.run} is not a run: it does not exist")
-    from fogda_torch.runs._saved import SavedRun
+    from fogda_torch.runs._stored.saved import SavedRun
 
     saved = SavedRun(options.run, options.checkpoint, options.device)
     saved.check_trust(options.trust_classes, "add --trust-classes")
@@ -67,7 +67,7 @@ def _opened(options: argparse.Namespace) -> "SavedRun":
 def _sample(options: argparse.Namespace) -> None:
     count = None if options.count is None else whole("--count", options.count)
     saved = _opened(options)
-    from fogda_torch.runs._samples import Samples
+    from fogda_torch.runs._outputs.samples import Samples
 
     kind, samples = (
         options.weights or saved.best_kind(),
@@ -89,7 +89,7 @@ def _evaluate(options: argparse.Namespace) -> None:
         "data.path": options.data,
     }
     saved = _opened(options)
-    from fogda_torch.runs._rescoring import evaluate
+    from fogda_torch.runs._outputs.rescoring import evaluate
 
     result = evaluate(saved, options.weights, {k: v for k, v in changes.items() if v is not None}, options.stats)
     if options.json:

@@ -10,17 +10,17 @@ from fogda_torch.cli._errors import complain, printable
 from fogda_torch.cli._plan import Job
 from fogda_torch.cli._tables import print_table
 from fogda_torch.metrics._table import best_scores
-from fogda_torch.runs import _slurm
+from fogda_torch.runs._training import slurm
 
 if TYPE_CHECKING:
-    from fogda_torch.runs._training import Outcome
+    from fogda_torch.runs._training.run import Outcome
 
 DIVERGED_STATUS = 3
 
 
 def check_parts(job: Job, devices: bool) -> None:
-    from fogda_torch.runs._assembly import check_names
-    from fogda_torch.runs._engine import build_trainer
+    from fogda_torch.runs._parts.assembly import check_names
+    from fogda_torch.runs._parts.engine import build_trainer
 
     check_names(job.settings)
     if devices:
@@ -31,8 +31,8 @@ def run_job(job: Job) -> None:
     for remark in job.remarks:
         warnings.warn(remark, stacklevel=1)
     # Lightning takes seconds to import, so the settings are checked first.
-    from fogda_torch.runs._signals import Stopped
-    from fogda_torch.runs._training import train
+    from fogda_torch.runs._training.run import train
+    from fogda_torch.runs._training.signals import Stopped
 
     try:
         outcome = train(
@@ -53,7 +53,7 @@ def run_job(job: Job) -> None:
             handler(outcome.cause.number, None)
         elif outcome.cause.number == getattr(signal, "SIGUSR1", None) and "SUBMITIT_EXECUTOR" not in os.environ:
             print(end="", flush=True)  # SLURM may end the job before `scontrol` returns
-            if _slurm.requeue():
+            if slurm.requeue():
                 print("The job is requeued.")
         raise SystemExit(128 + outcome.cause.number)
     if outcome.status == "diverged":

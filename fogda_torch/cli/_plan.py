@@ -7,10 +7,11 @@ from typing import Any
 
 from fogda_torch import __version__
 from fogda_torch._common.checks import InputError
-from fogda_torch.runs import _recipes, _slurm
-from fogda_torch.runs._folder import RunFolder
-from fogda_torch.runs._migration import completed
-from fogda_torch.runs._settings import Settings
+from fogda_torch.runs._settings import recipes
+from fogda_torch.runs._settings.migration import completed
+from fogda_torch.runs._settings.schema import Settings
+from fogda_torch.runs._stored.folder import RunFolder
+from fogda_torch.runs._training import slurm
 
 # The setting that records which option of a config group was chosen.
 GROUPS = {group: f"{group}.name" for group in ("optimizer", "loss", "data", "model", "metrics")}
@@ -44,7 +45,7 @@ def plan(request: Request) -> Job:
     asked = Settings.parse(completed(values, decoder=2))
     remarks: list[str] = []
     path, named = request.sweep_folder or Path(str(out_dir)).expanduser(), in_sweep or "out_dir" in request.given
-    if resume is None and _slurm.is_restart() and (earlier := _run_of_this_job(path, named, asked)):
+    if resume is None and slurm.is_restart() and (earlier := _run_of_this_job(path, named, asked)):
         path, resume = earlier, "auto"
 
     settings = asked
@@ -68,9 +69,9 @@ def plan(request: Request) -> Job:
         is_repeated = resume == "auto" and not is_outdated
         settings, remarks = _continued(Settings.parse(record["settings"]), asked, request, is_repeated)
 
-    _recipes.check(settings)
+    recipes.check(settings)
     noticed = [*request.given, *(request.from_files if request.own_files else [])]
-    remarks += [f"{k} has no effect with {why}" for k, why in _recipes.without_effect(settings).items() if k in noticed]
+    remarks += [f"{k} has no effect with {why}" for k, why in recipes.without_effect(settings).items() if k in noticed]
     return Job(settings, RunFolder(path), resume is not None, in_sweep, remarks)
 
 
@@ -88,10 +89,10 @@ def _continued(saved: Settings, asked: Settings, request: Request, repeated: boo
     typed = [key for key in (_CHOICES.get(key, key) for key in request.given) if key in new]
     if repeated:
         # The command that started the run is being repeated, so all of it must still fit.
-        return _recipes.resumed(saved, {k: v for k, v in new.items() if k != "data.decoder" or k in typed}), []
-    settings = _recipes.resumed(saved, {key: new[key] for key in typed})
+        return recipes.resumed(saved, {k: v for k, v in new.items() if k != "data.decoder" or k in typed}), []
+    settings = recipes.resumed(saved, {key: new[key] for key in typed})
     # A difference may be an edit of the file, or what the first command line set. Only the user knows.
-    idle = _recipes.without_effect(saved)
+    idle = recipes.without_effect(saved)
     differing = [k for k in request.from_files if k in new and k not in (*typed, *idle) and new[k] != old.get(k)]
     kept = ", ".join(f"{key.removesuffix('.name')}={old.get(key)} (not {new[key]})" for key in differing)
     advice = "To change one that may change, give it on the command line."
@@ -103,6 +104,6 @@ def _run_of_this_job(path: Path, named: bool, settings: Settings) -> Path | None
     for folder in [path] if named else sorted(path.parent.glob("*"), reverse=True):
         with suppress(InputError):
             record = RunFolder(folder).read_record()
-            if record.get("slurm_job") == _slurm.job() and record["settings"] == settings.plain():
+            if record.get("slurm_job") == slurm.job() and record["settings"] == settings.plain():
                 return folder
     return None

@@ -11,7 +11,7 @@ from typing import Any
 
 from fogda_torch._common.checks import InputError
 from fogda_torch.metrics._table import WEIGHTS, Score, best_scores
-from fogda_torch.runs._folder import RunFolder
+from fogda_torch.runs._stored.folder import RunFolder
 
 
 @dataclass

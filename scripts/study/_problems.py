@@ -16,10 +16,10 @@ import torch
 from torch.optim import Optimizer
 
 from fogda_torch import FOGDAVI, ExtraAdam, LookaheadMinmax, OptimisticAdam, cli
-from fogda_torch.runs import _optimizers
-from fogda_torch.runs._folder import RunFolder
-from fogda_torch.runs._rescoring import evaluate
-from fogda_torch.runs._saved import SavedRun
+from fogda_torch.runs._outputs.rescoring import evaluate
+from fogda_torch.runs._parts import optimizers
+from fogda_torch.runs._stored.folder import RunFolder
+from fogda_torch.runs._stored.saved import SavedRun
 from scripts.study import _ring
 from scripts.study._recipes import Recipe
 from scripts.study._remedies import Damped
@@ -79,7 +79,7 @@ def _on_images(problem: Problem, recipe: Recipe, seed: int, out: Path) -> Scores
             "argv",
             ["train.py", "experiment=study_dcgan", *words, *problem.overrides, "metrics=none", f"out_dir={folder}"],
         ),
-        mock.patch.dict(_optimizers.PLAYERS, fogda=lambda run: _fogda(recipe, run.n)),
+        mock.patch.dict(optimizers.PLAYERS, fogda=lambda run: _fogda(recipe, run.n)),
         contextlib.redirect_stdout(io.StringIO()),
         contextlib.redirect_stderr(said := io.StringIO()),
     ):

@@ -18,7 +18,7 @@ from fogda_torch import FOGDAVI, ExtraAdam, LookaheadMinmax, MatrixGame, saddle,
 from fogda_torch.constraints import Box, Simplex  # noqa: E402
 from fogda_torch.gan import GAN, Adversarial, Averaging  # noqa: E402
 from fogda_torch.metrics import Scoring  # noqa: E402
-from fogda_torch.runs._signals import Signals  # noqa: E402
+from fogda_torch.runs._training.signals import Signals  # noqa: E402
 from tests.device.simulated.memory import SIM  # noqa: E402
 from tests.device.simulated.rules import COSTS  # noqa: E402
 from tests.gan.players import Denoiser, noisy_loader, points, smooth_pair, trainer  # noqa: E402
@@ -31,7 +31,7 @@ STEADY = 2  # the iteration that is watched, counted from 0
 @pytest.fixture(autouse=True)
 def _short_snapshots(monkeypatch):
     monkeypatch.setattr("fogda_torch.gan._sampling._CALIBRATION", (1, 4))
-    monkeypatch.setattr("fogda_torch.runs._samples._PER_CLASS", 1)
+    monkeypatch.setattr("fogda_torch.runs._outputs.samples._PER_CLASS", 1)
 
 
 @pytest.fixture

@@ -29,7 +29,7 @@ import lightning as L
 import torch
 from fogda_torch.gan import GAN, Averaging
 from fogda_torch.metrics import Scoring
-from fogda_torch.runs import _training
+from fogda_torch.runs._training import run
 
 warnings.filterwarnings("error", "both Lightning")
 real = torch.randn(64, 2)

@@ -8,8 +8,8 @@ from PIL import Image
 
 from fogda_torch.cli._hydra import planned_job
 from fogda_torch.report._paper import FIGURES
-from fogda_torch.runs._recipes import recipe
-from fogda_torch.runs._settings import Settings
+from fogda_torch.runs._settings.recipes import recipe
+from fogda_torch.runs._settings.schema import Settings
 from tests.processes import ROOT
 from tests.tiny_runs import record
 

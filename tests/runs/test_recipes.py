@@ -13,7 +13,7 @@ from fogda_torch.cli._hydra import planned_job
 from fogda_torch.gan._pictures import to_uint8
 from fogda_torch.gan._sampling import latents
 from fogda_torch.runs import load_generator
-from fogda_torch.runs._signals import Signals
+from fogda_torch.runs._training.signals import Signals
 from tests.data.sets import STACK, encoded, write_folder
 from tests.tiny_runs import assert_same_training, checkpoint, record, tiny
 

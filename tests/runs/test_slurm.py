@@ -6,8 +6,8 @@ import signal
 
 import pytest
 
-from fogda_torch.runs._engine import build_trainer
-from fogda_torch.runs._settings import Settings
+from fogda_torch.runs._parts.engine import build_trainer
+from fogda_torch.runs._settings.schema import Settings
 from tests.processes import ROOT, free_port, started, wait_for
 from tests.tiny_runs import record, tiny
 

@@ -21,7 +21,7 @@ from fogda_torch import FOGDAVI
 from fogda_torch._common.seeding import seeded
 from fogda_torch.data._batches import Batches
 from fogda_torch.gan import GAN, Discriminator, Generator
-from fogda_torch.runs import _folder
+from fogda_torch.runs._stored import folder
 from tests.gan.plain import iteration
 from tests.tiny_runs import assert_same_training, checkpoint, record, rows, tiny
 
@@ -175,7 +175,7 @@ def test_a_time_limit_saves_and_stops(train, images, tmp_path):
 
 
 def test_a_table_that_is_open_elsewhere_does_not_end_the_run(train, images, tmp_path, monkeypatch):
-    write, calls = _folder.write_csv, []
+    write, calls = folder.write_csv, []
 
     def held(*arguments):
         calls.append(0)
@@ -183,7 +183,7 @@ def test_a_table_that_is_open_elsewhere_does_not_end_the_run(train, images, tmp_
             raise PermissionError(13, "Access is denied")
         write(*arguments)
 
-    monkeypatch.setattr(_folder, "write_csv", held)
+    monkeypatch.setattr(folder, "write_csv", held)
     result = train(*tiny(images, metrics="proxy", metrics__samples=20, iterations=1, out_dir="run"))
     assert "metrics.csv is in use" in result.err
     assert {row["iteration"] for row in rows(tmp_path / "run")} == {"0", "1"}
@@ -204,7 +204,7 @@ def test_a_run_says_what_it_is_about_to_do(train, images, tmp_path):
 
 
 def test_the_papers_networks_on_a_cpu_get_a_warning(train, images, monkeypatch):
-    monkeypatch.setattr("fogda_torch.runs._training._fit", lambda *_: None)
+    monkeypatch.setattr("fogda_torch.runs._training.run._fit", lambda *_: None)
     assert "--gres=gpu:1" in train(*tiny(images, model__g_width=256)).err
 
 

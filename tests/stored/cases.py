@@ -74,10 +74,10 @@ def _record_optimizers(out):
 
 
 def _record_runs(out):
-    from fogda_torch.runs import _settings
+    from fogda_torch.runs._settings import schema
 
     # The stored paths stay relative, so that they name no machine.
-    _settings.os = type("os", (), {"path": type("path", (), {"abspath": str, "expanduser": str})})
+    schema.os = type("os", (), {"path": type("path", (), {"abspath": str, "expanduser": str})})
     write_images("images.npz")
     reached = {}
     for name, settings in RUNS.items():

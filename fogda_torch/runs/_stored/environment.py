@@ -9,7 +9,7 @@ import torch
 import fogda_torch
 from fogda_torch._common.devices import device_name, uses_tf32
 from fogda_torch.gan._lightning import pl
-from fogda_torch.runs._settings import Settings
+from fogda_torch.runs._settings.schema import Settings
 
 
 def environment(device: torch.device) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from torch.optim import Optimizer
 
 from fogda_torch._common.checks import one_of
 from fogda_torch.optim import FOGDAVI, ExtraAdam, LookaheadMinmax, OptimisticAdam
-from fogda_torch.runs._settings import Settings
+from fogda_torch.runs._settings.schema import Settings
 
 # Each is given `lr` and `betas` as well.
 PLAYERS: dict[str, Callable[[Settings], Callable[..., Optimizer]]] = {

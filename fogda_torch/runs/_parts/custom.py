@@ -22,7 +22,7 @@ from fogda_torch.gan._objective import checked_scores
 from fogda_torch.gan._ranges import ScoreWatch, check_reach
 from fogda_torch.gan._sampling import called, latent_shape
 from fogda_torch.gan._scores import described, scales
-from fogda_torch.runs._settings import Settings, flattened
+from fogda_torch.runs._settings.schema import Settings, flattened
 
 
 def users_network(key: str, node: Mapping[str, Any], sizes: dict[str, Any]) -> nn.Module:

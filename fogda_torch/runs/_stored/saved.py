@@ -15,10 +15,10 @@ from fogda_torch._disk.storage import load
 from fogda_torch.gan import _snapshots
 from fogda_torch.gan._sampling import Sampler, as_latent_dim
 from fogda_torch.metrics._table import Score, is_distance
-from fogda_torch.runs import _models
-from fogda_torch.runs._folder import RunFolder, check_format
-from fogda_torch.runs._migration import migrated_checkpoint
-from fogda_torch.runs._settings import Settings
+from fogda_torch.runs._parts import models
+from fogda_torch.runs._settings.migration import migrated_checkpoint
+from fogda_torch.runs._settings.schema import Settings
+from fogda_torch.runs._stored.folder import RunFolder, check_format
 
 CHECKPOINT_FORMAT = 3
 
@@ -116,12 +116,10 @@ class SavedRun:
         self.check_kind(kind)
         settings = self.settings
         with reseeded(settings.seed), torch.no_grad():
-            generator = _models.build(settings, "generator", len(self.classes))
+            generator = models.build(settings, "generator", len(self.classes))
             if any(map(nn.parameter.is_lazy, generator.state_dict().values())):
                 generator.load_state_dict(self.content["generator"])
-        _models.load_weights(
-            generator, self.content["generator"], "the saved generator", "use the class as it was then"
-        )
+        models.load_weights(generator, self.content["generator"], "the saved generator", "use the class as it was then")
         weights = self.content["weights"][kind]
         _snapshots.prepare(generator.to(self.device), kind, weights, self.sampler.calibration_inputs(), settings.seed)
         vars(generator).setdefault("latent_dim", self.sampler.latent_dim)

@@ -16,7 +16,7 @@ from fogda_torch._common.seeding import CPU, derived, reseeded
 from fogda_torch._disk.files import replacing, write_atomically
 from fogda_torch.gan import _pictures, _sampling
 from fogda_torch.gan._sampling import Sampler
-from fogda_torch.runs._settings import Settings
+from fogda_torch.runs._settings.schema import Settings
 
 _GRID_LIMIT = 4096
 _PER_CLASS, _MOST_ROWS = 10, 20

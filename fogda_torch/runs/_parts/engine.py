@@ -13,8 +13,8 @@ from fogda_torch._common.ranks import Ranks
 from fogda_torch.gan._fits import ranks_of
 from fogda_torch.gan._lightning import environments, pl
 from fogda_torch.gan._lightning_internals import stop_broadcasting_sigterm
-from fogda_torch.runs import _slurm
-from fogda_torch.runs._settings import Settings, unknown_setting
+from fogda_torch.runs._settings.schema import Settings, unknown_setting
+from fogda_torch.runs._training import slurm
 
 _PRECISIONS = ("32", "32-true", "16-mixed", "bf16-mixed")
 # The package does these itself, by iteration; Lightning's versions count something else.
@@ -107,7 +107,7 @@ def build_trainer(settings: Settings, in_sweep: bool) -> pl.Trainer:
         if options.get("devices") == 1:
             options["devices"] = int(os.environ["LOCAL_WORLD_SIZE"])
             options["num_nodes"] = int(os.environ["WORLD_SIZE"]) // options["devices"]
-    elif tasks := _slurm.tasks():
+    elif tasks := slurm.tasks():
         options["plugins"] = [_Tasks(tasks.count) if tasks.count > 1 else environments.LightningEnvironment()]
         if tasks.count > 1 and options.get("num_nodes", 1) == 1:
             options["num_nodes"] = tasks.nodes
@@ -121,7 +121,7 @@ def build_trainer(settings: Settings, in_sweep: bool) -> pl.Trainer:
     )
     trainer = _trainer(options | {"max_steps": settings.iterations, "log_every_n_steps": settings.log_every}, tasks)
     if tasks:
-        _slurm.check_layout(tasks, trainer.num_devices, trainer.num_nodes)
+        slurm.check_layout(tasks, trainer.num_devices, trainer.num_nodes)
 
     if settings.batch_size % (trainer.world_size * settings.accumulate):
         times = f" times accumulate={settings.accumulate}" if settings.accumulate > 1 else ""
@@ -141,7 +141,7 @@ def build_trainer(settings: Settings, in_sweep: bool) -> pl.Trainer:
     return trainer
 
 
-def _trainer(options: dict[str, Any], tasks: _slurm.Tasks | None) -> pl.Trainer:
+def _trainer(options: dict[str, Any], tasks: slurm.Tasks | None) -> pl.Trainer:
     try:
         max_time = options.pop("max_time", None)
         if max_time is not None:
@@ -152,6 +152,6 @@ def _trainer(options: dict[str, Any], tasks: _slurm.Tasks | None) -> pl.Trainer:
     except (pl.utilities.exceptions.MisconfigurationException, ValueError, TypeError) as error:
         message = f"Lightning refuses the trainer.* settings: {' '.join(str(error).split())}"
         if tasks and isinstance(devices := options.get("devices"), int):
-            message += f" Each task must see all GPUs of its node; {_slurm.flags(devices, tasks.nodes)}"
+            message += f" Each task must see all GPUs of its node; {slurm.flags(devices, tasks.nodes)}"
         raise InputError(message) from None
     return trainer

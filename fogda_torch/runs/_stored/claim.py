@@ -6,7 +6,7 @@ from pathlib import Path
 
 from fogda_torch._common.checks import InputError
 from fogda_torch._disk.locks import Lock
-from fogda_torch.runs._folder import RunFolder
+from fogda_torch.runs._stored.folder import RunFolder
 
 
 @contextmanager

@@ -5,7 +5,7 @@ from typing import Any
 
 from fogda_torch._common.checks import InputError
 from fogda_torch.data._paths import matches
-from fogda_torch.runs._settings import Settings
+from fogda_torch.runs._settings.schema import Settings
 
 _FREE = (
     *("iterations", "compile", "checkpoint_every", "log_every", "logger"),

@@ -7,10 +7,10 @@ from fogda_torch.gan._adversarial import start_averaging
 from fogda_torch.gan._fits import ranks_of
 from fogda_torch.gan._gan import GAN
 from fogda_torch.gan._lightning import pl
-from fogda_torch.runs._checkpoints import Checkpoints
-from fogda_torch.runs._evaluation import Evaluation
-from fogda_torch.runs._settings import Settings
-from fogda_torch.runs._signals import Signals
+from fogda_torch.runs._settings.schema import Settings
+from fogda_torch.runs._stored.checkpoints import Checkpoints
+from fogda_torch.runs._training.evaluation import Evaluation
+from fogda_torch.runs._training.signals import Signals
 
 
 class Supervisor(pl.Callback):

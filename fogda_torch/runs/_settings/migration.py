@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from copy import deepcopy
 from typing import Any
 
-from fogda_torch.runs._recipes import recipe
-from fogda_torch.runs._settings import Settings
+from fogda_torch.runs._settings.recipes import recipe
+from fogda_torch.runs._settings.schema import Settings
 
 # The settings that each format added, with the values that keep an earlier run's behaviour.
 _ADDED_IN_2 = {

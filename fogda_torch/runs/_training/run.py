@@ -21,20 +21,21 @@ from fogda_torch.gan import GAN
 from fogda_torch.gan._lightning import pl
 from fogda_torch.gan._pictures import encoded, grid
 from fogda_torch.metrics._table import Score
-from fogda_torch.runs import _assembly, _loggers, _slurm
-from fogda_torch.runs._checkpoints import Checkpoints
-from fogda_torch.runs._claim import claimed
-from fogda_torch.runs._engine import usable_trainer
-from fogda_torch.runs._environment import environments, warn_of_other_random_numbers
-from fogda_torch.runs._evaluation import Evaluation
-from fogda_torch.runs._folder import RunFolder
-from fogda_torch.runs._materials import Materials
-from fogda_torch.runs._progress import Progress, opening_lines
-from fogda_torch.runs._recipes import recipe
-from fogda_torch.runs._saved import read_checkpoint
-from fogda_torch.runs._settings import Settings
-from fogda_torch.runs._signals import Signals, Stopped
-from fogda_torch.runs._supervisor import Supervisor
+from fogda_torch.runs._parts import assembly, loggers
+from fogda_torch.runs._parts.engine import usable_trainer
+from fogda_torch.runs._parts.materials import Materials
+from fogda_torch.runs._settings.recipes import recipe
+from fogda_torch.runs._settings.schema import Settings
+from fogda_torch.runs._stored.checkpoints import Checkpoints
+from fogda_torch.runs._stored.claim import claimed
+from fogda_torch.runs._stored.environment import environments, warn_of_other_random_numbers
+from fogda_torch.runs._stored.folder import RunFolder
+from fogda_torch.runs._stored.saved import read_checkpoint
+from fogda_torch.runs._training import slurm
+from fogda_torch.runs._training.evaluation import Evaluation
+from fogda_torch.runs._training.progress import Progress, opening_lines
+from fogda_torch.runs._training.signals import Signals, Stopped
+from fogda_torch.runs._training.supervisor import Supervisor
 
 _CONFIG_HEADER = (
     "# To repeat the run: fogda-train --config-path THIS_FOLDER --config-name config\n"
@@ -55,7 +56,7 @@ class Outcome:
 
 def train(settings: Settings, folder: RunFolder, resume: bool, in_sweep: bool, say: Callable[[str], None]) -> Outcome:
     """Every rank calls this. Only the first writes to `folder`, and only once all input has been checked."""
-    _assembly.check_names(settings)
+    assembly.check_names(settings)
     trainer = usable_trainer(settings, in_sweep)
     device = trainer.strategy.root_device
     with ExitStack() as stack:
@@ -68,8 +69,8 @@ def train(settings: Settings, folder: RunFolder, resume: bool, in_sweep: bool, s
         # Missing weights should stop the run before the data is read, and bad networks before the proxy trains.
         if settings.metrics.name == "inception":
             _ = materials.extractor
-        classes = _assembly.classes_of(settings, materials)
-        gan = _assembly.assemble(settings, materials.labels, len(classes), saved, trainer.world_size)
+        classes = assembly.classes_of(settings, materials)
+        gan = assembly.assemble(settings, materials.labels, len(classes), saved, trainer.world_size)
         scorer = None if settings.metrics.name == "none" else materials.scorer()
         record = {
             "status": "running",
@@ -77,7 +78,7 @@ def train(settings: Settings, folder: RunFolder, resume: bool, in_sweep: bool, s
             "id": before.get("id") or uuid.uuid4().hex[:12],
             "device": device_name(device),
             "environments": environments(before, device, trainer.world_size, gan.iteration),
-            "slurm_job": _slurm.job(),
+            "slurm_job": slurm.job(),
             "settings": settings.plain(),
             "recipe": recipe(settings) | {"ranks": trainer.world_size},
             "data": materials.data.fingerprint,
@@ -100,8 +101,8 @@ def train(settings: Settings, folder: RunFolder, resume: bool, in_sweep: bool, s
             for line in opening_lines(settings, materials.data, gan, trainer, folder.path):
                 say(line)
             _fill(folder, settings, record, materials)
-            trainer.logger = _loggers.LOGGERS[settings.logger](folder.path, str(record["id"]), gan.iteration)
-            stack.callback(_loggers.close, trainer.logger)
+            trainer.logger = loggers.LOGGERS[settings.logger](folder.path, str(record["id"]), gan.iteration)
+            stack.callback(loggers.close, trainer.logger)
             if not saved and settings.logger != "tensorboard":
                 trainer.logger.log_hyperparams(settings.flat())
             if settings.trainer.get("enable_progress_bar", True):

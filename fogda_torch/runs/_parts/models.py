@@ -10,8 +10,8 @@ from fogda_torch._common.seeding import CPU, reseeded
 from fogda_torch.gan._dcgan import DCDiscriminator, DCGenerator
 from fogda_torch.gan._networks import Discriminator, Generator
 from fogda_torch.gan._sampling import PAPERS_BATCH_SIZE
-from fogda_torch.runs import _custom
-from fogda_torch.runs._settings import Settings
+from fogda_torch.runs._parts import custom
+from fogda_torch.runs._settings.schema import Settings
 
 _RESNET = {"generator": Generator, "discriminator": Discriminator}
 # Any other name, such as that of a user's file of widths, is the paper's pair.
@@ -28,7 +28,7 @@ def build(settings: Settings, player: str, num_classes: int) -> nn.Module:
     model = settings.model
     sizes = {"latent_dim": model.latent_dim, "image_size": settings.data.size, "num_classes": num_classes}
     if model.name == "custom":
-        return _custom.users_network(f"model.{player}", getattr(model, player), sizes)
+        return custom.users_network(f"model.{player}", getattr(model, player), sizes)
 
     width = getattr(model, _WIDTHS[player])
     require(_BYTES * width**2, f"a {player} of width {width:,}", f"model.{_WIDTHS[player]}")
@@ -44,7 +44,7 @@ def new_pair(settings: Settings, num_classes: int, ranks: int) -> tuple[nn.Modul
         generator = build(settings, "generator", num_classes)
         discriminator = build(settings, "discriminator", num_classes)
         if settings.model.name == "custom":
-            _custom.try_out(generator, discriminator, settings, num_classes, generator_batch(settings, ranks))
+            custom.try_out(generator, discriminator, settings, num_classes, generator_batch(settings, ranks))
     return generator, discriminator
 
 

@@ -9,12 +9,12 @@ from fogda_torch._common.checks import InputError, one_of
 from fogda_torch.gan._augment import AUGMENTATIONS
 from fogda_torch.gan._gan import GAN, note_batch_size
 from fogda_torch.gan._losses import LOSSES
-from fogda_torch.runs import _models
-from fogda_torch.runs._loggers import check_installed
-from fogda_torch.runs._materials import Materials
-from fogda_torch.runs._optimizers import optimizer_arguments
-from fogda_torch.runs._saved import SavedRun
-from fogda_torch.runs._settings import Settings
+from fogda_torch.runs._parts import models
+from fogda_torch.runs._parts.loggers import check_installed
+from fogda_torch.runs._parts.materials import Materials
+from fogda_torch.runs._parts.optimizers import optimizer_arguments
+from fogda_torch.runs._settings.schema import Settings
+from fogda_torch.runs._stored.saved import SavedRun
 
 
 def check_names(settings: Settings) -> None:
@@ -43,7 +43,7 @@ def classes_of(settings: Settings, materials: Materials) -> list[str]:
 
 def assemble(settings: Settings, labels: Tensor | None, classes: int, saved: dict[str, Any] | None, ranks: int) -> GAN:
     """The module, with the weights of the checkpoint `saved`, or of `init_from`, or new ones."""
-    generator, discriminator = _models.new_pair(settings, classes, ranks)
+    generator, discriminator = models.new_pair(settings, classes, ranks)
     if saved is not None:
         _load_pair(generator, discriminator, saved, "the checkpoint", "use the classes as they were then")
     elif settings.init_from:
@@ -73,10 +73,10 @@ def assemble(settings: Settings, labels: Tensor | None, classes: int, saved: dic
         **optimizer_arguments(settings),
     )
     gan.iteration = saved["iteration"] if saved else 0
-    note_batch_size(gan, _models.generator_batch(settings, ranks))
+    note_batch_size(gan, models.generator_batch(settings, ranks))
     return gan
 
 
 def _load_pair(generator: nn.Module, discriminator: nn.Module, content: dict[str, Any], source: str, fix: str) -> None:
-    _models.load_weights(generator, content["generator"], f"the generator of {source}", fix)
-    _models.load_weights(discriminator, content["discriminator"], f"the discriminator of {source}", fix)
+    models.load_weights(generator, content["generator"], f"the generator of {source}", fix)
+    models.load_weights(discriminator, content["discriminator"], f"the discriminator of {source}", fix)

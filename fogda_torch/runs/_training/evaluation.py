@@ -12,10 +12,10 @@ from fogda_torch.gan._pictures import encoded
 from fogda_torch.metrics._kinds import log_scores, score_kinds
 from fogda_torch.metrics._scorer import Scorer
 from fogda_torch.metrics._table import Score, is_distance
-from fogda_torch.runs._folder import RunFolder
-from fogda_torch.runs._loggers import log_image
-from fogda_torch.runs._samples import Samples
-from fogda_torch.runs._settings import Settings
+from fogda_torch.runs._outputs.samples import Samples
+from fogda_torch.runs._parts.loggers import log_image
+from fogda_torch.runs._settings.schema import Settings
+from fogda_torch.runs._stored.folder import RunFolder
 
 
 class Evaluation:

@@ -13,7 +13,7 @@ from fogda_torch.data._listing import listed
 from fogda_torch.data._store import ImageSet
 from fogda_torch.gan._gan import GAN, as_gan
 from fogda_torch.gan._lightning import pl
-from fogda_torch.runs._settings import Settings
+from fogda_torch.runs._settings.schema import Settings
 
 _LARGE = 2_000_000  # parameters of a generator that would take weeks on a CPU
 _NOTICEABLE_SHARE = 0.01

@@ -6,9 +6,9 @@ from typing import Any
 
 from fogda_torch._common.checks import InputError
 from fogda_torch._common.memory import blaming
-from fogda_torch.runs._materials import Materials
-from fogda_torch.runs._saved import SavedRun
-from fogda_torch.runs._settings import Settings
+from fogda_torch.runs._parts.materials import Materials
+from fogda_torch.runs._settings.schema import Settings
+from fogda_torch.runs._stored.saved import SavedRun
 
 _WITHOUT_INCEPTION = "give --inception-weights a copy of {file}, or use --metrics efficientnet, which is another score"
 

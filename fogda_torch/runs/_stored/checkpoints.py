@@ -16,9 +16,9 @@ from fogda_torch.gan._adversarial import averages_of
 from fogda_torch.gan._gan import GAN, sampler_of
 from fogda_torch.gan._lightning_internals import set_global_step
 from fogda_torch.metrics._table import Score, is_distance
-from fogda_torch.runs._folder import RunFolder
-from fogda_torch.runs._saved import CHECKPOINT_FORMAT
-from fogda_torch.runs._settings import Settings
+from fogda_torch.runs._settings.schema import Settings
+from fogda_torch.runs._stored.folder import RunFolder
+from fogda_torch.runs._stored.saved import CHECKPOINT_FORMAT
 
 
 class Checkpoints:

@@ -15,7 +15,7 @@ from fogda_torch.data._sources import SOURCES, load_data
 from fogda_torch.data._store import ImageSet
 from fogda_torch.metrics._proxy import proxy_from, proxy_weights
 from fogda_torch.metrics._scorer import Scorer, pretrained
-from fogda_torch.runs._settings import Settings
+from fogda_torch.runs._settings.schema import Settings
 
 _WITHOUT_INCEPTION = (
     "set metrics.weights to a copy of {file}, use metrics=efficientnet or metrics=proxy (other scores, which need "

@@ -1,0 +1,1 @@
+"""What is made from a saved run: samples and scores."""

@@ -1,0 +1,1 @@
+"""A run while it trains. `run` is the way in."""
