@@ -1,49 +1,118 @@
-"""Imports run one way, and each command loads only what it needs."""
+"""Imports run one way, packages use only what the others offer, and each command loads only what it needs."""
 
 import ast
 import graphlib
+import importlib
+from typing import NamedTuple
 
 import pytest
 
 from tests.processes import ROOT, python
 
-PACKAGE = ROOT / "fogda_torch"
-_PARTS = {"constraints": set(), "optim": {"constraints"}, "vi": {"constraints"}, "data": set()}
-_PARTS["games"] = {"vi", "constraints"}
-_PARTS["gan"] = {"optim"}
-_PARTS["metrics"] = {"gan"}
-_PARTS["runs"] = {"data", "gan", "metrics", "optim"}
-_PARTS["report"] = {"runs", "metrics"}
-_PARTS["check"] = {"runs", "data", "gan", "metrics", "optim"}
-_PARTS["cli"] = {"check", "report", "runs", "metrics", "games"}
-MODULES = {".".join(file.relative_to(ROOT).with_suffix("").parts): file for file in PACKAGE.rglob("*.py")}
+SOURCE = ROOT / "fogda_torch"
+# Any package may use these two, and all of their modules.
+SHARED = {"_common", "_disk"}
+MAY_USE = {
+    "_common": set(),
+    "_disk": set(),
+    "constraints": set(),
+    "optim": {"constraints"},
+    "vi": {"constraints"},
+    "games": {"vi", "constraints"},
+    "data": set(),
+    "gan": {"optim"},
+    "metrics": {"gan"},
+    "runs": {"data", "gan", "metrics", "optim"},
+    "report": {"runs", "metrics", "gan"},
+    "check": {"runs", "data", "gan", "metrics", "optim"},
+    "cli": {"check", "report", "runs", "metrics", "gan", "games"},
+}
+MODULES = {".".join(file.relative_to(ROOT).with_suffix("").parts): file for file in SOURCE.rglob("*.py")}
 
 
-def imports(file):
+class Import(NamedTuple):
+    module: str
+    name: str | None  # `None` for `import module`
+
+    @property
+    def package(self):
+        """The package of ours that is imported from, if it is one."""
+        parts = f"{self.module}.{self.name}".split(".")
+        return parts[1] if parts[0] == "fogda_torch" and parts[1] in MAY_USE else None
+
+
+def imports_in(file):
+    found = []
     for node in ast.walk(ast.parse(file.read_text())):
         if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
+            found += [Import(alias.name, None) for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
-            names = (f"{node.module}.{alias.name}" for alias in node.names)
-            yield from (name if name in MODULES else node.module for name in names)
+            assert node.level == 0, f"{file} has a relative import"
+            found += [Import(node.module, alias.name) for alias in node.names]
+    return found
 
 
-@pytest.mark.parametrize("part", [*_PARTS, "_*.py"])
-def test_a_part_imports_only_those_below_it(part):
-    files = [
-        file
-        for file in PACKAGE.glob(part if "*" in part else f"{part}/*.py")
-        if file.parent != PACKAGE or file.stem != "__init__"
-    ]
-    names = {name for file in files for name in imports(file)}
-    used = {name.split(".")[1] for name in names if name.startswith("fogda_torch.")} & _PARTS.keys()
-    assert files
-    assert used - {part} <= _PARTS.get(part, set())
-    assert part == "cli" or not {name.partition(".")[0] for name in names} & {"hydra", "omegaconf"}
+def imports_of(package):
+    return [found for file in (SOURCE / package).rglob("*.py") for found in imports_in(file)]
+
+
+def offered_by(package):
+    """Its public names, and those in its `internal.py`."""
+    public = importlib.import_module(f"fogda_torch.{package}")
+    offered = {Import(public.__name__, name) for name in getattr(public, "__all__", [])}
+    return offered | offered_internally_by(package)
+
+
+def offered_internally_by(package):
+    file = SOURCE / package / "internal.py"
+    if not file.exists():
+        return set()
+    names = [found.name for found in imports_in(file) if found.package == package]
+    return {Import(f"fogda_torch.{package}.internal", name) for name in names}
+
+
+def test_every_package_has_its_place():
+    folders = {file.parent.name for file in SOURCE.glob("*/__init__.py")}
+    assert folders == set(MAY_USE)
+    assert [file.name for file in SOURCE.glob("*.py")] == ["__init__.py"]
+
+
+@pytest.mark.parametrize("package", MAY_USE)
+def test_a_package_imports_only_those_below_it(package):
+    used = {found.package for found in imports_of(package)} - {package, None}
+    assert used <= MAY_USE[package] | SHARED
+
+
+@pytest.mark.parametrize("package", MAY_USE)
+def test_a_package_imports_only_what_the_others_offer(package):
+    for found in imports_of(package):
+        if found.package in (package, None):
+            continue
+        if found.package in SHARED:
+            assert not found.name.startswith("_")
+        else:
+            assert found in offered_by(found.package)
+
+
+@pytest.mark.parametrize("package", [package for package in MAY_USE if offered_internally_by(package)])
+def test_what_a_package_offers_exists_and_is_used(package):
+    used = {found for other in MAY_USE if other != package for found in imports_of(other)}
+    for offer in offered_internally_by(package):
+        assert offer in used
+        assert hasattr(importlib.import_module(offer.module), offer.name)
+
+
+@pytest.mark.parametrize("package", [package for package in MAY_USE if package != "cli"])
+def test_only_the_commands_know_of_hydra(package):
+    libraries = {found.module.partition(".")[0] for found in imports_of(package)}
+    assert not libraries & {"hydra", "omegaconf"}
 
 
 def test_no_modules_import_each_other_in_a_circle():
-    graph = {name: set(imports(file)) & MODULES.keys() for name, file in MODULES.items()}
+    graph = {}
+    for module, file in MODULES.items():
+        names = {name for found in imports_in(file) for name in (found.module, f"{found.module}.{found.name}")}
+        graph[module] = names & MODULES.keys()
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
 
 

@@ -1,18 +1,51 @@
-"""Public names that are imported at their first use, since torch and Lightning take seconds to load."""
+"""Names that are imported at their first use, since torch and Lightning take seconds to load."""
 
+import ast
+import inspect
 import sys
 from collections.abc import Callable, Mapping
 from importlib import import_module
 from typing import Any
 
+GetAttribute = Callable[[str], Any]
+ListNames = Callable[[], list[str]]
 
-def exports(package: str, homes: Mapping[str, str]) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
-    """A package's `__getattr__` and `__dir__`. `homes` gives each name's module, relative to the package."""
 
-    def attribute(name: str) -> Any:
+def exports(package: str, homes: Mapping[str, str]) -> tuple[GetAttribute, ListNames]:
+    """The `__getattr__` and `__dir__` of a module whose names are imported at their first use.
+
+    Args:
+        package: the module's own name.
+        homes: for each name, the module that defines it. A name whose home is `.name` is that submodule itself.
+    """
+
+    def get_attribute(name: str) -> Any:
         if name not in homes:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        module = import_module(homes[name], package)
-        return module if homes[name] == f".{name}" else getattr(module, name)
+        home = import_module(homes[name], package)
+        if homes[name] == f".{name}":
+            return home
+        if not hasattr(home, name):
+            return import_module(f"{home.__name__}.{name}")
+        return getattr(home, name)
 
-    return attribute, lambda: sorted({*vars(sys.modules[package]), *homes})
+    def list_names() -> list[str]:
+        return sorted({*vars(sys.modules[package]), *homes})
+
+    return get_attribute, list_names
+
+
+def deferred_imports(module: str) -> tuple[GetAttribute, ListNames]:
+    """As `exports`, for the names that the module imports under `if TYPE_CHECKING:`.
+
+    Python skips that block, so it is read from the module's source. A name is then listed once, in the place where
+    editors and mypy look for it.
+    """
+    source = ast.parse(inspect.getsource(sys.modules[module]))
+    (block,) = [statement for statement in source.body if isinstance(statement, ast.If)]
+    homes = {}
+    for statement in block.body:
+        assert isinstance(statement, ast.ImportFrom)
+        for imported in statement.names:
+            homes[imported.name] = str(statement.module)
+    return exports(module, homes)

@@ -12,8 +12,7 @@ from fogda_torch.check._cost import Cost
 from fogda_torch.check._optimizers import optimizer_checks
 from fogda_torch.check._results import Finding, guarded
 from fogda_torch.check._scores import Scores
-from fogda_torch.runs._parts.assembly import check_names
-from fogda_torch.runs._settings.schema import Settings
+from fogda_torch.runs.internal import Settings, check_names
 
 
 def run_checks(

@@ -17,13 +17,11 @@ from fogda_torch.check._machine import precisions
 from fogda_torch.check._results import Finding, guarded
 from fogda_torch.check._timing import CLASSES, Timing, batch_to_time, new_gan, time_iterations
 from fogda_torch.check._training import on_device, random_images
-from fogda_torch.data._batches import as_tensor
-from fogda_torch.gan._gan import GAN, sampler_of
-from fogda_torch.metrics._inception import untrained_inception
-from fogda_torch.metrics._proxy import ProxyClassifier
-from fogda_torch.metrics._scorer import Scorer, pretrained
-from fogda_torch.runs._settings import recipes
-from fogda_torch.runs._settings.schema import Settings
+from fogda_torch.data.internal import as_tensor
+from fogda_torch.gan import GAN
+from fogda_torch.gan.internal import sampler_of
+from fogda_torch.metrics.internal import ProxyClassifier, Scorer, pretrained, untrained_inception
+from fogda_torch.runs.internal import Settings, recipes
 
 _REAL_IMAGES = {"cifar10": 50_000, "digits": 5_000}
 _FEWEST_SAMPLES = 20

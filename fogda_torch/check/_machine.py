@@ -12,7 +12,7 @@ from fogda_torch import __version__
 from fogda_torch._common.devices import nvidia_cards, unseen_card, uses_tf32, why_unusable
 from fogda_torch._common.memory import host_memory
 from fogda_torch.check._results import Finding
-from fogda_torch.gan._lightning import pl
+from fogda_torch.gan.internal import pl
 
 
 def versions() -> Finding:

@@ -16,10 +16,9 @@ from tqdm import tqdm
 from fogda_torch._common.devices import full_float32
 from fogda_torch._disk.storage import serialised
 from fogda_torch.check._results import Finding
-from fogda_torch.data._batches import as_tensor
-from fogda_torch.data._sources import load_data
-from fogda_torch.metrics._scorer import Scorer, pretrained
-from fogda_torch.runs._settings.schema import Settings
+from fogda_torch.data.internal import as_tensor, load_data
+from fogda_torch.metrics.internal import Scorer, pretrained
+from fogda_torch.runs.internal import Settings
 
 # Of CIFAR-10's training images, from torch-fidelity's README.
 PUBLISHED_IS = 11.237

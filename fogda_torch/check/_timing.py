@@ -13,12 +13,10 @@ import torch
 from fogda_torch._common.devices import wait_for
 from fogda_torch._common.seeding import CPU
 from fogda_torch.check._training import random_images
-from fogda_torch.data._batches import Batches, as_tensor
+from fogda_torch.data.internal import Batches, as_tensor
 from fogda_torch.gan import GAN, Averaging
-from fogda_torch.gan._lightning import pl
-from fogda_torch.runs._parts.assembly import assemble
-from fogda_torch.runs._parts.engine import build_trainer
-from fogda_torch.runs._settings.schema import Settings
+from fogda_torch.gan.internal import pl
+from fogda_torch.runs.internal import Settings, assemble, build_trainer
 
 # The data is not read, so a conditional run is timed with as many classes as CIFAR-10 and the digits have.
 CLASSES = 10

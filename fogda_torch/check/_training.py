@@ -14,14 +14,10 @@ from torch import Tensor
 from fogda_torch._common.devices import full_float32
 from fogda_torch._common.seeding import CPU, reseeded
 from fogda_torch.check._results import Finding, within
-from fogda_torch.data._batches import Batches, as_tensor
+from fogda_torch.data.internal import Batches, as_tensor
 from fogda_torch.gan import GAN, Discriminator, Generator
 from fogda_torch.optim import FOGDAVI
-from fogda_torch.runs._parts.engine import build_trainer
-from fogda_torch.runs._settings.schema import Settings
-from fogda_torch.runs._stored.folder import RunFolder
-from fogda_torch.runs._stored.saved import read_checkpoint
-from fogda_torch.runs._training.run import train
+from fogda_torch.runs.internal import RunFolder, Settings, build_trainer, read_checkpoint, train
 
 _ITERATIONS = 2
 _D_STEPS = 2

@@ -11,7 +11,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from fogda_torch._common.checks import InputError
 from fogda_torch.cli._config_files import read_yaml
 from fogda_torch.cli._plan import GROUPS
-from fogda_torch.runs._settings.schema import flattened
+from fogda_torch.runs.internal import flattened
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries the checkout's configs/ inside the package.

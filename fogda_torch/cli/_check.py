@@ -18,7 +18,7 @@ def check(options: argparse.Namespace) -> None:
     for remark in job.remarks:
         complain(remark, "warning")
     # Lightning takes seconds to import, so the settings are checked first.
-    from fogda_torch.check._checks import run_checks
+    from fogda_torch.check.internal import run_checks
 
     out = sys.stdout
     results = []

@@ -9,11 +9,12 @@ from fogda_torch import __version__
 from fogda_torch._common.checks import InputError, one_of, whole
 from fogda_torch.cli._errors import fail, printable
 from fogda_torch.cli._tables import print_table
-from fogda_torch.games._files.limits import LABELS, MOST_BYTES, MOST_PAYOFFS
-from fogda_torch.metrics._table import EXTRACTORS, EXTRAS, WEIGHTS
+from fogda_torch.games.internal import LABELS, MOST_BYTES, MOST_PAYOFFS
+from fogda_torch.gan.internal import WEIGHTS
+from fogda_torch.metrics.internal import EXTRACTORS, EXTRAS
 
 if TYPE_CHECKING:
-    from fogda_torch.runs._stored.saved import SavedRun
+    from fogda_torch.runs.internal import SavedRun
 
 
 def run(arguments: list[str] | None) -> None:
@@ -28,7 +29,7 @@ def run(arguments: list[str] | None) -> None:
 
 
 def _game(options: argparse.Namespace) -> None:
-    from fogda_torch.games._files.payoff_file import read_payoffs
+    from fogda_torch.games.internal import read_payoffs
 
     decimal = {"point": ".", "comma": ",", None: None}[options.decimal]
     payoffs = read_payoffs(options.file, options.labels, decimal, options.encoding)
@@ -57,7 +58,7 @@ def _game(options: argparse.Namespace) -> None:
 def _opened(options: argparse.Namespace) -> "SavedRun":
     if not options.run.exists():
         raise InputError(f"{options.run} is not a run: it does not exist")
-    from fogda_torch.runs._stored.saved import SavedRun
+    from fogda_torch.runs.internal import SavedRun
 
     saved = SavedRun(options.run, options.checkpoint, options.device)
     saved.check_trust(options.trust_classes, "add --trust-classes")
@@ -67,7 +68,7 @@ def _opened(options: argparse.Namespace) -> "SavedRun":
 def _sample(options: argparse.Namespace) -> None:
     count = None if options.count is None else whole("--count", options.count)
     saved = _opened(options)
-    from fogda_torch.runs._outputs.samples import Samples
+    from fogda_torch.runs.internal import Samples
 
     kind, samples = (
         options.weights or saved.best_kind(),
@@ -89,7 +90,7 @@ def _evaluate(options: argparse.Namespace) -> None:
         "data.path": options.data,
     }
     saved = _opened(options)
-    from fogda_torch.runs._outputs.rescoring import evaluate
+    from fogda_torch.runs.internal import evaluate
 
     result = evaluate(saved, options.weights, {k: v for k, v in changes.items() if v is not None}, options.stats)
     if options.json:
@@ -104,7 +105,7 @@ def _evaluate(options: argparse.Namespace) -> None:
 def _report(options: argparse.Namespace) -> None:
     for path in (path for path in options.runs if not path.exists()):
         raise InputError(f"there are no runs in {path}: it does not exist")
-    from fogda_torch.report._document import write_report
+    from fogda_torch.report.internal import write_report
 
     print(write_report(options.runs, options.out, options.weights))
     print(f"Wrote report.md, its figures and its CSV files to {printable(options.out)}")

@@ -26,7 +26,7 @@ from fogda_torch.cli._config_files import let_hydra_read_any_encoding, read_text
 from fogda_torch.cli._errors import complain, install_hint, plain_errors
 from fogda_torch.cli._job import check_parts, run_job
 from fogda_torch.cli._plan import GROUPS, Job, Request, plan
-from fogda_torch.runs._settings.schema import flattened, unknown_setting
+from fogda_torch.runs.internal import flattened, unknown_setting
 
 # What the presets need to follow the run's length and data.
 OmegaConf.register_new_resolver("fogda.equals", lambda a, b: a == b, replace=True)
@@ -196,7 +196,7 @@ def _explained(error: Exception) -> InputError:
             return InputError(f"{group} must be one of {', '.join(error.options)}; got {name!r}")
     if unknown := re.match(r"Could not override '(?!hydra)([^']+)'", text):
         if unknown[1].startswith("trainer."):
-            from fogda_torch.runs._parts.engine import refusal
+            from fogda_torch.runs.internal import refusal
 
             return refusal(unknown[1].removeprefix("trainer."))
         defaults = read_yaml(CONFIGS / "config.yaml")

@@ -9,18 +9,17 @@ from typing import TYPE_CHECKING
 from fogda_torch.cli._errors import complain, printable
 from fogda_torch.cli._plan import Job
 from fogda_torch.cli._tables import print_table
-from fogda_torch.metrics._table import best_scores
-from fogda_torch.runs._training import slurm
+from fogda_torch.metrics.internal import best_scores
+from fogda_torch.runs.internal import slurm
 
 if TYPE_CHECKING:
-    from fogda_torch.runs._training.run import Outcome
+    from fogda_torch.runs.internal import Outcome
 
 DIVERGED_STATUS = 3
 
 
 def check_parts(job: Job, devices: bool) -> None:
-    from fogda_torch.runs._parts.assembly import check_names
-    from fogda_torch.runs._parts.engine import build_trainer
+    from fogda_torch.runs.internal import build_trainer, check_names
 
     check_names(job.settings)
     if devices:
@@ -31,8 +30,7 @@ def run_job(job: Job) -> None:
     for remark in job.remarks:
         warnings.warn(remark, stacklevel=1)
     # Lightning takes seconds to import, so the settings are checked first.
-    from fogda_torch.runs._training.run import train
-    from fogda_torch.runs._training.signals import Stopped
+    from fogda_torch.runs.internal import Stopped, train
 
     try:
         outcome = train(

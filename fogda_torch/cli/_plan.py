@@ -7,11 +7,7 @@ from typing import Any
 
 from fogda_torch import __version__
 from fogda_torch._common.checks import InputError
-from fogda_torch.runs._settings import recipes
-from fogda_torch.runs._settings.migration import completed
-from fogda_torch.runs._settings.schema import Settings
-from fogda_torch.runs._stored.folder import RunFolder
-from fogda_torch.runs._training import slurm
+from fogda_torch.runs.internal import RunFolder, Settings, completed, recipes, slurm
 
 # The setting that records which option of a config group was chosen.
 GROUPS = {group: f"{group}.name" for group in ("optimizer", "loss", "data", "model", "metrics")}

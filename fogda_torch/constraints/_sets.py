@@ -126,7 +126,7 @@ class Simplex(RowSet):
         self._total = _row_sizes("Simplex's total", total)
 
     def _project(self, x: Tensor) -> Tensor:
-        return _onto_simplex(x, _for_rows(self._total, x))
+        return onto_simplex(x, _for_rows(self._total, x))
 
     def _tangent(self, x: Tensor, v: Tensor, slack: float) -> Tensor:
         moved = v - _cone_threshold(v, free=x > 0)
@@ -172,7 +172,7 @@ class L1Ball(RowSet):
     def _project(self, x: Tensor) -> Tensor:
         radius = _for_rows(self._radius, x)
         inside = x.abs().sum(-1, keepdim=True) <= radius
-        return torch.where(inside, x, x.sign() * _onto_simplex(x.abs(), radius))
+        return torch.where(inside, x, x.sign() * onto_simplex(x.abs(), radius))
 
     def _tangent(self, x: Tensor, v: Tensor, slack: float) -> Tensor:
         radius = _for_rows(self._radius, x)
@@ -362,7 +362,7 @@ def _least_room(x: Tensor) -> float:
     return torch.finfo(x.dtype).tiny ** 0.4
 
 
-def _onto_simplex(x: Tensor, total: float | Tensor) -> Tensor:
+def onto_simplex(x: Tensor, total: float | Tensor) -> Tensor:
     """max(x − τ, 0), where τ is the largest of (sum of the j greatest entries − total) / j."""
     ordered = x.sort(-1, descending=True).values
     # The projection ignores a shift; without this one, large entries would swamp `total`.

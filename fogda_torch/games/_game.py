@@ -14,8 +14,7 @@ from fogda_torch.constraints import Product, Simplex
 from fogda_torch.games._solver import highs
 from fogda_torch.games._solver.bounds import Bounds
 from fogda_torch.games._solver.search import METHODS, Search
-from fogda_torch.vi._problem import moved_like
-from fogda_torch.vi._progress import Progress
+from fogda_torch.vi.internal import Progress, moved_like
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 from torch import nn
 
-from fogda_torch.gan._fits import ranks_of
-from fogda_torch.gan._gan import GAN, sampler_of, share_labels
-from fogda_torch.gan._logging import log_values
+from fogda_torch.gan import GAN
+from fogda_torch.gan.internal import log_values, ranks_of, sampler_of, share_labels
 from fogda_torch.metrics._scorer import Scorer
 from fogda_torch.metrics._table import Score
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from fogda_torch._common.seeding import CPU, reseeded
 from fogda_torch._disk.storage import cached, fingerprint
-from fogda_torch.gan._layers import fast_layout
+from fogda_torch.gan.internal import fast_layout
 
 # Part of the cache's key: raise it when the training below changes. A run keeps its own copy of the
 # weights, so the network itself has to stay loadable.

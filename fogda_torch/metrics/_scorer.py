@@ -16,9 +16,7 @@ from fogda_torch._common.memory import require
 from fogda_torch._common.ranks import Ranks
 from fogda_torch._common.seeding import CPU, derived, reseeded, seeded
 from fogda_torch._disk.storage import cached, fingerprint
-from fogda_torch.gan._copies import is_built_in
-from fogda_torch.gan._pictures import to_uint8
-from fogda_torch.gan._sampling import USUAL_RANGE, Range, Sampler, rescaled
+from fogda_torch.gan.internal import USUAL_RANGE, Range, Sampler, is_built_in, rescaled, to_uint8
 from fogda_torch.metrics._measures import EXTRA_MEASURES, NEIGHBOURS, Summary, frechet_distance, inception_score
 from fogda_torch.metrics._table import EXTRACTORS, metric_name
 

@@ -11,15 +11,25 @@ from fogda_torch._common.checks import InputError, one_of, whole
 from fogda_torch._common.memory import blaming
 from fogda_torch._common.tensors import as_tensor
 from fogda_torch._disk.storage import fingerprint
-from fogda_torch.gan._gan import GAN, as_gan, has_thinned_labels, note_batch_size, real_samples, sampler_of
-from fogda_torch.gan._lightning import pl, warn_if_ambiguous
-from fogda_torch.gan._monitors import Monitors
-from fogda_torch.gan._ranges import check_samples, extent
-from fogda_torch.gan._sampling import USUAL_RANGE
+from fogda_torch.gan import GAN
+from fogda_torch.gan.internal import (
+    USUAL_RANGE,
+    WEIGHTS,
+    Monitors,
+    as_gan,
+    check_samples,
+    extent,
+    has_thinned_labels,
+    note_batch_size,
+    pl,
+    real_samples,
+    sampler_of,
+    warn_if_ambiguous,
+)
 from fogda_torch.metrics._kinds import log_scores, score_kinds
 from fogda_torch.metrics._proxy import proxy_from, proxy_weights
 from fogda_torch.metrics._scorer import Extractor, Scorer, as_rgb, pretrained
-from fogda_torch.metrics._table import EXTRACTORS, EXTRAS, FEWEST_SAMPLES, MEASURES, WEIGHTS, Score, metric_name
+from fogda_torch.metrics._table import EXTRACTORS, EXTRAS, FEWEST_SAMPLES, MEASURES, Score, metric_name
 
 _WITHOUT_INCEPTION = (
     'pass weights= a copy of {file}, or use metrics="efficientnet" or metrics="proxy" (other scores, which need no '

@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-from fogda_torch.gan._weights import WEIGHTS as WEIGHTS
-
 IS_SPLITS = 10
 # The Inception score needs two samples in each of its splits.
 FEWEST_SAMPLES = 2 * IS_SPLITS

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from fogda_torch.constraints import Constraint
-from fogda_torch.constraints._base import ConstraintLike, as_constraint
+from fogda_torch.constraints.internal import ConstraintLike, as_constraint
 from fogda_torch.optim import _buckets
 from fogda_torch.optim._half import wide_dtype
 from fogda_torch.optim._lists import copy, masked_difference, norms, shard, subtract

@@ -11,7 +11,7 @@ from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT, StateDict
 
 from fogda_torch._common.checks import InputError, whole
-from fogda_torch.constraints._base import ConstraintLike
+from fogda_torch.constraints.internal import ConstraintLike
 from fogda_torch.optim import _clamping, _groups, _inner, _options, _probe, _stepping
 from fogda_torch.optim._advance import advance
 from fogda_torch.optim._iterate import HELD, Swap

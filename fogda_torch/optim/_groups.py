@@ -5,7 +5,7 @@ from torch.optim import Optimizer, RMSprop
 
 from fogda_torch._common.checks import InputError, number, whole
 from fogda_torch.constraints import Constraint
-from fogda_torch.constraints._base import as_constraint
+from fogda_torch.constraints.internal import as_constraint
 from fogda_torch.optim import _inner, _options
 from fogda_torch.optim._lists import is_sharded
 from fogda_torch.optim._state import Group, has_values, params_of

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fogda_torch.constraints._base import as_constraint
+from fogda_torch.constraints.internal import as_constraint
 from fogda_torch.optim._clamping import current_offset
 from fogda_torch.optim._lists import is_sharded
 from fogda_torch.optim._state import Group, States, check_shape, has_values, params_of

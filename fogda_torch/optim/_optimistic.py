@@ -5,7 +5,7 @@ import math
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from fogda_torch.constraints._base import ConstraintLike
+from fogda_torch.constraints.internal import ConstraintLike
 from fogda_torch.optim._fogda import FOGDAVI, PAPERS_N
 from fogda_torch.optim._state import Group
 

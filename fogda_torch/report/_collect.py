@@ -10,8 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from fogda_torch._common.checks import InputError
-from fogda_torch.metrics._table import WEIGHTS, Score, best_scores
-from fogda_torch.runs._stored.folder import RunFolder
+from fogda_torch.gan.internal import WEIGHTS
+from fogda_torch.metrics.internal import Score, best_scores
+from fogda_torch.runs.internal import RunFolder
 
 
 @dataclass

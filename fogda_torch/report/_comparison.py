@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from fogda_torch.metrics._table import lower_is_better
+from fogda_torch.metrics.internal import lower_is_better
 from fogda_torch.report._collect import Section, described
 from fogda_torch.report._statistics import BySeed, Estimate, difference, mean
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from fogda_torch._common.checks import InputError
 from fogda_torch._disk.files import write_atomically, write_csv
-from fogda_torch.metrics._table import Score
+from fogda_torch.metrics.internal import Score
 from fogda_torch.report import _comparison, _figures, _paper
 from fogda_torch.report._collect import Group, Run, Section, described, differences, find_runs, sections, spread
 from fogda_torch.report._markdown import escaped, markdown_table

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter
 
-from fogda_torch.metrics._table import is_distance
+from fogda_torch.metrics.internal import is_distance
 from fogda_torch.report._collect import Group, Section, described, spread
 
 _LINES = ("-", "--", ":", "-.")

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from fogda_torch._common.checks import InputError, number
-from fogda_torch.constraints._base import ConstraintLike, Numbers
+from fogda_torch.constraints.internal import ConstraintLike, Numbers
 from fogda_torch.vi._methods import Map
 from fogda_torch.vi._problem import Problem, moved_like
 

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from fogda_torch._common.checks import InputError
 from fogda_torch._common.tensors import as_tensor
-from fogda_torch.constraints._base import Constraint, ConstraintLike, Numbers, as_constraint
+from fogda_torch.constraints import Constraint
+from fogda_torch.constraints.internal import ConstraintLike, Numbers, as_constraint
 from fogda_torch.vi._methods import Map
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from fogda_torch._common.checks import InputError
 from fogda_torch.constraints import Product
-from fogda_torch.constraints._base import ConstraintLike, Numbers
+from fogda_torch.constraints.internal import ConstraintLike, Numbers
 from fogda_torch.vi._options import Options
 from fogda_torch.vi._problem import Problem, Terms
 from fogda_torch.vi._run import DefaultRun, Run

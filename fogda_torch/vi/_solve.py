@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from fogda_torch.constraints._base import ConstraintLike, Numbers
+from fogda_torch.constraints.internal import ConstraintLike, Numbers
 from fogda_torch.vi._diagnosis import Cause
 from fogda_torch.vi._implicit import check_differentiable, with_gradient, without_gradient
 from fogda_torch.vi._methods import Map

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from fogda_torch._common.checks import InputError
 from fogda_torch._common.tensors import as_tensor
-from fogda_torch.constraints._base import Constraint, as_constraint
+from fogda_torch.constraints import Constraint
+from fogda_torch.constraints.internal import as_constraint
 
 
 def leaves_of(tree: Any, name: str) -> list[tuple[str, Any]]:

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from fogda_torch.constraints._sets import _onto_simplex
+from fogda_torch.constraints.internal import onto_simplex
 from fogda_torch.games._solver.bounds import Bounds
 from fogda_torch.games._solver.centring import Centred
 
@@ -66,9 +66,9 @@ def _halpern(game: Centred, x0: Tensor, y0: Tensor, tau: float, sigma: float) ->
     """Yield the PDHG point and the length of the move to it, at the start and after each block."""
     x, y, k = x0, y0, 0
     while True:
-        x_new = _onto_simplex(x.add(game.row_costs(y), alpha=-tau), 1.0)
+        x_new = onto_simplex(x.add(game.row_costs(y), alpha=-tau), 1.0)
         x_reflected = x.lerp(x_new, 2)
-        y_new = _onto_simplex(y.add(game.column_gains(x_reflected), alpha=sigma), 1.0)
+        y_new = onto_simplex(y.add(game.column_gains(x_reflected), alpha=sigma), 1.0)
         if k % BLOCK == 0:
             yield (
                 x_new,

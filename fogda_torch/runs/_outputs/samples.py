@@ -14,8 +14,7 @@ from fogda_torch._common.devices import full_float32
 from fogda_torch._common.memory import blaming, require
 from fogda_torch._common.seeding import CPU, derived, reseeded
 from fogda_torch._disk.files import replacing, write_atomically
-from fogda_torch.gan import _pictures, _sampling
-from fogda_torch.gan._sampling import Sampler
+from fogda_torch.gan.internal import Sampler, encoded, grid, latents, to_uint8
 from fogda_torch.runs._settings.schema import Settings
 
 _GRID_LIMIT = 4096
@@ -43,7 +42,7 @@ class Samples:
 
     def batches(self, generator: nn.Module, sampler: Sampler) -> Iterator[Tensor]:
         with blaming("--count"):
-            latents = _sampling.latents(self.count, sampler.latent_dim, self._seed, "samples")
+            drawn = latents(self.count, sampler.latent_dim, self._seed, "samples")
         classes = torch.tensor(self._classes, device=CPU)
         size = sampler.batch_size
         for start in range(0, self.count, size):
@@ -51,11 +50,11 @@ class Samples:
             labels = classes[places * len(classes) // self.count] if self._classes else None
             device = next(generator.parameters()).device
             with reseeded(derived(self._seed, "sample noise", start), device), full_float32(device), torch.no_grad():
-                images = sampler.draw(generator, latents[places], labels)
-            yield _pictures.to_uint8(images, sampler.sample_range).cpu()
+                images = sampler.draw(generator, drawn[places], labels)
+            yield to_uint8(images, sampler.sample_range).cpu()
 
     def grid(self, generator: nn.Module, sampler: Sampler) -> Tensor:
-        return _pictures.grid(torch.cat(list(self.batches(generator, sampler))), self._columns)
+        return grid(torch.cat(list(self.batches(generator, sampler))), self._columns)
 
     def write(self, generator: nn.Module, sampler: Sampler, out: Path) -> None:
         """One grid (.png, .jpg), one array (.npy: uint8, NHWC) or a folder of PNG files."""
@@ -63,7 +62,7 @@ class Samples:
         if suffix in _PICTURES:
             if self.count > _GRID_LIMIT:
                 raise InputError(f"a grid holds at most {_GRID_LIMIT} images; lower --count, or write to a .npy file")
-            write_atomically(out, _pictures.encoded(self.grid(generator, sampler), _PICTURES[suffix]))
+            write_atomically(out, encoded(self.grid(generator, sampler), _PICTURES[suffix]))
             return
         if suffix not in ("", ".npy") and not out.is_dir():
             raise InputError(f"--out must end in .png, .jpg or .npy, or be a folder; got {out}")
@@ -84,7 +83,7 @@ class Samples:
         else:
             out.mkdir(parents=True, exist_ok=True)
             for index, image in enumerate(image for batch in self.batches(generator, sampler) for image in batch):
-                (out / f"{index:06d}.png").write_bytes(_pictures.encoded(image))
+                (out / f"{index:06d}.png").write_bytes(encoded(image))
 
 
 def _class_number(label: str, classes: Sequence[str]) -> int:

@@ -6,9 +6,8 @@ from typing import Any
 from torch import Tensor, nn
 
 from fogda_torch._common.checks import InputError, one_of
-from fogda_torch.gan._augment import AUGMENTATIONS
-from fogda_torch.gan._gan import GAN, note_batch_size
-from fogda_torch.gan._losses import LOSSES
+from fogda_torch.gan import GAN
+from fogda_torch.gan.internal import AUGMENTATIONS, LOSSES, note_batch_size
 from fogda_torch.runs._parts import models
 from fogda_torch.runs._parts.loggers import check_installed
 from fogda_torch.runs._parts.materials import Materials

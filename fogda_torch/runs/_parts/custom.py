@@ -17,11 +17,16 @@ from torch import Tensor, nn
 import fogda_torch
 from fogda_torch._common.checks import InputError
 from fogda_torch._common.seeding import CPU
-from fogda_torch.gan._losses import LOSSES
-from fogda_torch.gan._objective import checked_scores
-from fogda_torch.gan._ranges import ScoreWatch, check_reach
-from fogda_torch.gan._sampling import called, latent_shape
-from fogda_torch.gan._scores import described, scales
+from fogda_torch.gan.internal import (
+    LOSSES,
+    ScoreWatch,
+    called,
+    check_reach,
+    checked_scores,
+    described,
+    latent_shape,
+    scales,
+)
 from fogda_torch.runs._settings.schema import Settings, flattened
 
 

@@ -10,9 +10,7 @@ from typing import Any
 from fogda_torch._common.checks import InputError
 from fogda_torch._common.devices import unseen_card, why_unusable
 from fogda_torch._common.ranks import Ranks
-from fogda_torch.gan._fits import ranks_of
-from fogda_torch.gan._lightning import environments, pl
-from fogda_torch.gan._lightning_internals import stop_broadcasting_sigterm
+from fogda_torch.gan.internal import environments, pl, ranks_of, stop_broadcasting_sigterm
 from fogda_torch.runs._settings.schema import Settings, unknown_setting
 from fogda_torch.runs._training import slurm
 
@@ -35,7 +33,7 @@ _PASSED_ON = (
 
 
 class _Tasks(environments.SLURMEnvironment):
-    """`_slurm` checks the layout, and `Signals` saves before a job is requeued."""
+    """`slurm` checks the layout, and `Signals` saves before a job is requeued."""
 
     def __init__(self, count: int) -> None:
         environments.ClusterEnvironment.__init__(self)

@@ -10,7 +10,7 @@ from urllib.parse import quote
 from torch import Tensor
 
 from fogda_torch._common.checks import InputError
-from fogda_torch.gan._lightning import pl
+from fogda_torch.gan.internal import pl
 
 _PROJECT = "fogda-torch"
 

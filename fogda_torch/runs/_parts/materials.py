@@ -9,12 +9,8 @@ from torch import Tensor, nn
 from fogda_torch._common.checks import one_of
 from fogda_torch._common.memory import blaming
 from fogda_torch._disk.storage import load
-from fogda_torch.data._batches import as_tensor
-from fogda_torch.data._decoding import Options
-from fogda_torch.data._sources import SOURCES, load_data
-from fogda_torch.data._store import ImageSet
-from fogda_torch.metrics._proxy import proxy_from, proxy_weights
-from fogda_torch.metrics._scorer import Scorer, pretrained
+from fogda_torch.data.internal import SOURCES, ImageSet, Options, as_tensor, load_data
+from fogda_torch.metrics.internal import Scorer, pretrained, proxy_from, proxy_weights
 from fogda_torch.runs._settings.schema import Settings
 
 _WITHOUT_INCEPTION = (

@@ -7,9 +7,8 @@ from torch import Tensor, nn
 from fogda_torch._common.checks import InputError
 from fogda_torch._common.memory import blaming, require
 from fogda_torch._common.seeding import CPU, reseeded
-from fogda_torch.gan._dcgan import DCDiscriminator, DCGenerator
-from fogda_torch.gan._networks import Discriminator, Generator
-from fogda_torch.gan._sampling import PAPERS_BATCH_SIZE
+from fogda_torch.gan import Discriminator, Generator
+from fogda_torch.gan.internal import PAPERS_BATCH_SIZE, DCDiscriminator, DCGenerator
 from fogda_torch.runs._parts import custom
 from fogda_torch.runs._settings.schema import Settings
 

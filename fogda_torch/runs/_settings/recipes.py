@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from fogda_torch._common.checks import InputError
-from fogda_torch.data._paths import matches
+from fogda_torch.data.internal import matches
 from fogda_torch.runs._settings.schema import Settings
 
 _FREE = (

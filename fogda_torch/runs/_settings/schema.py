@@ -15,8 +15,8 @@ from typing import Any
 
 from fogda_torch._common.checks import InputError, number, whole
 from fogda_torch._common.checks import one_of as _one_of
-from fogda_torch.gan._schedules import SCHEDULES
-from fogda_torch.metrics._table import EXTRACTORS, EXTRAS, FEWEST_SAMPLES
+from fogda_torch.gan.internal import SCHEDULES
+from fogda_torch.metrics.internal import EXTRACTORS, EXTRAS, FEWEST_SAMPLES
 
 
 def _setting(check: Callable[..., Any], **arguments: Any) -> Any:

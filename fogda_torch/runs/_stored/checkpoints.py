@@ -12,10 +12,9 @@ import torch
 from fogda_torch._common.checks import Diverged
 from fogda_torch._disk.files import write_atomically
 from fogda_torch._disk.storage import serialised
-from fogda_torch.gan._adversarial import averages_of
-from fogda_torch.gan._gan import GAN, sampler_of
-from fogda_torch.gan._lightning_internals import set_global_step
-from fogda_torch.metrics._table import Score, is_distance
+from fogda_torch.gan import GAN
+from fogda_torch.gan.internal import averages_of, sampler_of, set_global_step
+from fogda_torch.metrics.internal import Score, is_distance
 from fogda_torch.runs._settings.schema import Settings
 from fogda_torch.runs._stored.folder import RunFolder
 from fogda_torch.runs._stored.saved import CHECKPOINT_FORMAT

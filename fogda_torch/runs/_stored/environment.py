@@ -8,7 +8,7 @@ import torch
 
 import fogda_torch
 from fogda_torch._common.devices import device_name, uses_tf32
-from fogda_torch.gan._lightning import pl
+from fogda_torch.gan.internal import pl
 from fogda_torch.runs._settings.schema import Settings
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from fogda_torch._common.checks import InputError
 from fogda_torch._disk.files import write_atomically, write_csv
-from fogda_torch.metrics._table import Score
+from fogda_torch.metrics.internal import Score
 from fogda_torch.runs._settings.migration import migrated_record
 
 FORMAT = 3

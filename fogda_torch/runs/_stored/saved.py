@@ -12,9 +12,8 @@ from fogda_torch._common.checks import InputError, one_of
 from fogda_torch._common.devices import why_unusable
 from fogda_torch._common.seeding import reseeded
 from fogda_torch._disk.storage import load
-from fogda_torch.gan import _snapshots
-from fogda_torch.gan._sampling import Sampler, as_latent_dim
-from fogda_torch.metrics._table import Score, is_distance
+from fogda_torch.gan.internal import Sampler, as_latent_dim, prepare
+from fogda_torch.metrics.internal import Score, is_distance
 from fogda_torch.runs._parts import models
 from fogda_torch.runs._settings.migration import migrated_checkpoint
 from fogda_torch.runs._settings.schema import Settings
@@ -121,7 +120,7 @@ class SavedRun:
                 generator.load_state_dict(self.content["generator"])
         models.load_weights(generator, self.content["generator"], "the saved generator", "use the class as it was then")
         weights = self.content["weights"][kind]
-        _snapshots.prepare(generator.to(self.device), kind, weights, self.sampler.calibration_inputs(), settings.seed)
+        prepare(generator.to(self.device), kind, weights, self.sampler.calibration_inputs(), settings.seed)
         vars(generator).setdefault("latent_dim", self.sampler.latent_dim)
         vars(generator)["class_names"] = list(self.classes)
         return generator

@@ -7,11 +7,9 @@ from tqdm import tqdm
 
 from fogda_torch._common.memory import blaming
 from fogda_torch._disk.files import write_atomically
-from fogda_torch.gan._gan import GAN, sampler_of
-from fogda_torch.gan._pictures import encoded
-from fogda_torch.metrics._kinds import log_scores, score_kinds
-from fogda_torch.metrics._scorer import Scorer
-from fogda_torch.metrics._table import Score, is_distance
+from fogda_torch.gan import GAN
+from fogda_torch.gan.internal import encoded, sampler_of
+from fogda_torch.metrics.internal import Score, Scorer, is_distance, log_scores, score_kinds
 from fogda_torch.runs._outputs.samples import Samples
 from fogda_torch.runs._parts.loggers import log_image
 from fogda_torch.runs._settings.schema import Settings

@@ -9,10 +9,9 @@ import torch
 from tqdm import tqdm
 
 from fogda_torch._common.devices import device_name, uses_tf32
-from fogda_torch.data._listing import listed
-from fogda_torch.data._store import ImageSet
-from fogda_torch.gan._gan import GAN, as_gan
-from fogda_torch.gan._lightning import pl
+from fogda_torch.data.internal import ImageSet, listed
+from fogda_torch.gan import GAN
+from fogda_torch.gan.internal import as_gan, pl
 from fogda_torch.runs._settings.schema import Settings
 
 _LARGE = 2_000_000  # parameters of a generator that would take weeks on a CPU

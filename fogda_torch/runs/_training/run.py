@@ -16,11 +16,10 @@ from fogda_torch._common.memory import blaming
 from fogda_torch._common.seeding import CPU, seeded
 from fogda_torch._disk.files import write_atomically
 from fogda_torch._disk.storage import fingerprint, serialised
-from fogda_torch.data._batches import Batches
+from fogda_torch.data.internal import Batches
 from fogda_torch.gan import GAN
-from fogda_torch.gan._lightning import pl
-from fogda_torch.gan._pictures import encoded, grid
-from fogda_torch.metrics._table import Score
+from fogda_torch.gan.internal import encoded, grid, pl
+from fogda_torch.metrics.internal import Score
 from fogda_torch.runs._parts import assembly, loggers
 from fogda_torch.runs._parts.engine import usable_trainer
 from fogda_torch.runs._parts.materials import Materials

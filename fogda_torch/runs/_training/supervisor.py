@@ -3,10 +3,8 @@
 from typing import Any
 
 from fogda_torch._common.checks import InputError
-from fogda_torch.gan._adversarial import start_averaging
-from fogda_torch.gan._fits import ranks_of
-from fogda_torch.gan._gan import GAN
-from fogda_torch.gan._lightning import pl
+from fogda_torch.gan import GAN
+from fogda_torch.gan.internal import pl, ranks_of, start_averaging
 from fogda_torch.runs._settings.schema import Settings
 from fogda_torch.runs._stored.checkpoints import Checkpoints
 from fogda_torch.runs._training.evaluation import Evaluation

@@ -1,0 +1,10 @@
+"""What `report` offers to the other packages of fogda-torch. It is not public, and may change in any release."""
+
+from typing import TYPE_CHECKING
+
+from fogda_torch._common.lazy import deferred_imports
+
+if TYPE_CHECKING:
+    from fogda_torch.report._document import write_report
+
+__getattr__, __dir__ = deferred_imports(__name__)

@@ -1,0 +1,11 @@
+"""What `vi` offers to the other packages of fogda-torch. It is not public, and may change in any release."""
+
+from typing import TYPE_CHECKING
+
+from fogda_torch._common.lazy import deferred_imports
+
+if TYPE_CHECKING:
+    from fogda_torch.vi._problem import moved_like
+    from fogda_torch.vi._progress import Progress
+
+__getattr__, __dir__ = deferred_imports(__name__)
