@@ -1,6 +1,6 @@
 """The scripts behind the docs' figures, at sizes that take seconds. No test here judges a time."""
 
-import importlib
+import importlib.util
 import re
 import shutil
 import subprocess
@@ -11,7 +11,7 @@ import pytest
 import torch
 
 from fogda_torch import MatrixGame, solve
-from scripts import paper_figures
+from scripts.experiments import paper_figures
 from tests.processes import ROOT
 
 
@@ -20,7 +20,8 @@ def script(capsys, monkeypatch, tmp_path):
     def run(name, *arguments):
         monkeypatch.chdir(tmp_path)
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
-        importlib.import_module(f"scripts.{name}").main()
+        folder = "benchmarks" if name.startswith("bench_") else "experiments"
+        importlib.import_module(f"scripts.{folder}.{name}").main()
         return capsys.readouterr().out
 
     return run
@@ -49,7 +50,7 @@ def test_a_script_prints_its_table(script, command, row):
 
 
 def test_the_optimizer_benchmark_counts_memory(script, monkeypatch):
-    from scripts import bench_optimizer
+    from scripts.benchmarks import bench_optimizer
 
     monkeypatch.setattr(bench_optimizer, "MODELS", {"linear": lambda: torch.nn.Linear(64, 64)})
     monkeypatch.delitem(bench_optimizer.OPTIMIZERS, "FOGDAVI, compiled")
@@ -86,3 +87,8 @@ def test_the_demo_script_installs_once_and_passes_its_arguments_on(tmp_path):
     first, second = (subprocess.check_output([root / "scripts/demo", "seed=1"], text=True) for _ in range(2))
     assert second == f"python {root}/train.py experiment=demo seed=1\n"
     assert first.endswith(f"--editable {root}[gan]\n{second}")
+
+
+@pytest.mark.parametrize("name", ["bench_games", "paper_figures"])
+def test_a_script_is_found_without_its_folder(name):
+    assert importlib.util.find_spec(f"scripts.{name}").origin.endswith(f"{name}.py")

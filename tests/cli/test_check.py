@@ -1,4 +1,4 @@
-"""`fogda check`. No test here judges a real time: scripts/bench_prediction.py does."""
+"""`fogda check`. No test here judges a real time: scripts/benchmarks/bench_prediction.py does."""
 
 import json
 from unittest import mock

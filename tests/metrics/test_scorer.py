@@ -9,6 +9,7 @@ import scipy.linalg
 import torch
 import torch_fidelity
 from PIL import Image
+from scripts.score_ranking import ranking
 
 from fogda_torch._common.checks import Diverged
 from fogda_torch.gan._pictures import to_uint8
@@ -17,7 +18,6 @@ from fogda_torch.metrics import _inception, _scorer
 from fogda_torch.metrics._proxy import ProxyClassifier, proxy_from
 from fogda_torch.metrics._scorer import Scorer
 from fogda_torch.runs import load_generator
-from scripts.score_ranking import ranking
 from tests.server import served
 from tests.tiny_runs import rows, tiny
 

@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_leaves
 from fogda_torch import FOGDAVI, ExtraAdam, LookaheadMinmax, OptimisticAdam
 from fogda_torch.constraints import Box, Simplex
 from fogda_torch.optim import _adam, _compiled
-from scripts.bench_optimizer import peak_scratch
+from scripts.benchmarks.bench_optimizer import peak_scratch
 from tests.optim.table import SHORT, assert_same, both, loss_of, network, run, trained
 
 pytestmark = pytest.mark.usefixtures("_on_device")

@@ -7,7 +7,7 @@ from tests.tiny_runs import tiny
 
 
 def test_a_run_keeps_nothing_from_iteration_to_iteration(train, images, monkeypatch):
-    """scripts/bench_memory.py measures the process as a whole, over a run that is too long for a test."""
+    """scripts/benchmarks/bench_memory.py measures the process as a whole, over a run that is too long for a test."""
     step, census = GAN.training_step, []
 
     def counted(gan, batch):

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from fogda_torch import solve
 from fogda_torch.constraints import Box, L2Ball, NonNegative, Product, Simplex
 from fogda_torch.vi import _automatic, natural_residual
-from scripts.bench_optimizer import peak_scratch
-from scripts.vi_problems import HELD_OUT, TUNING, cournot
+from scripts.benchmarks.bench_optimizer import peak_scratch
+from scripts.benchmarks.vi_problems import HELD_OUT, TUNING, cournot
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 PROBLEMS = TUNING | HELD_OUT

@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 from fogda_torch import saddle, solve
 from fogda_torch.constraints import Affine, Box, HalfSpace, L1Ball, L2Ball, NonNegative, Product, Simplex
-from scripts.bench_optimizer import peak_scratch
+from scripts.benchmarks.bench_optimizer import peak_scratch
 
 
 def exactly(*values):
@@ -210,7 +210,7 @@ def test_without_autograd_nothing_is_spent_on_a_gradient(mode):
 
 
 def test_the_memory_is_a_bounded_number_of_copies_of_z_however_long_the_solve():
-    """scripts/bench_solver_costs.py measures the whole process."""
+    """scripts/benchmarks/bench_solver_costs.py measures the whole process."""
     b = torch.randn(100_000, dtype=torch.float64, requires_grad=True)
 
     def peak_for(step_size):

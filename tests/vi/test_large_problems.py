@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from fogda_torch import solve
-from scripts.large_problems import network_game, total_variation, traffic, transport
+from scripts.benchmarks.large_problems import network_game, total_variation, traffic, transport
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 from fogda_torch import saddle, solve
 from fogda_torch.constraints import Box, L2Ball, NonNegative, Product, Simplex
-from scripts.vi_problems import cournot, harker_pang
+from scripts.benchmarks.vi_problems import cournot, harker_pang
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 units = st.integers(-6, 6).map(lambda power: 10.0**power)

@@ -1,6 +1,6 @@
 """Time and memory of one optimizer step, beside Adam and a wrapper that clones the weights.
 
-Usage: python -m scripts.bench_optimizer [--model generator]
+Usage: python -m scripts.benchmarks.bench_optimizer [--model generator]
 """
 
 import argparse
@@ -13,7 +13,7 @@ from torch import Tensor
 
 from fogda_torch import FOGDAVI
 from fogda_torch.gan import Discriminator, Generator
-from scripts._timing import interleaved_medians, machine
+from scripts.benchmarks._timing import interleaved_medians, machine
 
 ADAM = {"lr": 1e-4, "betas": (0.0, 0.9)}
 

@@ -1,6 +1,6 @@
 """Time to solve a matrix game, beside SciPy's HiGHS and OR-Tools' PDLP. It needs the bench extra.
 
-Usage: python -m scripts.bench_games [--sizes 10 50 ...] [--other-size 500] [--limit 30]
+Usage: python -m scripts.benchmarks.bench_games [--sizes 10 50 ...] [--other-size 500] [--limit 30]
 
 Every solver's gap is recomputed from its strategies. Building the LP is not timed.
 """
@@ -19,7 +19,7 @@ from scipy.optimize import linprog
 
 from fogda_torch import MatrixGame
 from fogda_torch.report._markdown import markdown_table
-from scripts._timing import machine
+from scripts.benchmarks._timing import machine
 from tests.games.kinds import KINDS, as_lp
 
 TOLERANCES = (1e-4, 1e-6)

@@ -1,6 +1,6 @@
 """How n and the choice of w or z matter when the gradients are noisy.
 
-Usage: python -m scripts.noisy_bilinear [--steps 10000]
+Usage: python -m scripts.experiments.noisy_bilinear [--steps 10000]
 
 The game is min-max xᵀAy in 10 + 10 dimensions, with singular values from 0.1 to 1 and its solution at 0.
 Each gradient entry gets Gaussian noise. Both players step at once.

@@ -1,6 +1,6 @@
 """What the solver costs beside F: a gradient's memory, the default's time for each call, and a product of many sets.
 
-Usage: python -m scripts.bench_solver_costs [--unknowns 100000] [--side 128] [--rounds 7]
+Usage: python -m scripts.benchmarks.bench_solver_costs [--unknowns 100000] [--side 128] [--rounds 7]
 """
 
 import argparse
@@ -15,7 +15,7 @@ from torch import Tensor
 from fogda_torch import saddle, solve
 from fogda_torch.constraints import Box, L2Ball, Product, Simplex
 from fogda_torch.report._markdown import markdown_table
-from scripts._timing import interleaved_medians, machine
+from scripts.benchmarks._timing import interleaved_medians, machine
 
 
 def peak_mebibytes() -> float:

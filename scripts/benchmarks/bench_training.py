@@ -1,6 +1,6 @@
 """Time of a training iteration: the package's networks against plain layers, and train.py against a bare loop.
 
-Usage: python -m scripts.bench_training [--rounds 5] [--width-divisor 1] [--iterations 100]
+Usage: python -m scripts.benchmarks.bench_training [--rounds 5] [--width-divisor 1] [--iterations 100]
 """
 
 import argparse
@@ -21,7 +21,7 @@ from fogda_torch import FOGDAVI, cli
 from fogda_torch.gan import GAN, Discriminator, Generator
 from fogda_torch.report._markdown import markdown_table
 from fogda_torch.runs._training.evaluation import Evaluation
-from scripts._timing import interleaved_medians, machine
+from scripts.benchmarks._timing import interleaved_medians, machine
 from tests.gan import plain
 
 BATCH = 32

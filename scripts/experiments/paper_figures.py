@@ -1,6 +1,6 @@
 """The paper's two figures for the 50×50 game: several α, and all methods. No centring and no restarts.
 
-Usage: python -m scripts.paper_figures [--out docs/images] [--seeds 10] [--iterations 200000]
+Usage: python -m scripts.experiments.paper_figures [--out docs/images] [--seeds 10] [--iterations 200000]
 """
 
 import argparse

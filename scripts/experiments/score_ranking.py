@@ -1,6 +1,6 @@
 """How the scores order digits that the extractor has not seen: as they are, noised, blurred, and with classes lost.
 
-Usage: python -m scripts.score_ranking [--seen 2500] [--count 230]
+Usage: python -m scripts.experiments.score_ranking [--seen 2500] [--count 230]
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """The default `solve` against our best named method on each problem, and on larger ones against the usual tools.
 
-Usage: python -m scripts.bench_solver [--tables tuned held-out large] [--only PART_OF_A_NAME]
+Usage: python -m scripts.benchmarks.bench_solver [--tables tuned held-out large] [--only PART_OF_A_NAME]
 """
 
 import argparse
@@ -18,9 +18,9 @@ from torch import Tensor
 
 from fogda_torch import solve
 from fogda_torch.report._markdown import markdown_table
-from scripts._timing import interleaved_medians, machine
-from scripts.large_problems import LARGE, LargeProblem
-from scripts.vi_problems import HELD_OUT, TUNING, Problem
+from scripts.benchmarks._timing import interleaved_medians, machine
+from scripts.benchmarks.large_problems import LARGE, LargeProblem
+from scripts.benchmarks.vi_problems import HELD_OUT, TUNING, Problem
 
 # Left out are popov, which is frb with a second projection, and eag, arg and pgda, which do not reach these residuals.
 NAMED: dict[str, dict[str, Any]] = {

@@ -1,6 +1,6 @@
 """Resident memory over a run five times the demo's length.
 
-Usage: python -m scripts.bench_memory [key=value ...]
+Usage: python -m scripts.benchmarks.bench_memory [key=value ...]
 """
 
 import json
@@ -21,7 +21,7 @@ PARTS = 5
 def main() -> None:
     samples: dict[int, list[int]] = defaultdict(list)
     with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, str(Path(__file__).parents[1] / "train.py"), "experiment=demo", "iterations=15000"]
+        command = [sys.executable, str(Path(__file__).parents[2] / "train.py"), "experiment=demo", "iterations=15000"]
         process = psutil.Popen([*command, *sys.argv[1:], f"out_dir={folder}"], stdout=subprocess.DEVNULL)
         record = Path(folder, "run.json")
         while process.poll() is None:

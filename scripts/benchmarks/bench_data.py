@@ -1,6 +1,6 @@
 """Loading a set: time and memory at two sizes, a second start, and large JPEGs beside torchvision's ImageFolder.
 
-Usage: python -m scripts.bench_data [--images 1000] [--size 256] [--photos 60] [--photo-width 4000]
+Usage: python -m scripts.benchmarks.bench_data [--images 1000] [--size 256] [--photos 60] [--photo-width 4000]
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """How a classifier reads the demo's samples, how varied they are, and whether they copy the training digits.
 
-Usage: python -m scripts.demo_quality RUN [--steps 1500]
+Usage: python -m scripts.experiments.demo_quality RUN [--steps 1500]
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Time of a whole iteration of train.py in each precision, compiled and not, beside plain float32 layers.
 
-Usage: python -m scripts.bench_modes [--rounds 2] [--iterations 3] [--width-divisor 1] [--eager]
+Usage: python -m scripts.benchmarks.bench_modes [--rounds 2] [--iterations 3] [--width-divisor 1] [--eager]
 """
 
 import argparse
@@ -8,8 +8,8 @@ import statistics
 import time
 
 from fogda_torch.report._markdown import markdown_table
-from scripts._timing import machine
-from scripts.bench_training import BATCH, bare_iteration, trainer_seconds
+from scripts.benchmarks._timing import machine
+from scripts.benchmarks.bench_training import BATCH, bare_iteration, trainer_seconds
 from tests.gan import plain
 
 PLAIN = "plain float32 layers, in a bare loop"

@@ -1,6 +1,6 @@
 """The time that `fogda check` predicts for a run, against the time that `train.py` then takes.
 
-Usage: python -m scripts.bench_prediction [SETTING=VALUE ...]. By default it is the demo.
+Usage: python -m scripts.benchmarks.bench_prediction [SETTING=VALUE ...]. By default it is the demo.
 """
 
 import contextlib
@@ -16,9 +16,9 @@ from fogda_torch.check._cost import Cost
 from fogda_torch.check._results import guarded
 from fogda_torch.cli._hydra import planned_job
 from fogda_torch.report._markdown import markdown_table
-from scripts._timing import machine
+from scripts.benchmarks._timing import machine
 
-TRAIN = Path(__file__).resolve().parents[1] / "train.py"
+TRAIN = Path(__file__).resolve().parents[2] / "train.py"
 
 
 def predicted_seconds(settings: list[str]) -> float:

@@ -1,6 +1,6 @@
 """How soon the commands answer, beside the time that importing torch takes.
 
-Usage: python -m scripts.bench_start [--rounds 5]
+Usage: python -m scripts.benchmarks.bench_start [--rounds 5]
 """
 
 import argparse
@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 
 from fogda_torch.report._markdown import markdown_table
-from scripts._timing import interleaved_medians
+from scripts.benchmarks._timing import interleaved_medians
 
 COMMANDS = {
     'python -c "import torch"': ["python", "-c", "import torch"],

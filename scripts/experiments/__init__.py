@@ -1,0 +1,1 @@
+"""The programs behind the manual's pictures and its tables of quality."""
