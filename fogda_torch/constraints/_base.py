@@ -25,7 +25,7 @@ class Constraint:
     Attributes:
         separable: whether the set is a product of intervals, one for each coordinate.
 
-    Example:
+    Examples:
         >>> class AtMostOne(Constraint):
         ...     separable = True
         ...
@@ -105,7 +105,7 @@ class Projection(Constraint):
     Raises:
         ValueError: when it is used, if `function` does not return a tensor of its argument's shape.
 
-    Example:
+    Examples:
         >>> Projection(lambda x: x.clamp(max=1), separable=True)(torch.tensor([0.5, 3.0]))
         tensor([0.5000, 1.0000])
     """

@@ -30,7 +30,7 @@ class Product(Constraint):
         ValueError: unless there is one size for each set. When it is used, if the sizes do not add up to the last
             dimension.
 
-    Example:
+    Examples:
         >>> Product([Box(0, 1), None], sizes=[2, 1])(torch.tensor([2.0, -2.0, 9.0]))
         tensor([1., 0., 9.])
     """

@@ -21,7 +21,7 @@ class Box(Constraint):
     Raises:
         ValueError: if the box is empty, a bound is NaN, or the bounds do not broadcast.
 
-    Example:
+    Examples:
         >>> Box(-1, 1)(torch.tensor([-3.0, 0.5]))
         tensor([-1.0000,  0.5000])
     """
@@ -93,7 +93,7 @@ class NonNegative(Box):
 
         {x : x ≥ 0}
 
-    Example:
+    Examples:
         >>> NonNegative()(torch.tensor([-1.0, 2.0]))
         tensor([0., 2.])
     """
@@ -113,7 +113,7 @@ class Simplex(RowSet):
     Raises:
         ValueError: if a total is negative or not finite. When it is used, if the totals do not fit the rows.
 
-    Example:
+    Examples:
         >>> Simplex()(torch.tensor([1.0, 0.5, -2.0]))
         tensor([0.7500, 0.2500, 0.0000])
         >>> Simplex([2.0, 10.0])(torch.zeros(2, 2))
@@ -160,7 +160,7 @@ class L1Ball(RowSet):
     Raises:
         ValueError: if a radius is negative or not finite. When it is used, if the radii do not fit the rows.
 
-    Example:
+    Examples:
         >>> L1Ball(2)(torch.tensor([3.0, -2.0, 0.5]))
         tensor([ 1.5000, -0.5000,  0.0000])
     """
@@ -198,7 +198,7 @@ class L2Ball(RowSet):
     Raises:
         ValueError: if a radius is negative or not finite. When it is used, if the radii do not fit the rows.
 
-    Example:
+    Examples:
         >>> L2Ball()(torch.tensor([3.0, 4.0]))
         tensor([0.6000, 0.8000])
     """
@@ -237,7 +237,7 @@ class HalfSpace(RowSet):
     Raises:
         ValueError: if `a` is no vector, a value is not finite, or the set is empty.
 
-    Example:
+    Examples:
         >>> HalfSpace([1.0, 1.0], 1.0)(torch.tensor([2.0, 0.0]))
         tensor([ 1.5000, -0.5000])
     """
@@ -277,7 +277,7 @@ class Affine(RowSet):
     Raises:
         ValueError: if the shapes do not match, a value is not finite, or the equations contradict each other.
 
-    Example:
+    Examples:
         >>> Affine([[1.0, 1.0]], [2.0])(torch.tensor([3.0, 0.0]))
         tensor([ 2.5000, -0.5000])
     """

@@ -53,7 +53,7 @@ class MatrixGame:
     Attributes:
         constraint: the two simplices, for `fogda_torch.solve` together with `operator`.
 
-    Example:
+    Examples:
         >>> solution = MatrixGame([[2, -1], [-1, 1]]).solve()
         >>> round(solution.value, 6), solution.x.round(decimals=6).tolist()
         (0.2, [0.4, 0.6])
@@ -125,7 +125,7 @@ class MatrixGame:
     def value(self, tol: float = 1e-6, **options: Any) -> Tensor:
         """The game's value as a tensor like A, whose gradient with respect to A is x·yᵀ. It takes `solve`'s arguments.
 
-        Example:
+        Examples:
             >>> A = torch.tensor([[2.0, -1.0], [-1.0, 1.0]], requires_grad=True)
             >>> MatrixGame(A).value().backward()
             >>> A.grad

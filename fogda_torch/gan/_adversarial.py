@@ -53,7 +53,7 @@ class Adversarial(pl.LightningModule):
         ValueError: for a bad argument; and in a fit, for a loss that is no scalar or gives its player no gradient.
         FloatingPointError: when the losses are next logged, if one was not finite.
 
-    Example:
+    Examples:
         >>> import pytorch_lightning as pl
         >>> from fogda_torch.gan import losses
         >>> class Denoiser(Adversarial):

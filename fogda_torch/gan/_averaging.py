@@ -28,7 +28,7 @@ class Averaging(pl.Callback):
     Raises:
         ValueError: if `decay` is not in [0, 1), or the module is no `Adversarial`.
 
-    Example:
+    Examples:
         >>> import pytorch_lightning as pl
         >>> from fogda_torch.gan import GAN
         >>> gan = GAN(torch.nn.Linear(4, 2), torch.nn.Linear(2, 1), latent_dim=4)

@@ -45,7 +45,7 @@ class GAN(Adversarial):
     Raises:
         ValueError: for a bad argument; and in a fit, for a batch or an output that does not fit.
 
-    Example:
+    Examples:
         >>> import pytorch_lightning as pl
         >>> gan = GAN(torch.nn.Linear(4, 2), torch.nn.Linear(2, 1), latent_dim=4, loss="nonsaturating", r1=0.1)
         >>> pl.Trainer(max_steps=3, barebones=True).fit(gan, torch.utils.data.DataLoader(torch.randn(64, 2), 16))

@@ -18,7 +18,7 @@ class Generator(nn.Module):
     The defaults are the paper's, with 4,079,363 parameters. Each doubling of the size adds a block. With
     `num_classes` it also takes labels (N,), and its blocks have a batch-norm scale and shift for each class.
 
-    Example:
+    Examples:
         >>> Generator(width=8)(torch.randn(2, 128)).shape
         torch.Size([2, 3, 32, 32])
     """
@@ -49,7 +49,7 @@ class Discriminator(nn.Module):
     The defaults are the paper's, with 1,053,825 parameters. With `num_classes` it also takes labels (N,), and
     adds ⟨embedding(label), features⟩. Save its `state_dict`: torch cannot pickle a module that has spectral norm.
 
-    Example:
+    Examples:
         >>> Discriminator(width=8)(torch.randn(2, 3, 32, 32)).shape
         torch.Size([2])
     """

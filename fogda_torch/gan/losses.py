@@ -37,7 +37,7 @@ __all__ = [
 def hinge_discriminator(real: Scores, fake: Scores) -> Tensor:
     """max(0, 1 − real) + max(0, 1 + fake), on raw scores (Lim and Ye, 2017).
 
-    Example:
+    Examples:
         >>> hinge_discriminator(torch.tensor([2.0, 0.0]), torch.tensor([-1.0, 1.0]))
         tensor(1.5000)
     """
@@ -49,7 +49,7 @@ def hinge_discriminator(real: Scores, fake: Scores) -> Tensor:
 def hinge_generator(fake: Scores) -> Tensor:
     """−fake, on raw scores.
 
-    Example:
+    Examples:
         >>> fine = torch.ones(4, 1, 8, 8)
         >>> coarse = torch.zeros(4, 1, 2, 2)
         >>> hinge_generator([fine, coarse])
@@ -61,7 +61,7 @@ def hinge_generator(fake: Scores) -> Tensor:
 def nonsaturating_discriminator(real: Scores, fake: Scores) -> Tensor:
     """softplus(−real) + softplus(fake): the cross-entropy of raw scores (Goodfellow et al., 2014).
 
-    Example:
+    Examples:
         >>> nonsaturating_discriminator(torch.zeros(4), torch.zeros(4))
         tensor(1.3863)
     """
@@ -73,7 +73,7 @@ def nonsaturating_discriminator(real: Scores, fake: Scores) -> Tensor:
 def nonsaturating_generator(fake: Scores) -> Tensor:
     """softplus(−fake), on raw scores.
 
-    Example:
+    Examples:
         >>> nonsaturating_generator(torch.zeros(4))
         tensor(0.6931)
     """
@@ -86,7 +86,7 @@ def binary_cross_entropy_discriminator(real: Scores, fake: Scores) -> Tensor:
     Raises:
         ValueError: on a CPU, if a score is outside [0, 1]. Another device is not waited for, and gives NaN.
 
-    Example:
+    Examples:
         >>> binary_cross_entropy_discriminator(torch.tensor([1.0]), torch.tensor([0.5]))
         tensor(0.6931)
     """
@@ -101,7 +101,7 @@ def binary_cross_entropy_generator(fake: Scores) -> Tensor:
     Raises:
         ValueError: on a CPU, if a score is outside [0, 1]. Another device is not waited for, and gives NaN.
 
-    Example:
+    Examples:
         >>> binary_cross_entropy_generator(torch.tensor([0.5]))
         tensor(0.6931)
     """
@@ -111,7 +111,7 @@ def binary_cross_entropy_generator(fake: Scores) -> Tensor:
 def least_squares_discriminator(real: Scores, fake: Scores) -> Tensor:
     """½·(real − 1)² + ½·fake² (Mao et al., 2017).
 
-    Example:
+    Examples:
         >>> least_squares_discriminator(torch.tensor([1.0]), torch.tensor([2.0]))
         tensor(2.)
     """
@@ -123,7 +123,7 @@ def least_squares_discriminator(real: Scores, fake: Scores) -> Tensor:
 def least_squares_generator(fake: Scores) -> Tensor:
     """½·(fake − 1)².
 
-    Example:
+    Examples:
         >>> least_squares_generator(torch.tensor([3.0]))
         tensor(2.)
     """
@@ -133,7 +133,7 @@ def least_squares_generator(fake: Scores) -> Tensor:
 def wasserstein_discriminator(real: Scores, fake: Scores) -> Tensor:
     """fake − real, on raw scores (Arjovsky et al., 2017). Add `gradient_penalty` to bound their slope.
 
-    Example:
+    Examples:
         >>> wasserstein_discriminator(torch.tensor([3.0]), torch.tensor([1.0]))
         tensor(-2.)
     """
@@ -143,7 +143,7 @@ def wasserstein_discriminator(real: Scores, fake: Scores) -> Tensor:
 def wasserstein_generator(fake: Scores) -> Tensor:
     """−fake, on raw scores.
 
-    Example:
+    Examples:
         >>> wasserstein_generator(torch.tensor([1.0, 3.0]))
         tensor(-2.)
     """
@@ -156,7 +156,7 @@ def relativistic_discriminator(real: Scores, fake: Scores) -> Tensor:
     Raises:
         ValueError: if the real and the fake scores differ in shape.
 
-    Example:
+    Examples:
         >>> relativistic_discriminator(torch.tensor([5.0]), torch.tensor([5.0]))
         tensor(0.6931)
     """
@@ -169,7 +169,7 @@ def relativistic_generator(real: Scores, fake: Scores) -> Tensor:
     Raises:
         ValueError: if the real and the fake scores differ in shape.
 
-    Example:
+    Examples:
         >>> relativistic_generator(torch.tensor([5.0]), torch.tensor([5.0]))
         tensor(0.6931)
     """
@@ -188,7 +188,7 @@ def r1_penalty(scores: Scores, samples: Tensor) -> Tensor:
     Raises:
         ValueError: if the scores have no gradient with respect to the samples.
 
-    Example:
+    Examples:
         >>> x = torch.randn(8, 2, requires_grad=True)
         >>> r1_penalty(3 * x[:, 0] + 4 * x[:, 1], x).item()
         12.5
@@ -210,7 +210,7 @@ def gradient_penalty(discriminator: Callable[[Tensor], Scores], real: Tensor, fa
     Raises:
         ValueError: if the two batches differ in shape.
 
-    Example:
+    Examples:
         >>> gradient_penalty(lambda x: 3 * x[:, 0] + 4 * x[:, 1], torch.randn(8, 2), torch.randn(8, 2)).item()
         16.0
     """
@@ -239,7 +239,7 @@ def feature_matching(real: _Features, fake: _Features) -> Tensor:
     Raises:
         ValueError: if the two differ in form or shape.
 
-    Example:
+    Examples:
         >>> feature_matching([torch.zeros(4, 8), torch.zeros(4, 2)], [torch.ones(4, 8), torch.zeros(4, 2)])
         tensor(0.5000)
     """

@@ -65,7 +65,7 @@ class Scoring(pl.Callback):
     Raises:
         ValueError: for a bad argument, if the module is no `GAN`, or if the Inception weights cannot be had.
 
-    Example:
+    Examples:
         >>> import pytorch_lightning as pl
         >>> from fogda_torch.gan import GAN
         >>> real = torch.randn(64, 2)

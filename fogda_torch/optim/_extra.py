@@ -46,7 +46,7 @@ class ExtraAdam(Wrapper, ToldOfScaler):
     Raises:
         ValueError: if a setting is out of range, or would be ignored.
 
-    Example:
+    Examples:
         >>> x = torch.ones((), requires_grad=True)
         >>> y = torch.ones((), requires_grad=True)
         >>> optimizer = ExtraAdam([{"params": [x]}, {"params": [y], "maximize": True}], lr=0.1, betas=(0, 0.999))
@@ -57,7 +57,7 @@ class ExtraAdam(Wrapper, ToldOfScaler):
         >>> abs(x.item()) + abs(y.item()) < 1e-4
         True
 
-    Reference:
+    References:
         Gidel, Berard, Vignoud, Vincent and Lacoste-Julien, A Variational Inequality Perspective on Generative
         Adversarial Networks, ICLR 2019.
     """

@@ -52,7 +52,7 @@ class FOGDAVI(Wrapper):
     Raises:
         ValueError: if a setting is out of range or would be ignored, or the optimizer cannot be wrapped.
 
-    Example:
+    Examples:
         >>> x = torch.ones((), requires_grad=True)
         >>> y = torch.ones((), requires_grad=True)
         >>> groups = [{"params": [x]}, {"params": [y], "maximize": True}]
@@ -64,7 +64,7 @@ class FOGDAVI(Wrapper):
         >>> abs(x.item()) + abs(y.item()) < 1e-4
         True
 
-    Reference:
+    References:
         Sedlmayer, Nguyen and Boț, A Fast Optimistic Method for Monotone Variational Inequalities, ICML 2023.
     """
 
@@ -162,7 +162,7 @@ class FOGDAVI(Wrapper):
     def k(self) -> int:
         """The k that the next step uses; the largest one, if the parameters differ.
 
-        Example:
+        Examples:
             >>> x = torch.zeros(1, requires_grad=True)
             >>> x.grad = torch.ones(1)
             >>> optimizer = FOGDAVI([x], n=10)
@@ -185,7 +185,7 @@ class FOGDAVI(Wrapper):
 
         It keeps a copy of w to give back, and one of z by which `train` tells weights that were edited.
 
-        Example:
+        Examples:
             >>> x = torch.zeros(1, requires_grad=True)
             >>> x.grad = torch.ones(1)
             >>> optimizer = FOGDAVI(torch.optim.SGD([x], lr=0.5), alpha=3, constraint=torch.relu)
@@ -215,7 +215,7 @@ class FOGDAVI(Wrapper):
     def last_iterate(self) -> Iterator[None]:
         """Inside the block the parameters hold z. After it they hold what they held before, exactly.
 
-        Example:
+        Examples:
             >>> x = torch.zeros(1, requires_grad=True)
             >>> x.grad = torch.ones(1)
             >>> optimizer = FOGDAVI(torch.optim.SGD([x], lr=0.5), alpha=3, constraint=torch.relu)

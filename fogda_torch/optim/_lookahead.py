@@ -46,7 +46,7 @@ class LookaheadMinmax(Wrapper, _torch_private.NeverUnscaled):
     Raises:
         ValueError: if a setting is out of range, or would be ignored.
 
-    Example:
+    Examples:
         >>> x = torch.zeros(1, requires_grad=True)
         >>> slow = LookaheadMinmax([x], k=2, alpha=0.5)
         >>> for _ in range(2):
@@ -55,7 +55,7 @@ class LookaheadMinmax(Wrapper, _torch_private.NeverUnscaled):
         >>> x.item()
         3.0
 
-    Reference:
+    References:
         Chavdarova, Pagliardini, Stich, Fleuret and Jaggi, Taming GANs with Lookahead-Minmax, ICLR 2021.
     """
 

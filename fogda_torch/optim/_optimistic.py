@@ -26,7 +26,7 @@ class OptimisticAdam(FOGDAVI):
     Raises:
         ValueError: if a setting is out of range, or would be ignored.
 
-    Example:
+    Examples:
         >>> x = torch.zeros(1, requires_grad=True)
         >>> optimizer = OptimisticAdam([x], lr=0.1)
         >>> for gradient in (1.0, -1.0):
@@ -35,7 +35,7 @@ class OptimisticAdam(FOGDAVI):
         >>> round(x.item(), 6)
         0.2
 
-    Reference:
+    References:
         Daskalakis, Ilyas, Syrgkanis and Zeng, Training GANs with Optimism, ICLR 2018.
     """
 

@@ -24,7 +24,7 @@ def natural_residual(F: Map, z: Numbers, constraint: ConstraintLike | None = Non
     Raises:
         ValueError: if z is not finite, or F returns another shape.
 
-    Example:
+    Examples:
         >>> natural_residual(lambda z: 2 * z, [3.0, 4.0])
         10.0
     """
@@ -47,7 +47,7 @@ def tangent_residual(F: Map, z: Numbers, constraint: ConstraintLike | None = Non
     Raises:
         ValueError: if z is not finite, or F returns another shape.
 
-    Example:
+    Examples:
         >>> from fogda_torch.constraints import NonNegative
         >>> tangent_residual(lambda z: z + 3, [0.0, 1.0], NonNegative())
         4.0
@@ -82,7 +82,7 @@ def restricted_gap(
     Raises:
         ValueError: if `center` is not a feasible point of z's shape, or `radius` is negative.
 
-    Example:
+    Examples:
         >>> round(restricted_gap(lambda z: torch.stack([z[1], -z[0]]), [3.0, 4.0], [0.0, 0.0], radius=2), 6)
         10.0
     """

@@ -34,7 +34,7 @@ class SaddleResult(Result, Generic[X, Y]):
         x, y: the players, in the form of their starts.
         value: f(x, y), as a number. For a value with a gradient, call f on `x` and `y`.
 
-    Example:
+    Examples:
         >>> result = saddle(lambda x, y: (x["a"] - 1) ** 2 - y**2 + 5, {"a": 0.0}, 1.0)
         >>> round(result.x["a"].item(), 4), round(result.value, 4)
         (1.0, 5.0)
@@ -89,7 +89,7 @@ def saddle(
     Warns:
         RuntimeWarning: as `solve` does, and if the point is stationary but a player could gain by leaving it.
 
-    Example:
+    Examples:
         >>> from fogda_torch.constraints import NonNegative
         >>> result = saddle(lambda x, y: x**2 + y * (1 - x), 0.0, 0.0, y_constraint=NonNegative())
         >>> round(result.x.item(), 4), round(result.y.item(), 4)

@@ -35,7 +35,7 @@ class Result:
         checked_at: the iterations at which the residual was recorded.
         method: what was used, such as `anderson`, `anderson+fogda` or `eg`.
 
-    Example:
+    Examples:
         >>> result = solve(lambda z: z - 3, [0.0])
         >>> result.converged, result.message, result.history[0]
         (True, 'converged', 3.0)
@@ -107,7 +107,7 @@ def solve(
     Warns:
         RuntimeWarning: if F proves to be noisy, discontinuous, not finite or not monotone.
 
-    Example:
+    Examples:
         >>> rotation = torch.tensor([[0.0, 1.0], [-1.0, 0.0]], dtype=torch.float64)
         >>> shift = torch.ones(2, dtype=torch.float64, requires_grad=True)
         >>> result = solve(lambda z: rotation @ z + shift, [0.0, 0.0], differentiable=True)
