@@ -4,95 +4,163 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
+from fogda_torch.gan.internal import WEIGHTS
 from fogda_torch.metrics.internal import lower_is_better
-from fogda_torch.report._collect import Section, described
-from fogda_torch.report._statistics import BySeed, Estimate, difference, mean
+from fogda_torch.report._groups import RATES, Group, Section, described
+from fogda_torch.report._markdown import MISSING, Table
+from fogda_torch.report._statistics import BySeed, difference, mean
 
-Table = tuple[list[str], list[list[Any]]]
-KINDS = ("ema", "last")  # the measure, and what stands beside it
-_RATES = ("lr", "lr_g", "lr_d")
-# A rate within this factor of a third, or of three times, stands for it.
-_NEAR = 1.5
+RANKED_BY = "ema"  # the kind of weights that decides which recipe is best
+# A rate within the first factor of the one wanted is called that rate. Within the second, it stands in for it.
+_SAME_RATE = 1.06
+_NEAR_RATE = 1.5
 
 
 @dataclass
 class Entry:
-    """One method at one rate."""
+    """One method at one rate, with its final scores by kind of weights."""
 
     method: str
     rate: float
     label: str
-    finals: Mapping[str, BySeed]  # for each of KINDS
+    finals: Mapping[str, BySeed]
 
-    def loss(self, metric: str) -> float:
-        return mean(list(self.finals[KINDS[0]].values())).mean * (1 if lower_is_better(metric) else -1)
+    @property
+    def score(self) -> float:
+        return mean(list(self.finals[RANKED_BY].values())).mean
 
 
 def entries(section: Section, metric: str) -> list[Entry]:
-    """Of the finished runs. Of those that repeat a seed, the first counts."""
+    """One for each group with a finished run, the best first."""
     found = []
     for group in section.groups:
-        finals: dict[str, dict[int, float]] = {kind: {} for kind in KINDS}
-        for run in (run for run in group.runs if run.finished):
-            for score in run.scores:
-                if (score.iteration, score.metric) == (run.scores[-1].iteration, metric) and score.weights in KINDS:
-                    finals[score.weights].setdefault(run.seed, score.value)
-        if all(finals.values()):
-            ratio = float(f"{group.recipe['lr_d'] / group.recipe['lr_g']:.2g}")
-            others = {key: value for key, value in group.differences.items() if key not in _RATES}
-            method = described(others | ({} if ratio == 1 else {"lr_d/lr_g": ratio}))
-            found.append(Entry(method, group.recipe["lr_g"], group.label, finals))
-    return found
+        finals = {kind: _final_scores(group, kind, metric) for kind in section.kinds}
+        finals = {kind: scores for kind, scores in finals.items() if scores}
+        if RANKED_BY in finals:
+            found.append(Entry(_method_of(group), group.recipe["lr_g"], group.label, finals))
+    return ranked(found, metric)
 
 
-def final_table(found: Sequence[Entry], metric: str, baseline: Entry | None = None) -> Table:
-    """The best first. Differences are from `baseline`, by default the best."""
-    ranked = sorted(found, key=lambda entry: entry.loss(metric))
-    baseline = baseline or ranked[0]
-    header = ["settings", "seeds", *(title for kind in KINDS for title in (f"{kind} {metric}", "difference"))]
-    body = []
-    for entry in ranked:
-        row: list[Any] = [entry.label, len(entry.finals[KINDS[0]])]
-        for kind in KINDS:
-            gap = difference(entry.finals[kind], baseline.finals[kind])
-            row += [_shown(mean(list(entry.finals[kind].values()))), "" if entry is baseline else _judged(gap, metric)]
-        body.append(row)
-    return header, body
+def ranked(found: Sequence[Entry], metric: str) -> list[Entry]:
+    return sorted(found, key=lambda entry: entry.score, reverse=not lower_is_better(metric))
+
+
+def _final_scores(group: Group, weights: str, metric: str) -> BySeed:
+    """Of runs that repeat a seed, the first counts."""
+    scores: dict[int, float] = {}
+    for run in group.runs:
+        final = run.final(weights, metric)
+        if final is not None:
+            scores.setdefault(run.seed, final)
+    return scores
+
+
+def _method_of(group: Group) -> str:
+    """All that tells the group from the others but the size of its rates."""
+    settings = {key: value for key, value in group.differences.items() if key not in RATES}
+    ratio = _to_two_digits(group.recipe["lr_d"] / group.recipe["lr_g"])
+    if ratio != 1:
+        settings["lr_d/lr_g"] = ratio
+    return described(settings)
+
+
+def baseline_among(found: Sequence[Entry], words: Sequence[str]) -> Entry | None:
+    """The first entry whose label has all of these `key=value` words."""
+    for entry in found:
+        if all(f" {word} " in f" {entry.label} " for word in words):
+            return entry
+    return None
+
+
+def final_table(found: Sequence[Entry], metric: str) -> Table:
+    """The mean and its 95% interval, for each entry and each kind of weights."""
+    kinds = _kinds_of(found)
+    rows = []
+    for entry in found:
+        seeds = len(entry.finals[RANKED_BY])
+        cells = []
+        for kind in kinds:
+            scores = entry.finals.get(kind, {})
+            cell = mean_cell(scores)
+            if 0 < len(scores) < seeds:
+                cell += f" ({len(scores)} of the seeds)"
+            cells.append(cell)
+        rows.append([entry.label, seeds, *cells])
+    return Table([metric, "seeds", *kinds], rows)
+
+
+def difference_table(found: Sequence[Entry], metric: str, baseline: Entry) -> Table:
+    """Each other entry less the baseline, for the kinds of weights that both have."""
+    others = [entry for entry in found if entry is not baseline]
+    kinds = [kind for kind in _kinds_of(others) if kind in baseline.finals]
+    rows = []
+    for entry in others:
+        cells = []
+        for kind in kinds:
+            cells.append(difference_cell(entry.finals.get(kind, {}), baseline.finals[kind], lower_is_better(metric)))
+        rows.append([entry.label, *cells])
+    return Table([f"less {baseline.label}", *kinds], rows)
+
+
+def _kinds_of(found: Sequence[Entry]) -> list[str]:
+    return [kind for kind in WEIGHTS if any(kind in entry.finals for entry in found)]
 
 
 def rate_table(found: Sequence[Entry], metric: str, centres: Mapping[str, float] | None = None) -> Table:
-    """For each method with several rates. `centres` gives its rate, by default the best."""
+    """Each method that has several rates, around one of them: that in `centres`, or else its best."""
     by_method = defaultdict(list)
     for entry in found:
         by_method[entry.method].append(entry)
-    body = []
-    for method, rates in by_method.items():
-        centre = centres[method] if centres else min(rates, key=lambda entry: entry.loss(metric)).rate
-        row = [
-            method,
-            f"{centre:g}" + ("" if min(e.rate for e in rates) < centre < max(e.rate for e in rates) else " ‡"),
-        ]
-        for factor in (1 / 3, 1, 3):
-            gap, nearest = min(((abs(math.log(e.rate / (factor * centre))), i) for i, e in enumerate(rates)))
-            value = mean(list(rates[nearest].finals[KINDS[0]].values())).mean
-            exact = "" if gap < 0.06 else f" at {rates[nearest].rate:g}"
-            row.append(f"{value:.4g}{exact}" if gap <= math.log(_NEAR) else "–")
-        body += [row] * (len(rates) > 1)
-    return [f"{KINDS[0]} {metric}", "rate", "at a third", "at the rate", "at three times"], body
+
+    rows = []
+    for method, tried in by_method.items():
+        if len(tried) == 1:
+            continue
+        centre = centres[method] if centres else ranked(tried, metric)[0].rate
+        rates = [entry.rate for entry in tried]
+        mark = "" if min(rates) < centre < max(rates) else " ‡"
+        cells = [_score_near(factor * centre, tried) for factor in (1 / 3, 1, 3)]
+        rows.append([method, f"{centre:g}{mark}", *cells])
+    return Table([f"{RANKED_BY} {metric}", "rate", "at a third", "at the rate", "at three times"], rows)
 
 
-def _shown(estimate: Estimate) -> str:
-    return f"{estimate.mean:.4g}" + ("" if estimate.margin is None else f" ± {_rounded(estimate.margin)}")
+def _score_near(rate: float, tried: list[Entry]) -> str:
+    def factor_from(entry: Entry) -> float:
+        return math.exp(abs(math.log(entry.rate / rate)))
+
+    nearest = min(tried, key=factor_from)
+    if factor_from(nearest) <= _SAME_RATE:
+        return f"{nearest.score:.4g}"
+    if factor_from(nearest) <= _NEAR_RATE:
+        return f"{nearest.score:.4g} at {nearest.rate:g}"
+    return MISSING
 
 
-def _judged(gap: Estimate, metric: str) -> str:
+def mean_cell(values: BySeed) -> str:
+    """The mean ± half its 95% interval."""
+    if not values:
+        return MISSING
+    estimate = mean(list(values.values()))
+    if estimate.margin is None:
+        return f"{estimate.mean:.4g}"
+    return f"{estimate.mean:.4g} ± {_to_two_digits(estimate.margin):g}"
+
+
+def difference_cell(ours: BySeed, theirs: BySeed, lower_wins: bool) -> str:
+    """The difference with its 95% interval, and a verdict only if that excludes zero."""
+    if not ours or not theirs:
+        return MISSING
+    gap = difference(ours, theirs)
     if gap.margin is None:
         return f"{gap.mean:+.3g}"
-    verdict = "" if not gap.excludes_zero else ", better" if (gap.mean < 0) == lower_is_better(metric) else ", worse"
-    return f"{gap.mean:+.3g} ({gap.mean - gap.margin:+.3g} to {gap.mean + gap.margin:+.3g}){verdict}"
+
+    text = f"{gap.mean:+.3g} ({gap.mean - gap.margin:+.3g} to {gap.mean + gap.margin:+.3g})"
+    if not gap.excludes_zero:
+        return text
+    is_better = gap.mean < 0 if lower_wins else gap.mean > 0
+    return f"{text}, better" if is_better else f"{text}, worse"
 
 
-def _rounded(value: float) -> str:
-    return f"{float(f'{value:.2g}'):g}"
+def _to_two_digits(value: float) -> float:
+    return float(f"{value:.2g}")

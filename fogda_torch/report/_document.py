@@ -1,167 +1,146 @@
-"""report.md and the CSV files beside it."""
+"""report.md, part by part."""
 
 import warnings
-from collections import defaultdict
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from fogda_torch._common.checks import InputError
-from fogda_torch._disk.files import write_atomically, write_csv
-from fogda_torch.metrics.internal import Score
-from fogda_torch.report import _comparison, _figures, _paper
-from fogda_torch.report._collect import Group, Run, Section, described, differences, find_runs, sections, spread
-from fogda_torch.report._markdown import escaped, markdown_table
+from fogda_torch._disk.files import write_atomically
+from fogda_torch.report import _best, _comparison, _curves, _heat_map, _steadiness
+from fogda_torch.report._csv_files import write_csv_files
+from fogda_torch.report._groups import Section, described, differences, sections_of
+from fogda_torch.report._markdown import MISSING, Table, escaped
+from fogda_torch.report._runs import ReportedRun, find_runs
 
-# Every file starts with the columns `section` and `settings`.
-_COLUMNS = {
-    "best_per_run": ("weights", "metric", "mean", "deviation", "runs", "unfinished"),
-    "overall_best": ("weights", "metric", "value", "unfinished"),
-    "final": ("seed", "weights", "metric", "value"),
-    "curves": ("seed", "iteration", "weights", "metric", "value"),
-    "heat_map": ("alpha", "lr_g", "lr_d", "weights", "metric", "mean"),
-}
-Rows = dict[str, list[tuple[Any, ...]]]
+_FINAL_NOTE = (
+    "The last scores of finished runs, as the mean ± half its 95% interval, ranked by the EMA weights. A difference "
+    "is called better or worse only if its 95% interval excludes zero."
+)
+_CHOSEN_AFTERWARDS = "Differences are from the first row. It was chosen on these same runs, so confirm it on new seeds."
 
 
-def write_report(paths: list[Path], out: Path, weights: str = "last") -> str:
-    """Write the report on all runs below `paths`, and return its Markdown."""
+def write_report(paths: list[Path], out: Path, weights: str = "last", baseline: Sequence[str] = ()) -> str:
+    """Write the report on all runs below `paths`, and return its Markdown.
+
+    Args:
+        paths: run folders, or folders that hold runs.
+        out: the folder for report.md, its figures and its CSV files.
+        weights: the kind that the paper's figure and the heat map show.
+        baseline: `key=value` words that pick the row from which differences are taken. By default it is the best.
+    """
     runs = find_runs(paths)
-    if not (found := sections(runs)):
-        raise InputError("none of these runs has a score: they have just started, or use metrics=none")
-    if not any(weights in section.kinds for section in found):
-        raise InputError(f"no run has scores for {weights} weights; choose from {', '.join(found[0].kinds)}")
-    if unscored := [str(run.path) for run in runs if not run.scores]:
+    sections = sections_of(runs)
+    _check(sections, weights, baseline)
+    unscored = [str(run.path) for run in runs if not run.scores]
+    if unscored:
         warnings.warn(f"these runs have no scores, and are only listed: {', '.join(unscored)}", stacklevel=1)
-    rows: Rows = defaultdict(list)
-    parts = ["# Results"]
-    if len(found) > 1:
-        parts.append("Scores from different sections cannot be compared.")
-    for number, section in enumerate(found, 1):
-        parts += [
-            *_heading(number, section),
-            *_final_tables(number, section, rows),
-            *_tables(section),
-            *_pictures(number, section, weights, out, rows),
-        ]
-        for group in section.groups:
-            _add_rows(rows, number, section, group)
-    parts += ["## Runs", _runs_table(runs, found)]
-    for name, columns in _COLUMNS.items():
-        write_csv(out / f"{name}.csv", [("section", "settings", *columns), *rows[name]])
-    write_atomically(out / "report.md", text := "\n\n".join(parts) + "\n")
+
+    paragraphs = ["# Results"]
+    if len(sections) > 1:
+        paragraphs.append("Scores from different sections cannot be compared.")
+    for section in sections:
+        paragraphs += _heading(section)
+        paragraphs += _comparisons(section, baseline)
+        paragraphs += _best.best_of_each_run(section)
+        paragraphs += _best.overall_best(section)
+        paragraphs += _figures(section, weights, out)
+    paragraphs += ["## Runs", _runs_table(runs, sections).markdown()]
+
+    text = "\n\n".join(paragraphs) + "\n"
+    write_csv_files(sections, weights, out)
+    write_atomically(out / "report.md", text)
     return text
 
 
-def _heading(number: int, section: Section) -> list[str]:
+def _check(sections: list[Section], weights: str, baseline: Sequence[str]) -> None:
+    if not sections:
+        raise InputError("none of these runs has a score: they have just started, or use metrics=none")
+    if not any(weights in section.kinds for section in sections):
+        raise InputError(f"no run has scores for {weights} weights; choose from {', '.join(sections[0].kinds)}")
+
+    entries = [entry for section in sections for entry in _comparison.entries(section, section.metrics[0])]
+    if baseline and _comparison.baseline_among(entries, baseline) is None:
+        labels = "; ".join(entry.label for entry in entries) or "there is none yet"
+        raise InputError(f"no finished run fits the baseline {' '.join(baseline)}; take words from a row: {labels}")
+
+
+def _heading(section: Section) -> list[str]:
     scorer = {key: escaped(value) for key, value in section.scorer.items()}
-    data = ", ".join(dict.fromkeys(escaped(run.data) for group in section.groups for run in group.runs))
+    data = ", ".join(dict.fromkeys(escaped(run.data) for run in section.runs))
     note = f"Data: {data} (fingerprint {scorer['real']}). Extractor {scorer['extractor']}."
     if scorer["kind"] != "inception":
         note += " These are stand-in scores from another network than Inception, not FID and IS."
-    return [f"## {number}. {scorer['kind']} scores on {scorer['samples']} samples", note]
+    return [f"## {section.number}. {scorer['kind']} scores on {scorer['samples']} samples", note]
 
 
-def _final_tables(number: int, section: Section, rows: Rows) -> list[str]:
-    parts = []
-    for metric in section.metrics:
-        if not (found := _comparison.entries(section, metric)):
-            continue
-        parts.append(markdown_table(*_comparison.final_table(found, metric)))
-        finals = ((e.label, kind, by_seed) for e in found for kind, by_seed in e.finals.items())
-        rows["final"] += [
-            (number, label, s, kind, metric, v) for label, kind, by_seed in finals for s, v in by_seed.items()
-        ]
-    if not parts:
+def _comparisons(section: Section, baseline_words: Sequence[str]) -> list[str]:
+    """The tables with 95% intervals. They need a finished run."""
+    distance = section.metrics[0]
+    by_distance = _comparison.entries(section, distance)
+    if not by_distance:
         return []
-    note = (
-        "The last scores of finished runs: the mean ± half its 95% interval, and the difference from the first row "
-        "with its 95% interval. Only one that excludes zero is called better or worse. The first row was chosen on "
-        "these same runs, so confirm it on new seeds."
-    )
-    parts = ["### Final scores", note, *parts]
-    header, body = _comparison.rate_table(_comparison.entries(section, section.metrics[0]), section.metrics[0])
-    if body:
-        parts += ["### At other rates", markdown_table(header, body), "‡ marks a best rate at the end of its range."]
-    return parts
 
-
-def _tables(section: Section) -> list[str]:
-    parts = ["### Best score of each run", "The mean ± the sample standard deviation over the runs."]
-    quotes_the_paper = False
+    paragraphs = ["### Final scores", _FINAL_NOTE]
+    named = _comparison.baseline_among(by_distance, baseline_words) if baseline_words else None
+    if named is None and len(by_distance) > 1:
+        paragraphs.append(_CHOSEN_AFTERWARDS)
     for metric in section.metrics:
-        body: list[list[Any]] = []
-        for group in section.groups:
-            cells = [_mean_cell(group.bests(kind, metric)) for kind in section.kinds]
-            body.append([group.label, len(group.runs), *cells])
-            papers_row = _paper.row_beside(section, group, metric)
-            if papers_row is not None:
-                body.append(papers_row)
-                quotes_the_paper = True
-        parts.append(markdown_table([metric, "runs", *section.kinds], body))
-    if quotes_the_paper:
-        parts.append(_paper.NOTE)
-    if any(group.mark for group in section.groups):
-        parts.append("† includes a run that is not finished; see the list of runs.")
-    for group in section.groups:
-        if len({run.seed for run in group.runs}) < len(group.runs):
-            parts.append(f"{escaped(group.label)} repeats a seed, so its deviation is too small.")
+        paragraphs += _final_scores(section, metric, named)
 
-    header = [f"{metric}, {weights}" for metric in section.metrics for weights in ("last", "any weights")]
-    body = [[group.label] for group in section.groups]
-    for row, group in zip(body, section.groups):
-        for metric in section.metrics:
-            last, best = _overall(group, ["last"], metric), _overall(group, section.kinds, metric)
-            row += [
-                f"{last.value:.4g}" if last else "–",
-                f"{best.value:.4g} ({best.weights})" if best else "–",
-            ]
-    return [*parts, "### Overall best", markdown_table(["settings", *header], body)]
+    rates = _comparison.rate_table(by_distance, distance)
+    if rates.rows:
+        paragraphs += ["### At other rates", rates.markdown(), "‡ marks a best rate at the end of its range."]
+
+    steadiness = _steadiness.steadiness_table(section, distance, (named or by_distance[0]).label)
+    if steadiness.rows:
+        paragraphs += ["### Steadiness", _steadiness.NOTE, steadiness.markdown()]
+    return paragraphs
 
 
-def _pictures(number: int, section: Section, weights: str, out: Path, rows: Rows) -> list[str]:
+def _final_scores(section: Section, metric: str, named: _comparison.Entry | None) -> list[str]:
+    entries = _comparison.entries(section, metric)
+    if not entries:
+        return []
+    tables = [_comparison.final_table(entries, metric)]
+    if len(entries) > 1:
+        baseline = next((entry for entry in entries if named and entry.label == named.label), entries[0])
+        tables.append(_comparison.difference_table(entries, metric, baseline))
+    return [table.markdown() for table in tables]
+
+
+def _figures(section: Section, weights: str, out: Path) -> list[str]:
+    """Draw the figures into `out`, and give the Markdown that shows them."""
     if weights not in section.kinds:
         return [f"No run of this section has scores for the {weights} weights, so it has no figures."]
-    write_atomically(out / f"curves-{number}.png", _figures.curves_png(section, weights))
-    parts = ["### Figures", f"![Scores by iteration](curves-{number}.png)"]
-    if cells := _figures.heat_cells(section, weights):
-        metric = section.metrics[0]
-        title = f"mean best {metric}, {weights} weights"
-        write_atomically(out / f"heat_map-{number}.png", _figures.heat_map_png(cells, title))
-        rows["heat_map"] += [(number, c.panel, c.alpha, *c.rates, weights, metric, c.value) for c in cells]
-        parts.append(f"![Scores by α and learning rate](heat_map-{number}.png)")
-    return parts
+
+    distance = section.metrics[0]
+    figures = [
+        ("curves", "Scores by iteration", _curves.medians_png(section, weights)),
+        ("kinds", "Scores of each kind of weights", _curves.kinds_png(section, distance)),
+    ]
+    cells = _heat_map.heat_cells(section, weights, distance)
+    if cells:
+        title = f"mean best {distance}, {weights} weights"
+        figures.append(("heat_map", "Scores by α and learning rate", _heat_map.heat_map_png(cells, title)))
+
+    paragraphs = ["### Figures"]
+    for stem, caption, picture in figures:
+        name = f"{stem}-{section.number}.png"
+        write_atomically(out / name, picture)
+        paragraphs.append(f"![{caption}]({name})")
+    return paragraphs
 
 
-def _add_rows(rows: Rows, number: int, section: Section, group: Group) -> None:
-    # The settings always begin with "optimizer=", so no cell can start a spreadsheet formula.
-    start, unfinished = (number, described(group.differences)), sum(not run.finished for run in group.runs)
-    for metric in section.metrics:
-        for kind in section.kinds:
-            if best := _overall(group, [kind], metric):
-                bests = group.bests(kind, metric)
-                rows["best_per_run"].append((*start, kind, metric, *spread(bests), len(bests), unfinished))
-                rows["overall_best"].append((*start, kind, metric, best.value, unfinished))
-    rows["curves"] += [(*start, run.seed, *score) for run in group.runs for score in run.scores]
-
-
-def _overall(group: Group, kinds: list[str], metric: str) -> Score | None:
-    return min((best for kind in kinds for best in group.bests(kind, metric)), key=lambda s: s.rank, default=None)
-
-
-def _mean_cell(bests: list[Score]) -> str:
-    if not bests:
-        return "–"
-    mean, deviation = spread(bests)
-    return f"{mean:.4g}" if deviation is None else f"{mean:.4g} ± {deviation:.2g}"
-
-
-def _runs_table(runs: list[Run], found: list[Section]) -> str:
+def _runs_table(runs: list[ReportedRun], sections: list[Section]) -> Table:
     """Each folder with the settings that tell it from the others, scored or not."""
-    numbers = {id(run): number for number, s in enumerate(found, 1) for group in s.groups for run in group.runs}
-    body = []
-    for run, settings in zip(runs, differences([run.record["recipe"] for run in runs])):
+    section_of = {run.path: section.number for section in sections for run in section.runs}
+    telling = differences([run.record["recipe"] for run in runs])
+    rows = []
+    for run, settings in zip(runs, telling):
         status = "finished" if run.finished else f"unfinished ({run.record['status']})"
+        if not run.scores:
+            status += ", no scores"
         progress = f"{run.record['iteration']} of {run.record['settings']['iterations']}"
-        state = [progress, status + ("" if run.scores else ", no scores"), numbers.get(id(run), "–")]
-        body.append([run.path, described(settings), run.seed, run.data, *state])
-    return markdown_table(["folder", "settings", "seed", "data", "iteration", "status", "section"], body)
+        section = section_of.get(run.path, MISSING)
+        rows.append([run.path, described(settings), run.seed, run.data, progress, status, section])
+    return Table(["folder", "settings", "seed", "data", "iteration", "status", "section"], rows)

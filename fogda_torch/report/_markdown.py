@@ -2,16 +2,28 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
+
+MISSING = "–"  # in a cell without a value
+# An underscore inside a word is no markup, and stays readable.
+_MARKUP = re.compile(r"[\\`*\[\]|~$]|(?<![^\W_])_|_(?![^\W_])")
 
 
-def markdown_table(header: Sequence[Any], body: Sequence[Sequence[Any]]) -> str:
-    lines = [" | ".join(map(escaped, row)) for row in (header, ["---"] * len(header), *body)]
-    return "\n".join(f"| {line} |" for line in lines)
+class Table(NamedTuple):
+    header: Sequence[object]
+    rows: Sequence[Sequence[object]]
+
+    def markdown(self) -> str:
+        rule = ["---"] * len(self.header)
+        lines = []
+        for row in (self.header, rule, *self.rows):
+            cells = " | ".join(escaped(cell) for cell in row)
+            lines.append(f"| {cells} |")
+        return "\n".join(lines)
 
 
-def escaped(value: Any) -> str:
-    """Text that Markdown shows as it is. An underscore inside a word is no markup, and stays readable."""
+def escaped(value: object) -> str:
+    """Text that Markdown shows as it is."""
     text = "".join(character if character.isprintable() else " " for character in str(value))
-    text = re.sub(r"[\\`*\[\]|~$]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", text)
+    text = _MARKUP.sub(r"\\\g<0>", text)
     return text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")

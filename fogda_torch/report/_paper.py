@@ -2,10 +2,12 @@
 
 from typing import Any
 
-from fogda_torch.report._collect import Group, Run, Section
+from fogda_torch.report._groups import Group, Section
+from fogda_torch.report._markdown import MISSING
+from fogda_torch.report._runs import ReportedRun
 
-KINDS = ("last", "uniform", "ema", "ema_slow")
-# Table 1 of Sedlmayer, Nguyen and Boț (2023), in the order of KINDS: each run's best score, over 5 runs.
+_COLUMNS = ("last", "uniform", "ema", "ema_slow")
+# Table 1 of Sedlmayer, Nguyen and Boț (2023), in the order of _COLUMNS: each run's best score, over 5 runs.
 FIGURES = {
     "fid": {
         "fogda": ("18.49 ± 1.09", "17.38 ± 1.69", "18.51 ± 1.13", "–"),
@@ -73,7 +75,7 @@ _RECIPES = {
 }
 
 
-def row_beside(section: Section, group: Group, metric: str) -> list[Any] | None:
+def row_beside(section: Section, group: Group, metric: str) -> list[object] | None:
     """The paper's row for a table of best scores, if these runs are one of its two recipes, scored with Inception."""
     is_float32 = str(group.recipe.get("trainer.precision", 32)) in ("32", "32-true")
     if metric not in FIGURES or section.scorer["kind"] != "inception" or not is_float32:
@@ -82,11 +84,12 @@ def row_beside(section: Section, group: Group, metric: str) -> list[Any] | None:
         return None
     for method, recipe in _RECIPES.items():
         if recipe.items() <= group.recipe.items():
-            figures = dict(zip(KINDS, FIGURES[metric][method]))
-            return [f"the paper's {method}, not computed here", RUNS, *(figures.get(k, "–") for k in section.kinds)]
+            figures = dict(zip(_COLUMNS, FIGURES[metric][method]))
+            cells = [figures.get(kind, MISSING) for kind in section.kinds]
+            return [f"the paper's {method}, not computed here", RUNS, *cells]
     return None
 
 
-def _has_published_inception(run: Run) -> bool:
+def _has_published_inception(run: ReportedRun) -> bool:
     source = run.record["settings"]["metrics"]["weights"]
     return source is None or source.endswith(_INCEPTION_FILE)

@@ -22,21 +22,38 @@ class Estimate(NamedTuple):
 def mean(values: Sequence[float]) -> Estimate:
     if len(values) < 2 or not all(map(math.isfinite, values)):
         return Estimate(sum(values) / len(values), None)
-    return Estimate(statistics.fmean(values), _margin(statistics.variance(values) / len(values), len(values) - 1))
+    return Estimate(statistics.fmean(values), _margin(_variance_of_mean(values), freedom=len(values) - 1))
+
+
+def mean_and_deviation(values: Sequence[float]) -> tuple[float, float | None]:
+    """The mean, and the sample standard deviation if there are two values or more."""
+    deviation = statistics.stdev(values) if len(values) > 1 else None
+    return statistics.fmean(values), deviation
 
 
 def difference(ours: BySeed, theirs: BySeed) -> Estimate:
-    """A seed fixes the initial weights and the batches, so equal seeds are paired. Otherwise it is Welch's interval."""
+    """Ours less theirs. A seed fixes the initial weights and the batches, so equal seeds are paired."""
     if ours.keys() == theirs.keys():
         return mean([ours[seed] - theirs[seed] for seed in ours])
-    sides = [list(side.values()) for side in (ours, theirs)]
-    gap = mean(sides[0]).mean - mean(sides[1]).mean
-    if min(map(len, sides)) < 2 or not math.isfinite(gap):
+    return _welchs_difference(list(ours.values()), list(theirs.values()))
+
+
+def _welchs_difference(ours: list[float], theirs: list[float]) -> Estimate:
+    gap = mean(ours).mean - mean(theirs).mean
+    if len(ours) < 2 or len(theirs) < 2 or not math.isfinite(gap):
         return Estimate(gap, None)
-    if not any(errors := [statistics.variance(side) / len(side) for side in sides]):
+
+    our_variance = _variance_of_mean(ours)
+    their_variance = _variance_of_mean(theirs)
+    variance = our_variance + their_variance
+    if variance == 0:
         return Estimate(gap, 0.0)
-    freedom = sum(errors) ** 2 / sum(error**2 / (len(side) - 1) for error, side in zip(errors, sides))
-    return Estimate(gap, _margin(sum(errors), freedom))
+    freedom = variance**2 / (our_variance**2 / (len(ours) - 1) + their_variance**2 / (len(theirs) - 1))
+    return Estimate(gap, _margin(variance, freedom))
+
+
+def _variance_of_mean(values: Sequence[float]) -> float:
+    return statistics.variance(values) / len(values)
 
 
 def _margin(variance: float, freedom: float) -> float:

@@ -1,0 +1,97 @@
+"""Finding the runs below the folders that a user names."""
+
+import os
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from fogda_torch._common.checks import InputError
+from fogda_torch.metrics.internal import Score
+from fogda_torch.runs.internal import RunFolder
+
+_RECORD = "run.json"
+_LOGGERS_FOLDERS = ("wandb", "mlflow")
+
+Curve = dict[int, float]  # a score by iteration
+
+
+@dataclass
+class ReportedRun:
+    """What a report needs of one run: its `run.json` and its `metrics.csv`."""
+
+    path: Path
+    record: dict[str, Any]
+    scores: list[Score]
+
+    @property
+    def seed(self) -> int:
+        return self.record["settings"]["seed"]
+
+    @property
+    def data(self) -> str:
+        data = self.record["settings"]["data"]
+        source = data["path"] if data["name"] == "images" else data["name"]
+        return f"{source}, {data['size']} px"
+
+    @property
+    def finished(self) -> bool:
+        return self.record["status"] == "finished"
+
+    def curve(self, weights: str, metric: str) -> Curve:
+        """It is empty if the run has no such scores."""
+        wanted = [score for score in self.scores if score.weights == weights and score.metric == metric]
+        return {score.iteration: score.value for score in wanted}
+
+    def final(self, weights: str, metric: str) -> float | None:
+        """The score at the end, if the run has finished and has one."""
+        if not self.finished or not self.scores:
+            return None
+        return self.curve(weights, metric).get(self.scores[-1].iteration)
+
+
+def find_runs(paths: list[Path]) -> list[ReportedRun]:
+    """Every run in or below `paths`, each once."""
+    runs: dict[Path, ReportedRun] = {}
+    for path in paths:
+        found = _run_folders_in(path)
+        if not found:
+            raise InputError(f"there are no runs in {path}; name a run's folder or a sweep's")
+        # By length first, so that job 10 follows job 9.
+        for place in sorted(found, key=lambda place: (len(str(place)), place)):
+            if place.resolve() not in runs:
+                folder = RunFolder(place)
+                runs[place.resolve()] = ReportedRun(place, folder.read_record(), folder.read_scores())
+    return list(runs.values())
+
+
+def _run_folders_in(path: Path) -> list[Path]:
+    """Links are followed, since people gather runs by them."""
+    if path.is_file():
+        return [path.parent] if path.name == _RECORD else []
+
+    found = []
+    seen = set()
+    for folder, children, files in os.walk(path, onerror=_warn_of_unread, followlinks=True):
+        real = os.path.realpath(folder)
+        if real in seen:
+            children.clear()
+            continue
+        seen.add(real)
+
+        if _RECORD in files:
+            found.append(Path(folder))
+        elif _was_meant_to_be_a_run(Path(folder), children, files):
+            warnings.warn(f"{folder} has no run.json, and is left out", stacklevel=1)
+        children[:] = [child for child in children if not child.startswith(".") and child not in _LOGGERS_FOLDERS]
+    return found
+
+
+def _was_meant_to_be_a_run(folder: Path, children: list[str], files: list[str]) -> bool:
+    is_job_that_never_started = folder.name.isdecimal() and not children
+    return is_job_that_never_started or "checkpoints" in children or "metrics.csv" in files
+
+
+def _warn_of_unread(error: OSError) -> None:
+    if not isinstance(error, FileNotFoundError):
+        warnings.warn(f"{error.filename} cannot be read ({error.strerror}), and is left out", stacklevel=1)

@@ -1,0 +1,69 @@
+"""How steady the last weights' scores are over the second half of a run."""
+
+import math
+import statistics
+from collections.abc import Callable
+
+from fogda_torch.report._comparison import difference_cell, mean_cell
+from fogda_torch.report._groups import Group, Section
+from fogda_torch.report._markdown import Table
+from fogda_torch.report._runs import Curve
+from fogda_torch.report._statistics import BySeed
+
+_FEWEST_SCORES = 4  # in the second half; a line through fewer leaves little to measure
+NOTE = (
+    "The last weights over the second half of each finished run, as the mean ± half its 95% interval. The setback is "
+    "how far a score lies above the run's best so far, on average. The scatter is the standard deviation of the "
+    "scores about a straight line. Lower is steadier."
+)
+
+
+def setback(curve: Curve) -> float:
+    """How far a distance in the second half lies above the lowest one so far, on average."""
+    setbacks = []
+    for iteration, distance in _second_half(curve).items():
+        lowest = min(value for earlier, value in curve.items() if 0 < earlier <= iteration)
+        setbacks.append(distance - lowest)
+    return statistics.fmean(setbacks)
+
+
+def scatter(curve: Curve) -> float:
+    """The standard deviation of the second half about its line of least squares."""
+    late = _second_half(curve)
+    slope, intercept = statistics.linear_regression(list(late), list(late.values()))
+    squares = [(distance - slope * iteration - intercept) ** 2 for iteration, distance in late.items()]
+    # The line takes two degrees of freedom.
+    return math.sqrt(sum(squares) / (len(late) - 2))
+
+
+def _second_half(curve: Curve) -> Curve:
+    end = max(curve, default=0)
+    return {iteration: distance for iteration, distance in curve.items() if iteration >= end / 2}
+
+
+def steadiness_table(section: Section, distance: str, baseline_label: str) -> Table:
+    """It has no rows if the runs were scored too seldom."""
+    baseline = next(group for group in section.groups if group.label == baseline_label)
+    rows = []
+    for group in section.groups:
+        if not _measured(group, distance, setback):
+            continue
+        row = [group.label]
+        for measure in (setback, scatter):
+            values = _measured(group, distance, measure)
+            row.append(mean_cell(values))
+            if group is baseline:
+                row.append("")
+            else:
+                row.append(difference_cell(values, _measured(baseline, distance, measure), lower_wins=True))
+        rows.append(row)
+    return Table([f"last {distance}", "setback", "difference", "scatter", "difference"], rows)
+
+
+def _measured(group: Group, distance: str, measure: Callable[[Curve], float]) -> BySeed:
+    values: dict[int, float] = {}
+    for run in group.runs:
+        curve = run.curve("last", distance)
+        if run.finished and len(_second_half(curve)) >= _FEWEST_SCORES:
+            values.setdefault(run.seed, measure(curve))
+    return values
