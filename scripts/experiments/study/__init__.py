@@ -1,1 +1,1 @@
-"""The study of docs/study.md."""
+"""The study of docs/ring.md: six methods on a ring of Gaussians."""

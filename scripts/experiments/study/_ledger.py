@@ -1,39 +1,40 @@
 """Every score of the study, in one CSV file. A trial that is in it is never run again."""
 
 import csv
+import statistics
 import threading
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from pathlib import Path
 
 from fogda_torch._disk.files import write_csv
-from scripts.study._problems import KINDS, Problem, Scores, run
-from scripts.study._recipes import Recipe
+from scripts.experiments.study._recipes import Recipe
+from scripts.experiments.study._ring import KINDS, Scores, train
 
 
 class Ledger:
     """Several threads may ask it at once. Without `workers` it runs nothing, and gives what it has."""
 
-    def __init__(self, file: Path, workers: Executor | None, out: Path) -> None:
-        self._file, self._workers, self._out, self._lock = file, workers, out, threading.Lock()
-        rows = list(csv.reader(file.read_text().splitlines()))[1:] if file.exists() else []
-        self._known = {(name, recipe, int(seed)): tuple(map(float, values)) for name, recipe, seed, *values in rows}
+    def __init__(self, file: Path, workers: Executor | None) -> None:
+        self._file = file
+        self._workers = workers
+        self._lock = threading.Lock()
+        self._known: dict[tuple[str, int], dict[str, float]] = {}  # by recipe and seed, and then by kind of weights
+        if file.exists():
+            for row in csv.DictReader(file.read_text().splitlines()):
+                if row.get("problem", "ring") == "ring":
+                    self._known[row["recipe"], int(row["seed"])] = {kind: float(row[kind]) for kind in KINDS}
 
-    def seeds_done(self, problem: Problem, recipe: Recipe, seeds: Sequence[int]) -> list[int]:
-        return [seed for seed in seeds if (problem.name, str(recipe), seed) in self._known]
+    def scores(self, recipe: Recipe, seeds: Sequence[int]) -> Scores:
+        missing = [seed for seed in seeds if (str(recipe), seed) not in self._known]
+        if missing and self._workers is not None:
+            self._record(recipe, missing, self._workers.submit(train, recipe, missing).result())
+        return {kind: {seed: self._known[str(recipe), seed][kind] for seed in seeds} for kind in KINDS}
 
-    def scores(self, problem: Problem, recipe: Recipe, seeds: Sequence[int]) -> Scores:
-        missing = sorted(set(seeds) - set(self.seeds_done(problem, recipe, seeds)))
-        # The ring's seeds train together.
-        for part in (
-            ([[seed] for seed in missing] if problem.images else [missing]) if missing and self._workers else ()
-        ):
-            found = self._workers.submit(run, problem, recipe, part, self._out).result()
-            with self._lock:
-                for seed, *values in zip(part, *(found[kind] for kind in KINDS)):
-                    self._known[problem.name, str(recipe), seed] = tuple(float(f"{value:.5g}") for value in values)
-                rows = ((*key, *values) for key, values in self._known.items())
-                write_csv(self._file, [("problem", "recipe", "seed", *KINDS), *rows])
-            print(problem.name, recipe, *(f"{kind} {sum(found[kind]) / len(part):.4g}" for kind in KINDS), flush=True)
-        rows = [self._known[problem.name, str(recipe), seed] for seed in seeds]
-        return {kind: [row[place] for row in rows] for place, kind in enumerate(KINDS)}
+    def _record(self, recipe: Recipe, seeds: list[int], scores: Scores) -> None:
+        with self._lock:
+            for seed in seeds:
+                self._known[str(recipe), seed] = {kind: float(f"{scores[kind][seed]:.5g}") for kind in KINDS}
+            rows = [(*trial, *by_kind.values()) for trial, by_kind in self._known.items()]
+            write_csv(self._file, [("recipe", "seed", *KINDS), *rows])
+        print(recipe, *(f"{kind} {statistics.fmean(scores[kind].values()):.4g}" for kind in KINDS), flush=True)

@@ -1,70 +1,60 @@
-"""The study's tables and picture. `fogda report` makes its tables with the same functions."""
+"""The study's tables. `fogda report` makes its own with the same functions."""
 
-import math
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
-from PIL import Image, ImageDraw
+from fogda_torch.report._comparison import Entry, difference_table, final_table, ranked, rate_table
+from fogda_torch.report._markdown import Table
+from scripts.experiments.study._ledger import Ledger
+from scripts.experiments.study._protocol import RATE_FACTORS, REPORTED_SEEDS, TUNING_SEEDS, Findings
+from scripts.experiments.study._recipes import Recipe, is_inside
 
-from fogda_torch.report._comparison import Entry, final_table, rate_table
-from fogda_torch.report._markdown import markdown_table
-from scripts.study._ledger import Ledger
-from scripts.study._problems import Problem, grid_file
-from scripts.study._protocol import Findings, seeds_of
-from scripts.study._recipes import Recipe, is_inside
-
-BASELINE = "lagda"
-_CELL = 34  # pixels of one sample in a grid
+_METRIC = "overlap"
+_BASELINE = "lagda"
 
 
-def tables(findings: dict[Problem, Findings], ledger: Ledger) -> dict[str, str]:
-    """By the name of their place in the page."""
-    found = {}
-    for problem, result in findings.items():
-        parts = _tables_of(problem, result, ledger)
-        found |= {f"{problem.name} {name}": markdown_table(*table) for name, table in parts.items()}
-    return found
+def tables(findings: Findings, ledger: Ledger) -> dict[str, str]:
+    """In Markdown, by the name of their place in the page."""
 
+    def entry(name: str, recipe: Recipe, seeds: Sequence[int]) -> Entry:
+        return Entry(name, recipe.lr, name, ledger.scores(recipe, seeds))
 
-def _tables_of(problem: Problem, found: Findings, ledger: Ledger) -> dict[str, tuple[list[str], list[list]]]:
-    def entry(method: str, recipe: Recipe, seeds: list[int]) -> Entry:
-        finals = {kind: dict(zip(seeds, values)) for kind, values in ledger.scores(problem, recipe, seeds).items()}
-        return Entry(method, recipe.lr, method, finals)
+    finals = {method: entry(method, recipe, REPORTED_SEEDS) for method, recipe in findings.chosen.items()}
+    best_first = ranked(list(finals.values()), _METRIC)
 
-    chosen, metric, tuning = found.chosen, problem.metric, list(problem.tuning_seeds)
-    finals = {method: entry(method, recipe, seeds_of(problem, method)) for method, recipe in chosen.items()}
-    rates = [entry(m, r.scaled(f), list(problem.rate_seeds)) for m, r in chosen.items() for f in (1 / 3, 1, 3)]
-    remedies = [entry("as tuned", chosen["fogda"], tuning)]
-    remedies += [entry(str(recipe).rpartition(" ")[2], recipe, tuning) for recipe in found.remedies]
-    recipes = []
-    for method, trials in found.trials.items():
-        tried = f"{min(r.lr for r in trials):g} to {max(r.lr for r in trials):g}" + " ‡" * (not is_inside(trials))
-        recipes.append([method, str(chosen[method]).partition(" ")[2], len(trials), tried])
-    return {
-        "recipes": (["method", "chosen", "trials", "rates tried"], recipes),
-        "finals": final_table(list(finals.values()), metric, finals[BASELINE]),
-        "rates": rate_table(rates, metric, {method: recipe.lr for method, recipe in chosen.items()}),
-        **({"remedies": final_table(remedies, metric, remedies[0])} if found.remedies else {}),
+    at_rates = []
+    for method, recipe in findings.chosen.items():
+        at_rates += [entry(method, recipe.scaled(factor), REPORTED_SEEDS) for factor in RATE_FACTORS]
+    chosen_rates = {method: recipe.lr for method, recipe in findings.chosen.items()}
+
+    as_tuned = entry("tuned fogda", findings.chosen["fogda"], TUNING_SEEDS)
+    remedies = [entry(name, recipe, TUNING_SEEDS) for name, recipe in findings.remedies.items()]
+
+    found = {
+        "finals": final_table(best_first, _METRIC),
+        "differences": difference_table(best_first, _METRIC, finals[_BASELINE]),
+        "recipes": _recipes_table(findings),
+        "rates": rate_table(at_rates, _METRIC, chosen_rates),
+        "remedies": difference_table(ranked(remedies, _METRIC), _METRIC, as_tuned),
     }
+    return {name: table.markdown() for name, table in found.items()}
 
 
-def publish(found: dict[str, str], findings: dict[Problem, Findings], out: Path, docs: Path) -> None:
-    text = (page := docs / "study.md").read_text()
+def _recipes_table(findings: Findings) -> Table:
+    rows = []
+    for method, trials in findings.trials.items():
+        rates = [recipe.lr for recipe in trials]
+        mark = "" if is_inside(trials) else " ‡"
+        _, _, settings = str(findings.chosen[method]).partition(" ")
+        rows.append([method, settings, len(trials), f"{min(rates):g} to {max(rates):g}{mark}"])
+    return Table(["method", "chosen", "trials", "rates tried"], rows)
+
+
+def publish(found: dict[str, str], page: Path) -> None:
+    """Put each table in place of the one that follows its `<!-- name -->` line."""
+    text = page.read_text()
     for name, table in found.items():
-        text = re.sub(rf"(<!-- {name} -->\n).*?(?=\n\n)", lambda match, t=table: match[1] + t, text, flags=re.DOTALL)
+        old = re.search(rf"<!-- {name} -->\n\n((?:\|.*\n)+)", text)
+        text = text.replace(old[0], f"<!-- {name} -->\n\n{table}\n")
     page.write_text(text)
-    for problem, result in findings.items():
-        files = {method: grid_file(out, recipe, problem.seeds[0]) for method, recipe in result.chosen.items()}
-        # A clone has the scores, but not the runs' samples.
-        if problem.images and all(file.exists() for file in files.values()):
-            _side_by_side(files).save(docs / "images/study-samples.png")
-
-
-def _side_by_side(files: dict[str, Path]) -> Image.Image:
-    width, height = 8 * _CELL + 10, 4 * _CELL + 22
-    sheet = Image.new("RGB", (3 * width, math.ceil(len(files) / 3) * height), "white")
-    for place, (method, file) in enumerate(files.items()):
-        left, top = place % 3 * width, place // 3 * height
-        ImageDraw.Draw(sheet).text((left + 2, top + 4), method, "black")
-        sheet.paste(Image.open(file).crop((0, 0, 8 * _CELL + 2, 4 * _CELL + 2)), (left, top + 18))
-    return sheet

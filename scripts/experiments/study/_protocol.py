@@ -4,49 +4,43 @@ import statistics
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
-from fogda_torch.metrics._table import lower_is_better
-from scripts.study._ledger import Ledger
-from scripts.study._problems import Problem
-from scripts.study._recipes import REMEDIES, TUNED, Recipe, Trials, best, search, search_rate
+from scripts.experiments.study._ledger import Ledger
+from scripts.experiments.study._recipes import OWN_CHANGES, REMEDIES, Recipe, Trials, best, search, search_rate
 
-PAPER = "fogda, paper"
-_LEADING = ("fogda", "lagda", "adam")
+TUNING_SEEDS = range(101, 107)
+REPORTED_SEEDS = range(1, 21)
+RATE_FACTORS = (1 / 3, 1, 3)
+_FIRST_RATE = 1e-3
 
 
 @dataclass
 class Findings:
     trials: dict[str, Trials]  # for each method
-    remedies: list[Recipe]
 
     @property
     def chosen(self) -> dict[str, Recipe]:
         return {method: best(trials) for method, trials in self.trials.items()}
 
+    @property
+    def remedies(self) -> dict[str, Recipe]:
+        """Tuned fOGDA with each remedy, by the remedy's name."""
+        return {f"{name}={share}": replace(self.chosen["fogda"], **{name: share}) for name, share in REMEDIES}
 
-def seeds_of(problem: Problem, method: str) -> list[int]:
-    return list(problem.seeds if method in _LEADING else problem.other_seeds)
 
-
-def carry_out(problem: Problem, ledger: Ledger, jobs: int) -> Findings:
+def carry_out(ledger: Ledger, jobs: int) -> Findings:
     def loss(recipe: Recipe) -> float:
-        mean = statistics.fmean(ledger.scores(problem, recipe, problem.tuning_seeds)["ema"])
-        return mean if lower_is_better(problem.metric) else -mean
+        return -statistics.fmean(ledger.scores(recipe, TUNING_SEEDS)["ema"].values())
 
-    with ThreadPoolExecutor(len(TUNED)) as threads:
-        trials = dict(zip(TUNED, threads.map(lambda method: search(method, problem.first_rate, loss), TUNED)))
-    trials = {PAPER: search_rate(problem.first_rate, loss), **trials}
-    # One seed of images cannot tell a remedy from luck, so they are tried on the ring.
-    changes = [] if problem.images else REMEDIES
-    found = Findings(trials, [replace(best(trials["fogda"]), **change) for change in changes])
+    # The threads only wait for the ledger's workers.
+    with ThreadPoolExecutor(jobs) as threads:
+        searches = {"fogda, paper": threads.submit(search_rate, _FIRST_RATE, loss)}
+        for method in OWN_CHANGES:
+            searches[method] = threads.submit(search, method, _FIRST_RATE, loss)
+        findings = Findings({method: done.result() for method, done in searches.items()})
 
-    # Seed by seed, so that a study that is stopped has compared the methods evenly.
-    finals = [(recipe, seeds_of(problem, method)) for method, recipe in found.chosen.items()]
-    finals += [(recipe, problem.tuning_seeds) for recipe in found.remedies]
-    shifted = [(recipe.scaled(f), problem.rate_seeds) for recipe in found.chosen.values() for f in (1 / 3, 3)]
-    for stage in (finals, shifted):
-        singles = sorted(
-            ((r, [seed], place) for r, seeds in stage for place, seed in enumerate(seeds)), key=lambda t: t[2]
-        )
-        with ThreadPoolExecutor(jobs) as threads:
-            list(threads.map(lambda task: ledger.scores(problem, *task[:2]), singles if problem.images else stage))
-    return found
+        runs = [threads.submit(ledger.scores, recipe, TUNING_SEEDS) for recipe in findings.remedies.values()]
+        for recipe in findings.chosen.values():
+            runs += [threads.submit(ledger.scores, recipe.scaled(factor), REPORTED_SEEDS) for factor in RATE_FACTORS]
+        for run in runs:
+            run.result()
+    return findings

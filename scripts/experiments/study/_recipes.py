@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from typing import Any
 
-PAPERS_BETAS, SMOOTH_BETAS = (0.0, 0.9), (0.5, 0.999)
+PAPERS_BETAS = (0.0, 0.9)
+SMOOTH_BETAS = (0.5, 0.999)
 
 
 @dataclass(frozen=True)
@@ -25,80 +25,85 @@ class Recipe:
     difference: float = 1
 
     def __str__(self) -> str:
-        changed = (f.name for f in fields(self) if getattr(self, f.name) != f.default)
-        return " ".join(f"{name}={str(getattr(self, name)).replace(' ', '')}" for name in changed)
+        """The settings that are not at their defaults."""
+        words = []
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if value != field.default:
+                words.append(f"{field.name}={value}".replace(" ", ""))
+        return " ".join(words)
 
     def scaled(self, factor: float) -> "Recipe":
+        """With both rates multiplied, to two digits."""
         return replace(self, lr=float(f"{self.lr * factor:.2g}"))
 
-    def settings(self, gradients: int) -> dict[str, Any]:
-        """Those of train.py, for a run with this many gradients of each player."""
-        iterations = max(1, gradients // (2 if self.optimizer == "extra_adam" else 1))
-        found = {
-            "optimizer": self.optimizer,
-            "iterations": iterations,
-            "lr_g": self.lr,
-            "lr_d": self.lr * self.d_ratio,
-            "optimizer.betas": list(self.betas),
-            "ema_decay": max(0, 1 - self.ema_spans / iterations),
-            **({"schedule": "linear", "decay_start": 0.5} if self.falling else {}),
-        }
-        if self.optimizer == "fogda":
-            found |= {"alpha": self.alpha, "n": max(1, iterations // self.last_k)}
-        if self.optimizer == "lagda":
-            found |= {"optimizer.lookahead_k": self.lookahead_k, "optimizer.lookahead_alpha": self.lookahead_alpha}
-        return found
 
-
-_SHARED = [{"falling": True}, {"d_ratio": 3}, {"ema_spans": 12}]
+_SHARED_CHANGES = [{"falling": True}, {"d_ratio": 3}, {"ema_spans": 12}]
 _OTHER_BETAS = [{"betas": (0.0, 0.999)}, {"betas": (0.5, 0.9)}]
 # Two trials go to what is a method's own.
-TUNED: dict[str, list[dict[str, Any]]] = {
+OWN_CHANGES: dict[str, list[dict[str, object]]] = {
     "fogda": [{"alpha": 10}, {"last_k": 50}],
     "lagda": [{"lookahead_k": 20}, {"lookahead_alpha": 0.75}],
     "adam": _OTHER_BETAS,
     "extra_adam": _OTHER_BETAS,
     "optimistic_adam": _OTHER_BETAS,
 }
-REMEDIES = [{"extrapolation": 0}, {"extrapolation": 0.5}, {"difference": 0.5}, {"difference": 0}]
+REMEDIES = [("extrapolation", 0), ("extrapolation", 0.5), ("difference", 0.5), ("difference", 0)]
+_MOST_RATES = 6  # where only the rate is tuned
 
 Loss = Callable[[Recipe], float]
-Trials = dict[Recipe, float]
+Trials = dict[Recipe, float]  # each recipe's loss
 
 
 def search(optimizer: str, rate: float, loss: Loss) -> Trials:
     """13 trials: two rates with two pairs of betas, one more rate, six changes in turn, and two more rates."""
-    starts = [Recipe(optimizer, rate, betas).scaled(f) for betas in (PAPERS_BETAS, SMOOTH_BETAS) for f in (1, 3)]
-    trials = {recipe: loss(recipe) for recipe in starts}
-    _try_another_rate(trials, loss)
-    for change in [*_SHARED, *TUNED[optimizer]]:
-        trials[recipe] = loss(recipe := replace(best(trials), **change))
-    slower = replace(best(trials).scaled(1 / 3), d_ratio=3 * best(trials).d_ratio)  # the generator alone
-    trials[slower] = loss(slower)
-    for _ in range(2):
-        _try_another_rate(trials, loss)
+    trials: Trials = {}
+
+    def attempt(recipe: Recipe) -> None:
+        trials[recipe] = loss(recipe)
+
+    for betas in (PAPERS_BETAS, SMOOTH_BETAS):
+        attempt(Recipe(optimizer, rate, betas).scaled(1))
+        attempt(Recipe(optimizer, rate, betas).scaled(3))
+    attempt(_at_another_rate(trials))
+
+    for change in [*_SHARED_CHANGES, *OWN_CHANGES[optimizer]]:
+        attempt(replace(best(trials), **change))
+    with_slower_generator = replace(best(trials).scaled(1 / 3), d_ratio=3 * best(trials).d_ratio)
+    attempt(with_slower_generator)
+
+    attempt(_at_another_rate(trials))
+    attempt(_at_another_rate(trials))
     return trials
 
 
 def search_rate(rate: float, loss: Loss) -> Trials:
-    """For fOGDA as in the paper, whose own rate belongs to a run 250 times as long."""
-    trials = {recipe: loss(recipe) for recipe in (Recipe("fogda", rate).scaled(f) for f in (1, 3))}
-    while not is_inside(trials) and len(trials) < 6:
-        _try_another_rate(trials, loss)
+    """For fOGDA as in the paper, whose own rate belongs to a far longer run."""
+    starts = [Recipe("fogda", rate).scaled(factor) for factor in (1, 3)]
+    trials = {recipe: loss(recipe) for recipe in starts}
+    while not is_inside(trials) and len(trials) < _MOST_RATES:
+        recipe = _at_another_rate(trials)
+        trials[recipe] = loss(recipe)
     return trials
 
 
 def best(trials: Trials) -> Recipe:
-    return min(trials, key=trials.__getitem__)
+    return min(trials, key=lambda recipe: trials[recipe])
 
 
 def is_inside(trials: Trials) -> bool:
-    return min(recipe.lr for recipe in trials) < best(trials).lr < max(recipe.lr for recipe in trials)
+    """Whether a lower and a higher rate than the best one have been tried."""
+    rates = [recipe.lr for recipe in trials]
+    return min(rates) < best(trials).lr < max(rates)
 
 
-def _try_another_rate(trials: Trials, loss: Loss) -> None:
-    """Past the end of the range if the best rate lies there; else beside the best."""
-    leader, rates = best(trials), [recipe.lr for recipe in trials]
-    factors = [1 / 3] if leader.lr == min(rates) else [3] if leader.lr == max(rates) else [1.7, 1 / 1.7, 1.3, 1 / 1.3]
-    recipe = next(recipe for recipe in map(leader.scaled, factors) if recipe not in trials)
-    trials[recipe] = loss(recipe)
+def _at_another_rate(trials: Trials) -> Recipe:
+    """The best recipe past the end of the range if its rate lies there, and else at a new rate beside its own."""
+    leader = best(trials)
+    rates = [recipe.lr for recipe in trials]
+    if leader.lr == min(rates):
+        return leader.scaled(1 / 3)
+    if leader.lr == max(rates):
+        return leader.scaled(3)
+    neighbours = [leader.scaled(factor) for factor in (1.7, 1 / 1.7, 1.3, 1 / 1.3)]
+    return next(recipe for recipe in neighbours if recipe not in trials)

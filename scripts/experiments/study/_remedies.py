@@ -26,21 +26,34 @@ class Damped(torch.optim.Optimizer):
         extrapolation: float,
         difference: float,
     ) -> None:
-        super().__init__(params := list(params), {"lr": lr})
-        self._u, self._offset, self._previous = ([torch.zeros_like(param) for param in params] for _ in range(3))
+        params = list(params)
+        super().__init__(params, {"lr": lr})
+        self._alpha = alpha
+        self._n = n
+        self._extrapolation = extrapolation
+        self._difference = difference
+        self._calls = 0
+        self._u = [torch.zeros_like(param) for param in params]  # Adam's step
+        self._previous_u = [torch.zeros_like(param) for param in params]
+        self._offsets = [torch.zeros_like(param) for param in params]  # z − w
         self._adam = torch.optim.Adam(self._u, lr, betas, fused=True)
-        self._calls, self._settings = 0, (alpha, n, extrapolation, difference)
 
     @torch.no_grad()
     def step(self, closure: object = None) -> None:
-        (group,), (alpha, n, extrapolation, difference) = self.param_groups, self._settings
-        a, self._calls = coefficients(self._calls, alpha, n), self._calls + 1
+        (group,) = self.param_groups
+        now = coefficients(self._calls, self._alpha, self._n)
+        self._calls += 1
+
+        # From 0 and with the rate's sign turned, Adam ends at the step that it would subtract.
         self._adam.param_groups[0]["lr"] = -group["lr"]
         for u, param in zip(self._u, group["params"]):
-            u.zero_().grad = param.grad.contiguous()
+            u.zero_()
+            u.grad = param.grad.contiguous()
         self._adam.step()
-        for param, u, offset, previous in zip(group["params"], self._u, self._offset, self._previous):
-            move = difference * a.pull * (previous - u) - offset  # of z
-            param += move + extrapolation * offset
-            param -= extrapolation * offset.copy_(-move).lerp_(u, a.theta_next)
-            previous.copy_(u)
+
+        for param, u, previous_u, offset in zip(group["params"], self._u, self._previous_u, self._offsets):
+            move_of_z = self._difference * now.pull * (previous_u - u) - offset
+            param += move_of_z + self._extrapolation * offset
+            offset.copy_(torch.lerp(-move_of_z, u, now.theta_next))
+            param -= self._extrapolation * offset
+            previous_u.copy_(u)
