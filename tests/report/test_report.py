@@ -1,7 +1,9 @@
 import csv
 import json
+import math
 import re
 
+import numpy as np
 import pytest
 import scipy.stats
 from PIL import Image
@@ -22,7 +24,8 @@ def write_run(finished_run, tmp_path):
     def write(name, values, status="finished", scorer=None, ema=None, **changes):
         settings = Settings.parse(template["settings"] | changes)
         content = template | {"status": status, "settings": settings.plain(), "recipe": recipe(settings)}
-        (folder := tmp_path / "runs" / name).mkdir(parents=True)
+        folder = tmp_path / "runs" / name
+        folder.mkdir(parents=True)
         (folder / "run.json").write_text(json.dumps(content | {"scorer": template["scorer"] | (scorer or {})}))
         lines = [f"{t},last,proxy_fd,{v}\n{t},last,proxy_is,{v / 10}\n" for t, v in enumerate(values)]
         lines += [] if ema is None else [f"{len(values) - 1},ema,proxy_fd,{ema}\n"]
@@ -33,8 +36,8 @@ def write_run(finished_run, tmp_path):
 
 @pytest.fixture
 def report(fogda, tmp_path):
-    def run():
-        fogda("report", tmp_path / "runs", tmp_path / "runs", "--out", tmp_path / "out")
+    def run(*options):
+        fogda("report", tmp_path / "runs", tmp_path / "runs", "--out", tmp_path / "out", *options)
         return (tmp_path / "out/report.md").read_text()
 
     return run
@@ -61,7 +64,7 @@ def test_tables_curves_and_heat_map(write_run, report, tmp_path):
     cells = {(float(r["alpha"]), float(r["lr_g"])): float(r["mean"]) for r in table(out / "heat_map.csv")}
     assert cells == {(10, 0.01): 12, (100, 0.01): 25, (100, 0.1): 35}
     assert len(table(out / "curves.csv")) == 26
-    assert all(Image.open(out / name).width > 300 for name in ("curves-1.png", "heat_map-1.png"))
+    assert all(Image.open(out / name).width > 300 for name in ("curves-1.png", "kinds-1.png", "heat_map-1.png"))
 
 
 def test_other_extractors_and_sample_counts_are_never_mixed(write_run, report):
@@ -96,11 +99,44 @@ def test_final_scores_with_paired_and_unpaired_intervals(write_run, report):
     write_run("unfinished", [1, 1], ema=0.1, status="stopped", alpha=40)
     final = report().partition("### Final scores")[2].partition("### Best")[0]
     low, high = scipy.stats.ttest_rel(scores[20], scores[10]).confidence_interval()
-    assert f"({low:+.3g} to {high:+.3g}), worse | 16.47" in final
+    assert f"({2 * low:+.3g} to {2 * high:+.3g}), worse | +1.23 ({low:+.3g} to {high:+.3g}), worse |" in final
     low, high = scipy.stats.ttest_ind(scores[30], scores[10], equal_var=False).confidence_interval()
     assert f"+1.5 ({low:+.3g} to {high:+.3g}) |" in final
-    assert "alpha=10 | 3 | 7 ± 5 |  | 14 ± 9.9 |" in final
+    assert "alpha=10 | 3 | 14 ± 9.9 | 7 ± 5 |" in final
     assert "alpha=40" not in final
+
+
+def test_differences_are_from_a_named_baseline(write_run, report, fogda, tmp_path):
+    for alpha, value in {10: 5, 100: 8}.items():
+        write_run(str(alpha), [1, value], ema=value, alpha=alpha)
+    assert "| less optimizer=la_fogda alpha=10 |" in report()
+    text = report("--baseline", "alpha=100")
+    assert "| optimizer=la_fogda alpha=10 | -3 | -3 |" in text
+    assert "confirm it on new seeds" not in text
+    assert "alpha=10; optimizer=la_fogda alpha=100" in fogda("report", tmp_path, "--baseline", "alpha=3", status=2).err
+
+
+def test_every_kind_of_weights_has_its_final_score(fogda, finished_run, tmp_path):
+    fogda("report", finished_run, "--out", tmp_path)
+    scores = table(finished_run / "metrics.csv")
+    at_the_end = [row for row in scores if row["iteration"] == scores[-1]["iteration"]]
+    expected = {(row["weights"], row["metric"]): float(row["value"]) for row in at_the_end}
+    assert {(row["weights"], row["metric"]): float(row["value"]) for row in table(tmp_path / "final.csv")} == expected
+
+
+def test_steadiness_is_the_setback_and_the_scatter_of_the_second_half(write_run, report):
+    # The untrained weights' score, which comes first, is no best to fall back from.
+    write_run("falling", [1, 90, 80, 70, 60, 50, 40], ema=1, alpha=10)
+    write_run("rough", [1, 90, 30, 70, 20, 50, 40], ema=2, alpha=20)
+    write_run("too seldom scored", [1, 90, 30, 70], ema=3, alpha=30)
+    steadiness = report().partition("### Steadiness")[2].partition("### Best")[0]
+
+    setback = ((70 - 30) + 0 + (50 - 20) + (40 - 20)) / 4
+    _, (squares,), *_ = np.polyfit([3, 4, 5, 6], [70, 20, 50, 40], 1, full=True)
+    scatter = math.sqrt(squares / 2)
+    assert "alpha=10 | 0 |  | 0 |  |" in steadiness
+    assert f"alpha=20 | {setback} | +{setback} | {scatter:.4g} | {scatter:+.3g} |" in steadiness
+    assert "alpha=30" not in steadiness
 
 
 def test_each_method_at_a_third_and_three_times_its_best_rate(write_run, report):
