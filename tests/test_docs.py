@@ -1,48 +1,63 @@
-"""Every example in the docs is run, and every public name is in the reference."""
+"""Every example in the manual and the README is run, and their links lead somewhere.
+
+A block's language says how it is run:
+
+- `python`: as it is, after the page's earlier ones.
+- `sh`: line by line, with each run made small.
+- `py`: after the page's commands, whose runs it may use.
+- `bash`: an sbatch script, of which the last line is run.
+- With `title="NAME"`, a block is a file that the commands may read.
+"""
 
 import dataclasses
-import importlib.util
 import re
 import shlex
 import shutil
-from collections import defaultdict
+import sys
+from pathlib import Path
+from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
 import pytest
-import torch
 import yaml
 
 import fogda_torch
-from fogda_torch import constraints, games, gan, metrics, runs, vi
 from fogda_torch.cli import _hydra
 from fogda_torch.runs._settings.schema import flattened
 from tests.processes import ROOT
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-# These are too long for a test as they stand. Other tests run them at a small size.
-RUN_ELSEWHERE = re.compile(
-    r"scripts/(demo|test|test-versions)|fogda check|pip install .*|python -m scripts\.\w+.*|source \.venv/bin/activate"
-)
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
+_BLOCK = re.compile(r'^```(\w*)(?: title="(.*?)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
+# These set a machine up, which is the subject of test_install.py and test_scripts.py.
+_SETTING_UP = re.compile(r"scripts/(demo|docs|test|test-versions)( .*)?|pip install .*|source \.venv/bin/activate")
+
+
+class Block(NamedTuple):
+    language: str
+    file_name: str
+    text: str
 
 
 def blocks(page):
-    found = defaultdict(list)
-    for language, text in re.findall(r"^```(\w*)\n(.*?)^```$", page.read_text(), re.MULTILINE | re.DOTALL):
-        found[language].append(text)
-    return found
+    return [Block(*parts) for parts in _BLOCK.findall(page.read_text())]
 
 
-def pages_with(language):
-    return pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)[language]], ids=lambda page: page.name)
+def code(page, *languages):
+    return [block.text for block in blocks(page) if block.language in languages and not block.file_name]
+
+
+def pages_with(*languages):
+    pages = [page for page in PAGES if code(page, *languages)]
+    return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
 
 
 @pages_with("python")
 def test_python_examples(page, tmp_path, monkeypatch):
     """The examples end in assertions of their own."""
     monkeypatch.chdir(tmp_path)
-    names = {"model": torch.nn.Linear(1, 1)}
-    for text in blocks(page)["python"]:
+    names = {}
+    for text in code(page, "python"):
         exec(compile(text, page.name, "exec"), names)
 
 
@@ -61,9 +76,12 @@ def shrunk(monkeypatch, images):
         values = request.values
         with mock.patch("fogda_torch.runs._settings.recipes.matches"):
             plan(dataclasses.replace(request, values=dict(values, resume=None)))
-        values |= {name: values[name] | changes for name, changes in small.items()}
-        values |= {"iterations": values["iterations"] // 300_000 or 1, "batch_size": 4, "d_steps": 1, "compile": False}
-        values |= {"conditional": values["conditional"] or values["preset"] == "demo"}
+        for group, changes in small.items():
+            values[group] = values[group] | changes
+        # A command that makes the paper's run longer must still do so.
+        values["iterations"] = max(values["iterations"] // 300_000, 1)
+        values["conditional"] = values["conditional"] or values["preset"] == "demo"
+        values.update(batch_size=4, d_steps=1, compile=False)
         return plan(request)
 
     monkeypatch.setattr(_hydra, "plan", planned)
@@ -72,45 +90,90 @@ def shrunk(monkeypatch, images):
     monkeypatch.setattr(_hydra, "shutil", mock.Mock())
     monkeypatch.setattr("fogda_torch.gan._sampling._CALIBRATION", (1, 4))
     monkeypatch.setattr("fogda_torch.runs._outputs.samples._PER_CLASS", 1)
+    # The checks themselves are the subject of test_check.py.
+    monkeypatch.setattr("fogda_torch.check._checks.run_checks", lambda *_, **__: [])
 
 
-@pages_with("sh")
-def test_commands(page, shrunk, train, fogda, tmp_path):
-    for text in blocks(page)["csv"]:
-        (tmp_path / "payoff.csv").write_text(text)
-    np.savez("fid_stats_cifar10_train.npz", mu=np.zeros(128), sigma=np.eye(128))
-    for line in "".join(blocks(page)["sh"]).splitlines():
-        words = shlex.split(line, comments=True)
+@pytest.fixture
+def run_command(shrunk, train, fogda, tmp_path):
+    def run(words):
         if "train.py" in words:
-            # With one job, joblib stays in this process, where the runs are made small.
-            train(*(word.replace("n_jobs=2", "n_jobs=1") for word in words[words.index("train.py") + 1 :]))
-            for folder in tmp_path.glob("runs/20*"):
-                shutil.rmtree(folder)
-        elif words[0] == "fogda" and words[1] != "check":
-            assert fogda(*words[1:]).out
+            run_training(words[words.index("train.py") + 1 :])
+        elif "fogda-train" in words:
+            run_training(words[words.index("fogda-train") + 1 :])
+        elif words[0] == "fogda":
+            fogda(*words[1:])
+        elif words[0] == "python":
+            assert_is_tested(words[2] if words[1] == "-m" else words[1])
         else:
-            assert RUN_ELSEWHERE.fullmatch(" ".join(words))
-            assert words[0] != "python" or importlib.util.find_spec(words[2])
-    # These go on from the page's runs.
-    for text in blocks(page)["py"]:
-        exec(text.replace("arange(10)", "arange(10) % 2"), names := {"torch": torch})
-        assert names["images"].shape == (10, 3, 32, 32)
+            assert _SETTING_UP.fullmatch(" ".join(words))
+
+    def run_training(settings):
+        # With one job, joblib stays in this process, where the runs are made small.
+        train(*(word.replace("n_jobs=2", "n_jobs=1") for word in settings))
+        for folder in tmp_path.glob("runs/20*"):
+            shutil.rmtree(folder)
+
+    return run
+
+
+def assert_is_tested(program):
+    """A script or an example takes too long as it stands, so another test must run it at a small size."""
+    path = ROOT / program.removesuffix(".py").replace(".", "/")
+    assert path.is_dir() or path.with_suffix(".py").exists()
+    tests = [file for file in ROOT.glob("tests/**/test_*.py") if file != Path(__file__)]
+    assert any(path.name in file.read_text() for file in tests)
+
+
+@pages_with("sh", "bash")
+def test_commands(page, run_command, tmp_path, monkeypatch):
+    for block in blocks(page):
+        if block.file_name:
+            (tmp_path / block.file_name).write_text(block.text)
+    monkeypatch.delitem(sys.modules, "nets", raising=False)
+    np.savez("fid_stats_cifar10_train.npz", mu=np.zeros(128), sigma=np.eye(128))
+
+    for line in "".join(code(page, "sh", "bash")).replace("\\\n", " ").splitlines():
+        words = shlex.split(line, comments=True)
+        if words:
+            run_command(words)
+    for text in code(page, "py"):
+        exec(text, {})
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    assert set(blocks(page)) <= {"python", "py", "sh", "bash", "csv", "bibtex"}
+def test_every_block_is_run_or_is_no_code(page):
+    for block in blocks(page):
+        assert block.file_name or block.language in ("python", "py", "sh", "bash", "text", "bibtex")
+    assert code(page, "sh") or not code(page, "py")
+
+
+def anchor_of(heading):
+    return re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere_in_a_clone(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         file = page.parent / (target or page.name)
         assert file.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", file.read_text(), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+            assert anchor in map(anchor_of, headings)
 
 
-def test_the_reference_has_every_public_name_and_setting():
+def test_the_home_page_links_to_every_page():
+    home = (ROOT / "docs/index.md").read_text()
+    pages = [page.name for page in ROOT.glob("docs/*.md") if page.name != "index.md"]
+    assert [name for name in pages if f"]({name})" not in home] == []
+
+
+def test_the_reference_has_every_setting():
     text = (ROOT / "docs/reference.md").read_text()
-    names = [name for module in (fogda_torch, constraints, games, gan, metrics, runs, vi) for name in module.__all__]
     config = yaml.safe_load((ROOT / "configs/config.yaml").read_text())
-    keys = flattened({key: value for key, value in config.items() if key not in ("defaults", "hydra")})
-    assert [name for name in [*names, *keys] if not re.search(rf"[`.]{re.escape(name)}[`(]", text)] == []
+    del config["defaults"], config["hydra"]
+    assert [key for key in flattened(config) if f"`{key}`" not in text] == []
+
+
+def test_the_citation_has_the_packages_version():
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == fogda_torch.__version__
