@@ -1,4 +1,4 @@
-"""Zero-sum matrix games."""
+"""Two-player zero-sum games that are given by a matrix of payoffs, and a fast solver for them."""
 
 from typing import TYPE_CHECKING
 

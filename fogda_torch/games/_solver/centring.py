@@ -1,11 +1,13 @@
-"""A game with the shifts taken out that the simplex ignores."""
+"""A game with the shifts taken out that a projection on the simplex ignores."""
 
 import torch
 from torch import Tensor
 
+_NEW_SHARE = 1e-4  # of a Lanczos vector that must lie outside the basis; less than this is rounding
 
-class Centred:
-    """A = C + r·1ᵀ + 1·cᵀ, where the rows and columns of C sum to zero.
+
+class CentredGame:
+    """A game written as A = C + r·1ᵀ + 1·cᵀ, where the rows and columns of C sum to zero.
 
     On the simplices, Ay and Cy + r differ by a constant, which a projection removes. So steps may be sized
     by ‖C‖, which for entries of one sign is smaller than ‖A‖ by a factor that grows like √n.
@@ -15,30 +17,39 @@ class Centred:
         r = A.mean(1)
         c = A.mean(0) - r.mean()
         self.C = (A - r[:, None]).sub_(c).to(dtype)
-        self.r, self.c = r.to(dtype), c.to(dtype)
+        self.r = r.to(dtype)
+        self.c = c.to(dtype)
 
     def row_costs(self, y: Tensor) -> Tensor:
+        """Ay, up to a constant."""
         return torch.addmv(self.r, self.C, y)
 
     def column_gains(self, x: Tensor) -> Tensor:
+        """Aᵀx, up to a constant."""
         return torch.addmv(self.c, self.C.T, x)
 
-    def norm(self, rows: Tensor, columns: Tensor, steps: int) -> float:
-        """The norm of C's centred block on the rows and columns marked True, by `steps` Lanczos steps."""
+    def block_norm(self, rows: Tensor, columns: Tensor, steps: int) -> float:
+        """Estimate from below the norm of C's centred block on the rows and columns that are marked True.
 
-        def within(v: Tensor, mask: Tensor) -> Tensor:
-            return (v - (v * mask).sum() / mask.sum()) * mask
-
-        v = within(
-            torch.randn(len(columns), generator=torch.Generator().manual_seed(0), device="cpu").to(self.C), columns
-        )
-        basis, images = self.C.new_zeros(steps, len(columns)), self.C.new_zeros(steps, len(rows))
+        It builds an orthonormal basis by Lanczos's iteration, and takes the block's exact norm on that.
+        """
+        start = torch.randn(len(columns), generator=torch.Generator().manual_seed(0), device="cpu")
+        v = _centred_on(columns, start.to(self.C))
+        basis = self.C.new_zeros(steps, len(columns))
+        images = self.C.new_zeros(steps, len(rows))
         for step in range(steps):
-            size = v.norm()
+            length = v.norm()
+            # The second pass removes what rounding has left of the earlier vectors.
             for _ in range(2):
                 v = v - basis.T @ (basis @ v)
-            # Once the space is used up, what remains is rounding.
-            basis[step] = torch.where(v.norm() > 1e-4 * size, v / v.norm(), 0)
-            images[step] = within(self.C @ basis[step], rows)
-            v = within(images[step] @ self.C, columns)
-        return torch.linalg.eigvalsh((images @ images.T).double())[-1].clamp(min=0).sqrt().item()
+            basis[step] = torch.where(v.norm() > _NEW_SHARE * length, v / v.norm(), 0)
+            images[step] = _centred_on(rows, self.C @ basis[step])
+            v = _centred_on(columns, images[step] @ self.C)
+        squares = torch.linalg.eigvalsh((images @ images.T).double())
+        return squares[-1].clamp(min=0).sqrt().item()
+
+
+def _centred_on(mask: Tensor, v: Tensor) -> Tensor:
+    """The marked entries of v less their mean, and 0 elsewhere."""
+    mean = (v * mask).sum() / mask.sum()
+    return (v - mean) * mask

@@ -1,4 +1,4 @@
-"""SciPy's HiGHS, for the games on which the simplex method beats our stages."""
+"""SciPy's HiGHS, for the games on which its simplex method beats our stages."""
 
 import functools
 from importlib.util import find_spec
@@ -8,7 +8,9 @@ import torch
 
 from fogda_torch.games._solver.bounds import Bounds
 
-_TOLERANCES = ("primal_feasibility_tolerance", "dual_feasibility_tolerance")
+_TIGHTEST_TOLERANCE = 1e-10  # that HiGHS accepts
+_LOOSEST_TOLERANCE = 1e-7  # its default
+_MOST_ITERATIONS = 2**31 - 1  # it counts them in 32 bits
 
 
 @functools.cache
@@ -16,25 +18,37 @@ def is_installed() -> bool:
     return find_spec("scipy") is not None
 
 
-def simplex(bounds: Bounds, max_iter: int, is_sparse: bool) -> bool:
-    """Offer the solution of: min v subject to Aᵀx ≤ v, with x on the simplex. Returns whether there was one."""
+def dual_simplex(bounds: Bounds, max_iter: int, is_sparse: bool) -> bool:
+    """Solve the game as a linear program in (x, v), and offer the solution. Returns whether HiGHS found one.
+
+        minimise v subject to Aᵀx − v ≤ 0, Σx = 1 and x ≥ 0
+
+    The multipliers of the inequalities are y.
+    """
     from scipy import optimize, sparse
 
-    (m, n), rows = bounds.A.shape, np.c_[bounds.A.T.cpu().numpy(), -np.ones(bounds.A.shape[1])]
+    m, n = bounds.A.shape
+    inequalities = np.column_stack([bounds.A.T.cpu().numpy(), -np.ones(n)])
+    lowest = np.append(np.zeros(m), -np.inf)
+    highest = np.full(m + 1, np.inf)
+    tolerance = min(max(bounds.target, _TIGHTEST_TOLERANCE), _LOOSEST_TOLERANCE)
     result = optimize.linprog(
-        np.r_[np.zeros(m), 1],
-        sparse.csr_array(rows) if is_sparse else rows,
-        np.zeros(n),
-        np.r_[np.ones(m), 0][None],
-        np.ones(1),
-        np.c_[np.r_[np.zeros(m), -np.inf], np.full(m + 1, np.inf)],
+        c=np.append(np.zeros(m), 1),
+        A_ub=sparse.csr_array(inequalities) if is_sparse else inequalities,
+        b_ub=np.zeros(n),
+        A_eq=np.append(np.ones(m), 0)[None],
+        b_eq=np.ones(1),
+        bounds=np.column_stack([lowest, highest]),
         method="highs-ds",
         options={
-            "maxiter": min(max_iter, 2**31 - 1),
+            "maxiter": min(max_iter, _MOST_ITERATIONS),
             "presolve": is_sparse,
-            **dict.fromkeys(_TOLERANCES, min(max(bounds.target, 1e-10), 1e-7)),
+            "primal_feasibility_tolerance": tolerance,
+            "dual_feasibility_tolerance": tolerance,
         },
     )
     if result.success:
-        bounds.offer(*(torch.from_numpy(v).to(bounds.A.device) for v in (result.x[:-1], -result.ineqlin.marginals)))
+        x = torch.from_numpy(result.x[:m])
+        y = torch.from_numpy(-result.ineqlin.marginals)
+        bounds.offer(x.to(bounds.A.device), y.to(bounds.A.device))
     return result.success

@@ -1,79 +1,152 @@
 """The first-order stage of the game solver: restarted, reflected Halpern iteration on the PDHG step.
 
-Reference: Lu and Yang, Restarted Halpern PDHG for Linear Programming, arXiv:2407.16144. It uses that a game
-is bilinear, which allows steps of 1/L where a method for every monotone operator has 1/(4L).
+With P the projection on a simplex, the primal-dual hybrid gradient step T takes z = (x, y) to
+
+    x′ = P(x − τ·Ay)
+    y′ = P(y + σ·Aᵀ(2x′ − x))
+
+and Halpern's iteration pulls its reflection back towards the start z₀:
+
+    z_k = k/(k+1)·(2·T(z_{k−1}) − z_{k−1}) + 1/(k+1)·z₀
+
+An epoch is the iterations from one start to the next. The method uses that a game is bilinear, which allows steps of
+1/L where a method for every monotone operator has 1/(4L).
+
+Reference: Lu and Yang, Restarted Halpern PDHG for Linear Programming, arXiv:2407.16144.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from fogda_torch.constraints.internal import onto_simplex
 from fogda_torch.games._solver.bounds import Bounds
-from fogda_torch.games._solver.centring import Centred
+from fogda_torch.games._solver.centring import CentredGame
 
 BLOCK = 20  # iterations between two looks at the gap
 _LANCZOS_STEPS = 12
+_NORM_MARGIN = 1.03  # Lanczos's estimate is a lower bound
+_NEGLIGIBLE = 1e-12  # a norm or a distance that is too small to divide by
+_MOST_BALANCE = 1e3
+
 # float32 halves the memory traffic, which matters only once the matrix has left the fast caches.
-_FLOAT32_FROM, _FLOAT32_UNTIL = 300**2, 1e-6
+_FLOAT32_FROM_PAYOFFS = 300**2
+_FLOAT32_UNTIL_GAP = 1e-6
+
+
+class _Step(NamedTuple):
+    """Where a PDHG step ends, and its length, which is 0 at an equilibrium."""
+
+    x: Tensor
+    y: Tensor
+    length: float
 
 
 def primal_dual(bounds: Bounds) -> Iterator[tuple[Tensor, Tensor]]:
-    """Offer a pair of strategies to `bounds` after each block of iterations, and yield it."""
-    game = Centred(bounds.A, torch.float32 if bounds.A.numel() >= _FLOAT32_FROM else torch.float64)
-    x, y = (torch.full_like(strategy, 1 / len(strategy)) for strategy in (bounds.x, bounds.y))
-
-    def norm_on_support() -> float:
-        bounds.operator_calls += _LANCZOS_STEPS
-        return 1.03 * game.norm(x > 0, y > 0, _LANCZOS_STEPS)
-
-    lipschitz = safe = max(norm_on_support(), 1e-12)
-    least, balance, total = 0.0, 1.0, 0
+    """Offer a pair of strategies to `bounds` after each block of iterations, and yield it. It never ends."""
+    is_large = bounds.A.numel() >= _FLOAT32_FROM_PAYOFFS
+    game = CentredGame(bounds.A, torch.float32 if is_large else torch.float64)
+    x = torch.full_like(bounds.x, 1 / len(bounds.x))
+    y = torch.full_like(bounds.y, 1 / len(bounds.y))
+    step_sizes = _StepSizes(_norm_on_support(game, x, y, bounds))
+    all_iterations = 0
     while True:
-        if game.C.dtype == torch.float32 and bounds.gap < _FLOAT32_UNTIL:
-            game = Centred(bounds.A, torch.float64)
-        x0, y0 = x.to(game.C.dtype), y.to(game.C.dtype)
-        first = before = math.inf
-        for block, (x, y, move) in enumerate(_halpern(game, x0, y0, balance / lipschitz, 1 / (balance * lipschitz))):
-            if block == 0:
-                first = move
-                continue
-            total += BLOCK
-            bounds.operator_calls += BLOCK + (block == 1)
+        # Start an epoch.
+        if game.C.dtype == torch.float32 and bounds.gap < _FLOAT32_UNTIL_GAP:
+            game = CentredGame(bounds.A, torch.float64)
+        x0 = x.to(game.C.dtype)
+        y0 = y.to(game.C.dtype)
+        steps = _halpern(game, x0, y0, step_sizes.tau, step_sizes.sigma)
+        first_length = next(steps).length
+        bounds.operator_calls += 1
+
+        # Run it until one of PDLP's rules for a restart holds (Applegate et al., 2021).
+        previous_length = math.inf
+        for blocks, (x, y, length) in enumerate(steps, 1):
+            all_iterations += BLOCK
+            bounds.operator_calls += BLOCK
             bounds.offer(x, y)
             yield x, y
-            # The restart rules of PDLP: a large fall, a small fall that has ended, or a long epoch.
-            if move <= 0.2 * first or before < move <= 0.8 * first or block * BLOCK >= 0.36 * total:
+            has_fallen_far = length <= 0.2 * first_length
+            has_stopped_falling = previous_length < length <= 0.8 * first_length
+            is_long = blocks * BLOCK >= 0.36 * all_iterations
+            if has_fallen_far or has_stopped_falling or is_long:
                 break
-            before = move
+            previous_length = length
 
-        if move > 1.1 * first and lipschitz < safe:
-            # The moves did not shrink, so the step may have been too long.
-            least = lipschitz = min(2 * lipschitz, safe)
-            x, y = bounds.x, bounds.y
-            continue
-        # Only the actions in play limit the step.
-        least *= 0.95
-        lipschitz = min(max(norm_on_support(), lipschitz / 2, least), safe)
-        travelled = (x - x0).norm().item(), (y - y0).norm().item()
-        if min(travelled) > 1e-12:
-            balance = min(max(balance**0.7 * (travelled[0] / travelled[1]) ** 0.3, 1e-3), 1e3)
+        # Choose the next epoch's step sizes. Steps that have grown are a sign that these were too large.
+        has_grown = length > 1.1 * first_length
+        if has_grown and not step_sizes.are_safe:
+            step_sizes.halve()
+            x = bounds.x
+            y = bounds.y
+        else:
+            step_sizes.fit(_norm_on_support(game, x, y, bounds))
+            step_sizes.rebalance((x - x0).norm().item(), (y - y0).norm().item())
 
 
-def _halpern(game: Centred, x0: Tensor, y0: Tensor, tau: float, sigma: float) -> Iterator[tuple[Tensor, Tensor, float]]:
-    """Yield the PDHG point and the length of the move to it, at the start and after each block."""
-    x, y, k = x0, y0, 0
-    while True:
+def _halpern(game: CentredGame, x0: Tensor, y0: Tensor, tau: float, sigma: float) -> Iterator[_Step]:
+    """Yield the first PDHG step, and then the last of each block."""
+    x = x0
+    y = y0
+    for k in itertools.count(1):
         x_new = onto_simplex(x.add(game.row_costs(y), alpha=-tau), 1.0)
         x_reflected = x.lerp(x_new, 2)
         y_new = onto_simplex(y.add(game.column_gains(x_reflected), alpha=sigma), 1.0)
-        if k % BLOCK == 0:
-            yield (
-                x_new,
-                y_new,
-                ((x_new - x).square().sum() / tau + (y_new - y).square().sum() / sigma).sqrt().item(),
-            )
-        k += 1
-        x, y = x_reflected.lerp(x0, 1 / (k + 1)), y.lerp(y_new, 2).lerp(y0, 1 / (k + 1))
+        if (k - 1) % BLOCK == 0:
+            squared_length = (x_new - x).square().sum() / tau + (y_new - y).square().sum() / sigma
+            yield _Step(x_new, y_new, squared_length.sqrt().item())
+        y_reflected = y.lerp(y_new, 2)
+        x = x_reflected.lerp(x0, 1 / (k + 1))
+        y = y_reflected.lerp(y0, 1 / (k + 1))
+
+
+def _norm_on_support(game: CentredGame, x: Tensor, y: Tensor, bounds: Bounds) -> float:
+    """The norm of the game among the actions in play, since only those limit the step."""
+    bounds.operator_calls += _LANCZOS_STEPS
+    return _NORM_MARGIN * game.block_norm(x > 0, y > 0, _LANCZOS_STEPS)
+
+
+class _StepSizes:
+    """The step sizes τ = balance/L of x, and σ = 1/(balance·L) of y.
+
+    The norm of the whole game is a safe L. That among the actions in play is often much smaller.
+    """
+
+    def __init__(self, whole_norm: float) -> None:
+        self._safe_lipschitz = max(whole_norm, _NEGLIGIBLE)
+        self._lipschitz = self._safe_lipschitz
+        self._least_lipschitz = 0.0  # raised when steps prove too long, and then slowly forgotten
+        self._balance = 1.0
+
+    @property
+    def tau(self) -> float:
+        return self._balance / self._lipschitz
+
+    @property
+    def sigma(self) -> float:
+        return 1 / (self._balance * self._lipschitz)
+
+    @property
+    def are_safe(self) -> bool:
+        return self._lipschitz >= self._safe_lipschitz
+
+    def halve(self) -> None:
+        self._lipschitz = min(2 * self._lipschitz, self._safe_lipschitz)
+        self._least_lipschitz = self._lipschitz
+
+    def fit(self, norm_on_support: float) -> None:
+        """Take this norm as L, but at most double the steps."""
+        self._least_lipschitz *= 0.95
+        wanted = max(norm_on_support, self._lipschitz / 2, self._least_lipschitz)
+        self._lipschitz = min(wanted, self._safe_lipschitz)
+
+    def rebalance(self, x_distance: float, y_distance: float) -> None:
+        """Give longer steps to the player who went further in the last epoch, as PDLP's primal weight does."""
+        if min(x_distance, y_distance) > _NEGLIGIBLE:
+            smoothed = self._balance**0.7 * (x_distance / y_distance) ** 0.3
+            self._balance = min(max(smoothed, 1 / _MOST_BALANCE), _MOST_BALANCE)
