@@ -1,155 +1,128 @@
-"""From the bytes of a text table to rows of cells, and from a cell to a number."""
+"""What one cell of a table holds: a number, a pair of payoffs, or a label."""
 
-import codecs
-import csv
 import math
 import re
 import unicodedata
-import warnings
-from typing import NamedTuple
 
-from fogda_torch._common.checks import InputError
+PAIR_JOINER = "\uffff"  # stands between the two payoffs of a cell; no text holds this character
 
-# UTF-32 comes first: its little-endian mark begins with UTF-16's.
-_MARKS = {
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-    "utf-8-sig": (codecs.BOM_UTF8,),
-}
-PAIR = "\uffff"  # joins the two payoffs of a cell; no text holds this character
-_DELIMITERS = "\t;|, "
-_PLAIN = re.compile(r"[0-9eE+\-.]*")
-_SIGNS = str.maketrans({"−": "-", "–": "-", "⁄": "/", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "})
-_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
-_MAYBE_PAIR = re.compile(rf"[+\-−]?[\d./]+\s*[,{PAIR}]\s*[+\-−]?[\d./]+")
-_FAILED = re.compile(
-    r"[+-]?(nan|inf|infinity|∞)|n/?a|null|#[A-Z/0]+[!?]|#N/A|[-+.,/?\d]+|\d{4}-\d\d-\d\d.*", re.IGNORECASE
+_PLAIN_CHARACTERS = re.compile(r"[0-9eE+\-.]*")
+# Signs and spaces as word processors write them, and the full-width forms of East Asian text.
+_TYPOGRAPHIC_TO_ASCII = str.maketrans(
+    {"−": "-", "–": "-", "⁄": "/", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "}
+)
+_FULL_WIDTH_OFFSET = ord("！") - ord("!")
+_FULL_WIDTH_TO_ASCII = {code + _FULL_WIDTH_OFFSET: code for code in range(ord("!"), ord("~") + 1)}
+_ACCOUNTANTS_NEGATIVE = re.compile(
+    r"""
+      \( \s* (?P<in_parentheses> [\d.,] [^()]*? ) \s* \)    # (1.5)
+    | (?P<before_minus> [\d.,] .*? ) \s* [-−]               # 1.5-
+    """,
+    re.VERBOSE,
+)
+_FAILED_NUMBER = re.compile(
+    r"""
+      [+-]? (nan | inf | infinity | ∞)
+    | n/?a | null
+    | \#[A-Z/0]+[!?] | \#N/A    # a spreadsheet's errors, such as #DIV/0!
+    | [-+.,/?\d]+               # 1/0, 1.2.3, a dash or a question mark
+    | \d{4}-\d\d-\d\d .*        # the date that a spreadsheet has made of a fraction
+    """,
+    re.IGNORECASE | re.VERBOSE,
 )
 
 
-def _syntax(decimal: str, thousands: str) -> re.Pattern[str]:
-    whole = rf"(?:[1-9]\d{{0,2}}(?:[{thousands}' ]\d{{3}})+|\d+)"
-    return re.compile(rf"[+-]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?")
+def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    """A number with this decimal mark. Its thousands may be set off by the other mark, an apostrophe or a space."""
+    grouped = rf"[1-9]\d{{0,2}}(?:[{thousands}' ]\d{{3}})+"
+    with_whole_part = rf"(?:{grouped}|\d+)(?:[{decimal}]\d*)?"
+    without_whole_part = rf"[{decimal}]\d+"
+    exponent = r"[eE][+-]?\d+"
+    return re.compile(rf"[+-]?(?:{with_whole_part}|{without_whole_part})(?:{exponent})?")
 
 
-_SYNTAX = {".": _syntax(".", ","), ",": _syntax(",", ".")}
-
-
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
-
-
-def decoded(content: bytes, encoding: str | None) -> str:
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError("this is a spreadsheet or an archive; save the matrix as CSV, .xlsx or .npy")
-    encoding = encoding or next((name for name, marks in _MARKS.items() if content.startswith(marks)), None)
-    if encoding is None and (head := content[:2000]).count(0) > len(head) / 5:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        text = content.decode(encoding or "utf-8")
-    except (UnicodeError, LookupError) as error:
-        if encoding:
-            raise InputError(f"cannot read it as {encoding} ({error}); set --encoding") from None
-        warnings.warn("the file is not UTF-8; its labels are read as Windows-1252 (see --encoding)", stacklevel=2)
-        text = content.decode("cp1252", "replace")
-    if "\0" in (text := text.rstrip("\0\x1a")):
-        raise InputError("this is not a text file; save the matrix as CSV or .npy")
-    return text.replace("\ufeff", "").replace("\u200b", "").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def delimiter_of(lines: list[str]) -> str:
-    """The one that Excel's `sep=` line names, or else the one that makes most of the last lines numbers."""
-    if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.IGNORECASE):
-        lines[0] = ""
-        return declared[1]
-    sample = [line[:2000] for line in lines if line.strip() and not _is_comment(line)][-20:]
-
-    def share_of_numbers(delimiter: str) -> float:
-        try:
-            rows = [row.cells for row in split(sample, delimiter)]
-        except InputError:
-            return -1
-        if delimiter != " " and not any(len(cells) > 1 for cells in rows[-2:]):
-            return -1
-        cells = [cell for cells in rows for cell in cells if cell]
-        return sum(is_number(cell) or bool(_MAYBE_PAIR.fullmatch(cell)) for cell in cells) / max(len(cells), 1)
-
-    # Spaces also separate the words of labels, so they have to do clearly better than a real delimiter.
-    return max(_DELIMITERS, key=lambda delimiter: share_of_numbers(delimiter) - (delimiter == " ") / 2)
-
-
-def split(lines: list[str], delimiter: str) -> list[Row]:
-    """The rows that hold anything, each with its line number."""
-    cleaned = ("" if _is_comment(line) else " ".join(line.split()) if delimiter == " " else line for line in lines)
-    reader = csv.reader((line + "\n" for line in cleaned), delimiter=delimiter, skipinitialspace=True)
-    try:
-        rows = [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
-    except csv.Error as error:
-        raise InputError(f"line {reader.line_num}: {error}; look for a quote that is not closed") from None
-    return [row for row in rows if any(row.cells)]
-
-
-def _is_comment(line: str) -> bool:
-    return re.match(r"\s*(#+( |$)|```)", line) is not None
+# For each decimal mark: what a number looks like, and how it becomes one that `float` reads.
+_NUMBER = {".": _number_pattern(".", thousands=","), ",": _number_pattern(",", thousands=".")}
+_TO_PYTHON = {".": str.maketrans("", "", ",' "), ",": str.maketrans(",", ".", ".' ")}
 
 
 def to_number(cell: str, decimal: str) -> float | None:
-    """A finite decimal, fraction or percentage, perhaps with a currency's sign; None for anything else."""
+    """The value of a finite decimal, fraction or percentage, perhaps with a currency's sign; `None` for all else."""
     if "$" in cell or not cell.isascii():
-        bare = "".join(character for character in cell if unicodedata.category(character) != "Sc")
-        cell = re.sub(r"^([+\-−(]?)\s+", r"\1", bare.strip()) if len(bare) == len(cell) - 1 else cell
-    # Accountants write a negative number as (1.5) or 1.5-.
-    if cell.endswith((")", "-", "−")) and (
-        negative := re.fullmatch(r"\(\s*([\d.,][^()]*?)\s*\)|([\d.,].*?)\s*[-−]", cell)
-    ):
-        cell = f"-{negative[1] or negative[2]}"
+        cell = _without_currency(cell)
+    if cell.endswith((")", "-", "−")):
+        cell = _with_minus_in_front(cell)
     if not cell.isascii():
-        cell = unicodedata.normalize("NFKC", cell) if len(cell.lstrip("+-−")) == 1 else cell
-        cell = cell.translate(_SIGNS).translate(_FULL_WIDTH)
-    parts = [part.strip() for part in (f"{cell[:-1]}/100" if cell.endswith("%") else cell).split("/")]
-    if len(parts) > 2 or not all(_SYNTAX[decimal].fullmatch(part) for part in parts):
+        cell = _in_ascii(cell)
+    if cell.endswith("%"):
+        cell = cell.removesuffix("%") + "/100"
+
+    numerator, slash, denominator = cell.partition("/")
+    value = _decimal_value(numerator, decimal)
+    if value is None:
         return None
-    grouping = str.maketrans({" ": "", "'": "", ",": "", ".": "", decimal: "."})
-    top, bottom = ([float(part.translate(grouping)) for part in parts] + [1.0])[:2]
-    return top / bottom if bottom and math.isfinite(top / bottom) else None
+    if slash:
+        divisor = _decimal_value(denominator, decimal)
+        if not divisor:
+            return None
+        value /= divisor
+    return value if math.isfinite(value) else None
 
 
 def to_numbers(cells: list[str], decimal: str) -> list[float | None]:
     """`to_number` for a whole row, many times faster where the numbers are plain."""
-    if decimal == "." and _PLAIN.fullmatch("".join(cells)):
+    if decimal == "." and _PLAIN_CHARACTERS.fullmatch("".join(cells)):
         try:
             values = list(map(float, cells))
             if math.isfinite(sum(values)):
                 return list(values)
         except ValueError:
-            pass
+            pass  # the slow way finds the cell
     return [to_number(cell, decimal) for cell in cells]
 
 
 def is_number(cell: str) -> bool:
+    """Whether the cell is a number with either decimal mark."""
     return to_number(cell, ".") is not None or to_number(cell, ",") is not None
 
 
 def is_label(cell: str) -> bool:
-    """Text, as opposed to a number, a gap, or a number that went wrong such as NaN or 1/0."""
-    return bool(cell) and PAIR not in cell and not is_number(cell) and not _FAILED.fullmatch(cell)
+    """Whether the cell is text, as opposed to a payoff, a gap, or a number that went wrong such as NaN or 1/0."""
+    if not cell or PAIR_JOINER in cell:
+        return False
+    return not is_number(cell) and not _FAILED_NUMBER.fullmatch(cell)
 
 
-def decimal_mark(rows: list[Row], delimiter: str) -> str:
-    """The mark that the numbers show. Where all could be read both ways, such as 1,234, the usual one."""
-    if delimiter != ";" and not any("," in "".join(row.cells) for row in rows):
-        return "."
-    doubtful = []
-    for row in rows:
-        for cell in row.cells:
-            if "." in cell or "," in cell:
-                point, comma = to_number(cell, "."), to_number(cell, ",")
-                if (point is None) != (comma is None):
-                    return "." if comma is None else ","
-                if point != comma:
-                    doubtful.append((row.line, cell))
-    for line, cell in doubtful:
-        if not (delimiter == ";" and "," in cell):
-            raise InputError(f"line {line}: {cell!r} may hold decimals or thousands; set --decimal point or comma")
-    return "," if doubtful else "."
+def begins_as_number(cell: str) -> bool:
+    """Whether a digit comes before any letter, as in 2x or $5k. Such a label may be a payoff that went wrong."""
+    return re.match(r"\W*\d", cell) is not None
+
+
+def _decimal_value(text: str, decimal: str) -> float | None:
+    text = text.strip()
+    if not _NUMBER[decimal].fullmatch(text):
+        return None
+    return float(text.translate(_TO_PYTHON[decimal]))
+
+
+def _without_currency(cell: str) -> str:
+    """The cell without its currency's sign, if it has just one."""
+    bare = "".join(character for character in cell if unicodedata.category(character) != "Sc")
+    if len(bare) != len(cell) - 1:
+        return cell
+    # The sign may have left a gap, as in "-€ 5".
+    return re.sub(r"^([+\-−(]?)\s+", r"\1", bare.strip())
+
+
+def _with_minus_in_front(cell: str) -> str:
+    negative = _ACCOUNTANTS_NEGATIVE.fullmatch(cell)
+    if negative is None:
+        return cell
+    return "-" + (negative["in_parentheses"] or negative["before_minus"])
+
+
+def _in_ascii(cell: str) -> str:
+    # This spells out ¼, but only where it stands alone: 1¼ would become 11/4, and 10² would become 102.
+    if len(cell.lstrip("+-−")) == 1:
+        cell = unicodedata.normalize("NFKC", cell)
+    return cell.translate(_TYPOGRAPHIC_TO_ASCII).translate(_FULL_WIDTH_TO_ASCII)

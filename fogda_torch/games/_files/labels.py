@@ -1,148 +1,185 @@
-"""Which lines and columns of a table are titles, labels or notes. Every doubt about one is named."""
+"""Which lines of a table are titles, and whether its first line and column are labels. Every doubt gets a warning.
+
+The header is the line that labels the columns, and the body is the rows below it. `labels` is the user's --labels.
+"""
 
 import re
 import warnings
-from collections import Counter
+from itertools import pairwise
 
 from fogda_torch._common.checks import InputError
-from fogda_torch.games._files.cells import Row, is_label, is_number, to_number
+from fogda_torch.games._files.cells import begins_as_number, is_label, is_number, to_number
 from fogda_torch.games._files.limits import LABELS
+from fogda_torch.games._files.rows import Row
 
 HOW_TO_LABEL = f"set --labels to {', '.join(LABELS[:-1])} or {LABELS[-1]}"
 NO_NUMBERS = "it holds no numbers; separate them by commas, semicolons, tabs or spaces"
-_SAMPLE = 200  # rows that a guess looks at
-
-
-def without_margins(rows: list[Row]) -> list[Row]:
-    """Drop the empty cells that a spreadsheet writes to the left and right of a table, and empty columns in it."""
-    for row in rows:
-        while not row.cells[-1]:
-            row.cells.pop()
-    wide = [row for row in rows if sum(map(bool, row.cells)) > 1] or rows
-    left = min((next(i for i, cell in enumerate(row.cells) if cell) for row in wide), default=0)
-    rows = [Row(row.line, row.cells[left:] if not any(row.cells[:left]) else row.cells) for row in rows]
-    inner = (i for i, cell in enumerate(rows[-1].cells if len(rows) > 1 else ()) if not cell)
-    if gaps := [i for i in inner if not any(any(row.cells[i : i + 1]) for row in rows)]:
-        warnings.warn(f"column {left + gaps[0] + 1} of the file is empty, and is passed over", stacklevel=2)
-        rows = [Row(row.line, [cell for i, cell in enumerate(row.cells) if i not in gaps]) for row in rows]
-    return rows
-
-
-def take_notes(rows: list[Row]) -> dict[int, str]:
-    """Remove the words to the right of the payoffs, and return them by line."""
-
-    def end(row: Row) -> int:
-        return next((i + 1 for i in reversed(range(len(row.cells))) if row.cells[i] and not is_label(row.cells[i])), 0)
-
-    if not any(is_label(row.cells[-1]) for row in rows) or not (
-        ends := Counter(filter(None, map(end, rows[-_SAMPLE:])))
-    ):
-        return {}
-    # The longest, so that a word among a column of payoffs stays a faulty cell.
-    width, notes = (
-        max(length for length, count in ends.items() if count > 1 or length == end(rows[-1]) or len(ends) == 1),
-        {},
-    )
-    for row in rows:
-        # A cell such as 2x is a payoff that went wrong.
-        if len(row.cells) > width == end(row) and not any(map(_begins_as_number, row.cells[width:])):
-            notes[row.line] = " ".join(filter(None, row.cells[width:]))
-            del row.cells[width:]
-    for row in rows if notes else ():
-        if not end(row):
-            del row.cells[width:]  # the heading of the notes
-    return notes
+MOST_QUOTED = 40  # characters of the file in a message
+_SAMPLE = 200  # rows, or cells of a line, that a guess looks at
 
 
 def header_and_body(rows: list[Row], labels: str | None) -> tuple[Row | None, list[Row]]:
-    """Pass over titles, and take the last line of text before the numbers as the column labels."""
-    width = len(rows[-1].cells) if rows else 0
-    start = 0
-    for row in rows:
-        words, filled = sum(map(is_label, row.cells)), sum(map(bool, row.cells))
-        # A line with numbers in it is a title only if it is mostly words and does not fit the table.
-        title = is_label(row.cells[0]) and words >= max(2, filled / 2) and len(row.cells) != width
-        if words < filled and not title:
-            break
-        start += 1
-    header, body = rows[start - 1] if start else None, rows[start:]
-    if not body:
-        raise InputError(NO_NUMBERS)
-    if header and (sum(map(bool, header.cells)) == 1 < width - 1 or not all(is_label(c) for c in header.cells if c)):
-        header = None
+    """Pass over titles, and take the last line of text before the numbers as the header."""
+    start = _start_of_numbers(rows)
+    body = rows[start:]
     if labels in ("none", "rows"):
         return None, body
 
-    first, side = body[0].cells, [row.cells[0] for row in body[1:]]
-    if len(body) > 1 and (header is None or len(header.cells) < width - 1):
-        # Labels that are numbers. An empty corner may also be a missing payoff, so the side must agree.
-        if labels or (not first[0] and (all(map(is_label, side)) or (_counts(side) and _counts(first[1:])))):
-            return body[0], body[1:]
-        skipped = int(is_label(first[0]) or not first[0])
-        numbers, others = first[skipped:], [cell for row in body[1:_SAMPLE] for cell in row.cells[skipped:]]
-        if _are_years(numbers, others):
-            _doubt(f"line {body[0].line} is read as years that label the columns; if it holds payoffs")
-            return body[0], body[1:]
-        if _may_be_labels(numbers, others):
-            _doubt(f"line {body[0].line} is read as payoffs; if it labels the columns")
+    width = len(rows[-1].cells)
+    header = None
+    if start > 0 and _may_be_header(rows[start - 1], width):
+        header = rows[start - 1]
+
+    # Without words for all the columns, the first line of numbers may be their labels.
+    is_header_whole = header is not None and len(header.cells) >= width - 1
+    if is_header_whole or len(body) == 1:
+        return header, body
+    if labels in ("columns", "both") or _starts_with_numeric_header(body):
+        return body[0], body[1:]
     return header, body
 
 
-def has_row_labels(header: Row | None, body: list[Row]) -> bool:
-    side = [row.cells[0] for row in body]
-    if all(map(is_label, side)) or (header is not None and not header.cells[0]):
+def has_row_labels(header: Row | None, body: list[Row], labels: str | None) -> bool:
+    """Whether the first column names the rows."""
+    if labels is not None:
+        return labels in ("rows", "both")
+    first_column = [row.cells[0] for row in body]
+    has_empty_corner = header is not None and not header.cells[0]
+    if has_empty_corner or all(map(is_label, first_column)):
         return True
-    others = [cell for row in body[:_SAMPLE] for cell in row.cells[1:]]
-    if others and _are_years(side, others):
-        _doubt("the first column is read as years that label the rows; if it holds payoffs")
+
+    others = _cells_from_column(1, body[:_SAMPLE])
+    if others and _are_years(first_column, others):
+        _warn(f"the first column is read as years that label the rows; if it holds payoffs, {HOW_TO_LABEL}")
         return True
-    if others and (header is not None or len(side) > 2) and _may_be_labels(side, others):
-        _doubt("the first column is read as payoffs; if it labels the rows")
-    return sum(map(is_label, side)) > len(side) / 2 and all(side)
+    # Two rising numbers are too common to be worth a warning, unless the columns have labels.
+    is_telling = header is not None or len(first_column) > 2
+    if others and is_telling and _may_be_labels(first_column, others):
+        _warn(f"the first column is read as payoffs; if it labels the rows, {HOW_TO_LABEL}")
+
+    is_mostly_words = sum(map(is_label, first_column)) > len(first_column) / 2
+    return is_mostly_words and all(first_column)
 
 
-def name_passed_over(rows: list[Row], header: Row | None, body: list[Row]) -> None:
-    """A line with a number in it may be a row of payoffs that could not be read."""
-    for row in rows[: len(rows) - len(body)]:
-        if row is not header and any(character.isdigit() for cell in row.cells for character in cell):
-            text = " ".join(filter(None, row.cells))[:40]
-            warnings.warn(
-                f"line {row.line} ({text!r}) is passed over as a title; if it holds payoffs, mend it", stacklevel=2
+def warn_of_numbers_above(rows_above: list[Row], header: Row | None) -> None:
+    """A title or a header with a number in it may be a row of payoffs that could not be read."""
+    for row in rows_above:
+        if row is header:
+            _warn_of_numbers_in_header(row)
+            continue
+        title = " ".join(filter(None, row.cells))
+        if any(character.isdigit() for character in title):
+            _warn(f"line {row.line} ({title[:MOST_QUOTED]!r}) is passed over as a title; if it holds payoffs, mend it")
+
+
+def _warn_of_numbers_in_header(header: Row) -> None:
+    for cell in header.cells:
+        if is_label(cell) and begins_as_number(cell):
+            _warn(
+                f"line {header.line} is read as labels, as {cell[:MOST_QUOTED]!r} is no number; "
+                f"if it is not, mend it or {HOW_TO_LABEL}"
             )
-        elif row is header and (cells := [c for c in row.cells if is_label(c) and _begins_as_number(c)]):
-            _doubt(f"line {row.line} is read as labels, as {cells[0][:40]!r} is no number; if it is not, mend it or")
+            return
 
 
-def _begins_as_number(cell: str) -> bool:
-    return re.match(r"\W*\d", cell) is not None
+def _start_of_numbers(rows: list[Row]) -> int:
+    """The position of the first row that is not text."""
+    for position, row in enumerate(rows):
+        if not _is_text(row, width=len(rows[-1].cells)):
+            return position
+    raise InputError(NO_NUMBERS)
+
+
+def _is_text(row: Row, width: int) -> bool:
+    """A line with numbers in it counts as text only if it is mostly words and does not fit the table."""
+    words = sum(map(is_label, row.cells))
+    filled = row.count_filled()
+    if words == filled:
+        return True
+    is_mostly_words = words >= max(2, filled / 2)
+    return is_label(row.cells[0]) and is_mostly_words and len(row.cells) != width
+
+
+def _may_be_header(row: Row, width: int) -> bool:
+    """It must be all words. One cell above several columns is a title."""
+    is_title = row.count_filled() == 1 and width > 2
+    return not is_title and all(is_label(cell) for cell in row.cells if cell)
+
+
+def _starts_with_numeric_header(body: list[Row]) -> bool:
+    """Whether the first row's numbers label the columns. It warns if they might, or might not."""
+    first, *below = body
+    corner = first.cells[0]
+    first_column = [row.cells[0] for row in below]
+    # An empty corner may also be a missing payoff, so the first column must agree.
+    if not corner and all(map(is_label, first_column)):
+        return True
+    if not corner and _count_up(first_column) and _count_up(first.cells[1:]):
+        return True
+
+    start = 1 if is_label(corner) or not corner else 0
+    numbers = first.cells[start:]
+    others = _cells_from_column(start, body[1:_SAMPLE])
+    if _are_years(numbers, others):
+        _warn(f"line {first.line} is read as years that label the columns; if it holds payoffs, {HOW_TO_LABEL}")
+        return True
+    if _may_be_labels(numbers, others):
+        _warn(f"line {first.line} is read as payoffs; if it labels the columns, {HOW_TO_LABEL}")
+    return False
+
+
+def _cells_from_column(start: int, rows: list[Row]) -> list[str]:
+    cells = []
+    for row in rows:
+        cells += row.cells[start:]
+    return cells
 
 
 def _may_be_labels(cells: list[str], others: list[str]) -> bool:
-    """Rising numbers that count, keep an even step, or lie far from all the others."""
-    if len(values := _rising(cells)) < 2:
+    """Whether the cells are rising numbers that count, keep an even step, or lie far above all the others."""
+    values = _rising_values(cells)
+    if len(values) < 2:
         return False
-    steps = {round(b - a, 9) for a, b in zip(values, values[1:])}  # noqa: RUF007
-    rest = [abs(value) for cell in others if (value := to_number(cell, ".")) is not None]
-    is_even = len(steps) == 1 and (len(values) > 2 or (steps == {1} and values[0] >= 0))
-    return is_even or (bool(rest) and values[0] > 0 and values[0] >= max(rest) and values[-1] > 3 * max(rest))
+
+    # Rounded, the steps of 0.1, 0.2 and 0.3 are equal.
+    steps = {round(after - before, 9) for before, after in pairwise(values)}
+    is_counting = steps == {1} and values[0] >= 0
+    has_even_step = len(steps) == 1 and len(values) > 2
+    if is_counting or has_even_step:
+        return True
+
+    other_values = [to_number(cell, ".") for cell in others]
+    sizes = [abs(value) for value in other_values if value is not None]
+    if not sizes:
+        return False
+    return values[0] > 0 and values[0] >= max(sizes) and values[-1] > 3 * max(sizes)
 
 
 def _are_years(cells: list[str], others: list[str]) -> bool:
-    def is_year(cell: str) -> bool:
-        return re.fullmatch(r"(19|20)\d\d", cell) is not None
-
-    return len(_rising(cells)) > 1 and all(map(is_year, cells)) and not any(map(is_year, others))
-
-
-def _rising(cells: list[str]) -> list[float]:
-    values = [to_number(cell, ".") or to_number(cell, ",") or 0.0 for cell in cells[:_SAMPLE]]
-    return values if all(map(is_number, cells[:_SAMPLE])) and values == sorted(set(values)) else []
+    """Whether the cells are rising years, and none of the others could be a year."""
+    are_rising = len(_rising_values(cells)) > 1
+    return are_rising and all(map(_is_year, cells)) and not any(map(_is_year, others))
 
 
-def _counts(cells: list[str]) -> bool:
+def _is_year(cell: str) -> bool:
+    return re.fullmatch(r"(19|20)\d\d", cell) is not None
+
+
+def _rising_values(cells: list[str]) -> list[float]:
+    """The values of the first cells if they are numbers that rise strictly, and else none."""
+    sample = cells[:_SAMPLE]
+    if not all(map(is_number, sample)):
+        return []
+    values = [to_number(cell, ".") or to_number(cell, ",") or 0.0 for cell in sample]
+    are_rising = all(before < after for before, after in pairwise(values))
+    return values if are_rising else []
+
+
+def _count_up(cells: list[str]) -> bool:
     """Whether the cells run 0, 1, 2, … or 1, 2, 3, …"""
-    return any(cells == [str(start + i) for i in range(len(cells))] for start in (0, 1))
+    from_zero = [str(number) for number in range(len(cells) + 1)]
+    return cells in (from_zero[:-1], from_zero[1:])
 
 
-def _doubt(message: str) -> None:
-    warnings.warn(f"{message}{'' if message.endswith(' or') else ','} {HOW_TO_LABEL}", stacklevel=3)
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=3)

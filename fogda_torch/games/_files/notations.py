@@ -1,48 +1,89 @@
-"""Ways to write a table that are turned into plain lines of cells: nested brackets, Markdown, and pairs of payoffs."""
+"""Ways to write a table that are turned into plain lines of cells: nested brackets, and Markdown."""
 
 import re
 import warnings
 
-from fogda_torch.games._files.cells import PAIR, is_label, is_number
+from fogda_torch.games._files.cells import is_label, is_number
+from fogda_torch.games._files.pairs import with_pairs_joined
 
-_NUMBER = r"[+\-−]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?(?:/\d+)?"
-_IN_PARENTHESES = re.compile(rf"\(\s*({_NUMBER})\s*[,;]\s*({_NUMBER})\s*\)")
-_RULE = re.compile(r"\s*\|?\s*:?-+:?\s*(\|\s*:?-+:?\s*)*\|?\s*")
-_NESTED = re.compile(r"\s*(?:\w+\s*=\s*)?(?:[\w.]+\()?\s*([\[{].*[\]}])\s*(?:,\s*dtype=[\w.]+\s*)?\)?;?\s*", re.DOTALL)
+_ARRAY = re.compile(
+    r"""
+    \s* (?: \w+ \s* = \s* )?            # A =
+    (?: [\w.]+ \( )? \s*                # np.array(
+    (?P<brackets> [\[{] .* [\]}] ) \s*
+    (?: , \s* dtype=[\w.]+ \s* )?
+    \)? ;? \s*
+    """,
+    re.DOTALL | re.VERBOSE,
+)
+_SIGN_OF_TEXT = re.compile(r"[A-DF-Za-df-z:\"']")  # a colon, a quote, or any letter but an exponent's
+_BETWEEN_LISTS = re.compile(r"\]\s*,?\s*\[")
+_BETWEEN_ENTRIES = re.compile(r"\s*,\s*|\s+")
+
+_MARKDOWN_RULE = re.compile(r"\s*\|?\s*:?-+:?\s*(\|\s*:?-+:?\s*)*\|?\s*")  # |---|:-:|
+_MARKDOWN_PADDING = " *`\t"  # around a cell's text: blanks, and the marks of bold and of code
+_LINES_BEFORE_RULE = 200  # at most
 
 
 def without_brackets(text: str) -> str:
-    """[[3, -1], [-2, 5]] as Python, JSON, NumPy and Mathematica write it, or MATLAB's [3 -1; -2 5]."""
-    if not (found := _NESTED.fullmatch(text)) or re.search(r"[A-DF-Za-df-z:\"']", found[1]):
+    """Turn an array of numbers into lines with tabs. Any other text stays as it is.
+
+    The array is `[[3, -1], [-2, 5]]` as Python, JSON, NumPy and Mathematica write it, or MATLAB's `[3 -1; -2 5]`.
+    """
+    array = _ARRAY.fullmatch(text)
+    if array is None or _SIGN_OF_TEXT.search(array["brackets"]):
         return text
-    inner = found[1][1:-1].translate(str.maketrans("{}", "[]")).strip()
-    if inner.startswith("["):
-        # A third level stays in the cells, and is named there.
-        rows = re.split(r"\]\s*,?\s*\[", inner.rstrip(", \n").removeprefix("[").removesuffix("]"))
+    inside = array["brackets"][1:-1].replace("{", "[").replace("}", "]").strip()
+    if inside.startswith("["):
+        # A third level of brackets stays in the cells, and is refused there.
+        lists = inside.rstrip(", \n").removeprefix("[").removesuffix("]")
+        rows = _BETWEEN_LISTS.split(lists)
     else:
-        rows = re.split(r"[;\n]", inner)
-    cells = (re.split(r"\s*,\s*|\s+", with_pairs_joined(row).strip().rstrip(",")) for row in rows)
-    return "\n".join("\t".join(row) for row in cells)
+        rows = re.split(r"[;\n]", inside)
+
+    lines = []
+    for row in rows:
+        entries = with_pairs_joined(row).strip().rstrip(",")
+        lines.append(_BETWEEN_ENTRIES.sub("\t", entries))
+    return "\n".join(lines)
 
 
-def with_pairs_joined(text: str) -> str:
-    """(3, -3) becomes one cell. Beside plain numbers, (1,5) is an accountant's −1.5 instead."""
-    if not _IN_PARENTHESES.search(last := text.rstrip().rpartition("\n")[2]):
-        return text
-    rest = re.split(r"[\t;|\" ]+|(?<!\d),|,(?!\d)", _IN_PARENTHESES.sub("x", last).strip(" |"))
-    return text if any(map(is_number, rest[1:])) else _IN_PARENTHESES.sub(rf"\1{PAIR}\2", text)
+def find_markdown_rule(lines: list[str]) -> int | None:
+    """The position of the line of dashes under a Markdown table's header, if there is such a table."""
+    for position, line in enumerate(lines[:_LINES_BEFORE_RULE]):
+        if position > 0 and "|" in line and _MARKDOWN_RULE.fullmatch(line):
+            return position
+    return None
 
 
-def without_markdown(lines: list[str], labels: str | None) -> tuple[list[str], str | None]:
-    """The lines without the rule under the header, and which labels that rule shows the table to have."""
-    rule = next((i for i, line in enumerate(lines[:200]) if i and "|" in line and _RULE.fullmatch(line)), None)
-    if rule is None:
-        return lines, labels
-    rows = [[cell.strip(" *`\t") for cell in line.strip().removeprefix("|").split("|")] for line in lines]
-    header, side = rows[rule - 1], [row[0] for row in rows[rule + 1 :] if len(row) > 1]
-    if labels is None and any(header):
-        labels = "both" if not header[0] or all(map(is_label, side)) else "columns"
-        if header[0] and all(is_number(cell) for cell in header if cell):
-            warnings.warn(f"line {rule} is the table's header; if it holds payoffs, set --labels to none", stacklevel=2)
-    plain = ["" if i == rule else "\t".join(rows[i]) if "|" in line else line for i, line in enumerate(lines)]
-    return plain, labels
+def markdown_labels(lines: list[str], rule: int) -> str | None:
+    """The value of --labels that a Markdown table shows, or `None` if its header is empty."""
+    header = _markdown_cells(lines[rule - 1])
+    if not any(header):
+        return None
+    if not header[0]:
+        return "both"
+    if all(is_number(cell) for cell in header if cell):
+        warnings.warn(f"line {rule} is the table's header; if it holds payoffs, set --labels to none", stacklevel=2)
+
+    body = map(_markdown_cells, lines[rule + 1 :])
+    has_row_labels = all(is_label(cells[0]) for cells in body if len(cells) > 1)
+    return "both" if has_row_labels else "columns"
+
+
+def without_markdown(lines: list[str], rule: int) -> list[str]:
+    """The lines with tabs in place of bars. The rule becomes an empty line, so that the others keep their numbers."""
+    plain = []
+    for position, line in enumerate(lines):
+        if position == rule:
+            plain.append("")
+        elif "|" in line:
+            plain.append("\t".join(_markdown_cells(line)))
+        else:
+            plain.append(line)
+    return plain
+
+
+def _markdown_cells(line: str) -> list[str]:
+    cells = line.strip().removeprefix("|").split("|")
+    return [cell.strip(_MARKDOWN_PADDING) for cell in cells]
