@@ -1,4 +1,8 @@
-"""Closed convex sets with exact, batched projections."""
+"""Closed convex sets with exact, batched projections.
+
+For a set `C`, `C.project(x)` or `C(x)` is the nearest point of the set to x, and `C.tangent(x, v)` projects v on the
+tangent cone at x. Optimizers and solvers take a set as their `constraint`.
+"""
 
 import torch
 

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from typing import Any
 
 import torch
 from numpy.typing import ArrayLike
@@ -12,7 +11,7 @@ from torch import Tensor
 from fogda_torch._common.checks import InputError
 from fogda_torch._common.tensors import as_tensor
 
-Numbers = Tensor | ArrayLike
+Numbers = Tensor | ArrayLike  # a tensor, an array, a number, or nested lists of numbers
 
 
 class Constraint:
@@ -20,12 +19,13 @@ class Constraint:
 
         P(x) = the point of C for which ‖P(x) − x‖₂ is least
 
-    A subclass defines `project`; the rest has defaults. Calling a set projects on it.
+    This is the base class. A subclass defines `project`; the rest has defaults. Calling a set projects on it.
 
     Attributes:
         separable: whether the set is a product of intervals, one for each coordinate.
 
     Examples:
+        >>> from fogda_torch.constraints import Constraint
         >>> class AtMostOne(Constraint):
         ...     separable = True
         ...
@@ -39,15 +39,28 @@ class Constraint:
     _drops_gradient = False  # whether it holds a detached copy of a tensor that required a gradient
 
     def project(self, x: Tensor) -> Tensor:
-        """Return the nearest point of the set, with the shape, dtype and device of `x`.
+        """The Euclidean projection P(x): the point of the set that is nearest to `x`.
+
+        Args:
+            x: any point. It is not changed.
+
+        Returns:
+            A tensor with the shape, dtype and device of `x`.
 
         Raises:
             ValueError: if the set cannot act on a tensor of this shape.
+
+        Examples:
+            >>> from fogda_torch.constraints import Box
+            >>> Box(0, 1).project(torch.tensor([-2.0, 3.0]))
+            tensor([0., 1.])
         """
         raise NotImplementedError
 
     def tangent(self, x: Tensor, v: Tensor) -> Tensor:
         """Project `v` on the tangent cone at the feasible point `x`. The remainder lies in the normal cone.
+
+            the limit of (P(x + h·v) − x) / h as h falls to 0
 
         This default is a difference quotient of `project`, good to about the square root of the dtype's
         precision. The built-in sets use closed forms.
@@ -55,12 +68,21 @@ class Constraint:
         Args:
             x: a point of the set.
             v: a direction, with the shape of `x`.
+
+        Returns:
+            The part of `v` that does not lead out of the set.
+
+        Examples:
+            >>> from fogda_torch.constraints import NonNegative
+            >>> NonNegative().tangent(torch.tensor([0.0, 5.0]), torch.tensor([-1.0, -1.0]))
+            tensor([ 0., -1.])
         """
         info = torch.finfo(x.dtype)
         h = info.eps**0.5 * x.norm().clamp(min=1) / v.norm().clamp(min=info.tiny**0.5)
         return (self.project(x + h * v) - x) / h
 
     def __call__(self, x: Tensor) -> Tensor:
+        """The same as `project`."""
         return self.project(x)
 
     def _shortfall(self, x: Tensor, step: Tensor) -> Tensor:
@@ -95,17 +117,24 @@ class Constraint:
 
 
 class Projection(Constraint):
-    """The set that a function projects on. A bare function given as `constraint` is wrapped in this.
+    """The set that your own function projects on.
+
+    The function sees the whole tensor. A bare function that is given as `constraint` is wrapped in this.
 
     Args:
         function: maps a tensor to its Euclidean projection.
         separable: set it if `function` treats each coordinate by itself. Otherwise Adam shares one second
             moment over the whole tensor.
 
+    Attributes:
+        function: the function that was given.
+        separable: whether it treats each coordinate by itself.
+
     Raises:
         ValueError: when it is used, if `function` does not return a tensor of its argument's shape.
 
     Examples:
+        >>> from fogda_torch.constraints import Projection
         >>> Projection(lambda x: x.clamp(max=1), separable=True)(torch.tensor([0.5, 3.0]))
         tensor([0.5000, 1.0000])
     """
@@ -126,7 +155,8 @@ class Projection(Constraint):
 ConstraintLike = Constraint | Callable[[Tensor], Tensor]
 
 
-def as_constraint(value: Any) -> Constraint:
+def as_constraint(value: object) -> Constraint:
+    """What a user gave as a constraint, as a set. A function is taken for a projection."""
     if isinstance(value, Constraint):
         return value
     if isinstance(value, type):
@@ -143,12 +173,13 @@ class RowSet(Constraint):
     the set by far more than one rounding.
     """
 
-    _length: int | None = None
+    _length: int | None = None  # of the vectors, if the set fixes it
 
     def project(self, x: Tensor) -> Tensor:
         return self._widened(self._project, x)
 
     def tangent(self, x: Tensor, v: Tensor) -> Tensor:
+        # A few roundings; in half precision, so many would be a good part of the set.
         slack = min(64 * torch.finfo(x.dtype).eps, 0.02)
         return self._widened(lambda x, v: self._tangent(x, v, slack), x, v)
 
@@ -160,6 +191,7 @@ class RowSet(Constraint):
         raise NotImplementedError
 
     def _widened(self, function: Callable[..., Tensor], x: Tensor, *others: Tensor) -> Tensor:
+        """Call `function` on the tensors in at least float32, and give its result the dtype of `x`."""
         self._check(x.shape)
         if not x.is_floating_point():
             raise InputError(f"{type(self).__name__} needs a floating-point tensor, got {x.dtype}")
@@ -168,7 +200,8 @@ class RowSet(Constraint):
         # torch 2.7 cannot compile the question, so it is not asked of the usual devices.
         has_autocast = kind in ("cpu", "cuda") or torch.amp.is_autocast_available(kind)
         with torch.autocast(kind, enabled=False) if has_autocast else nullcontext():
-            return function(*(t.to(wide) for t in (x, *others))).to(x.dtype)
+            widened = [tensor.to(wide) for tensor in (x, *others)]
+            return function(*widened).to(x.dtype)
 
     def _check(self, shape: Sequence[int]) -> None:
         if len(shape) == 0 or shape[-1] == 0 or self._length not in (None, shape[-1]):
@@ -190,17 +223,19 @@ class RowSet(Constraint):
 class Constant:
     """A set's own tensor, copied once to each device and dtype that asks for it."""
 
-    def __init__(self, name: str, value: Any, *, finite: bool = True) -> None:
+    def __init__(self, name: str, value: object, *, finite: bool = True) -> None:
         found = as_tensor(value, f"{name} must hold real numbers")
         self.value = found.detach().cpu().to(torch.float64, copy=True)
         if self.value.isnan().any() or (finite and self.value.isinf().any()):
-            raise InputError(f"{name} must hold {'finite ' if finite else ''}numbers, got {value!r}")
+            wanted = "finite numbers" if finite else "numbers"
+            raise InputError(f"{name} must hold {wanted}, got {value!r}")
         self._copies: dict[tuple[torch.device, torch.dtype], Tensor] = {}
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {"value": self.value, "_copies": {}}
 
     def like(self, x: Tensor) -> Tensor:
+        """The tensor on the device of `x`, and in its dtype."""
         key = (x.device, x.dtype)
         if key not in self._copies:
             self._copies[key] = lasting_copy(self.value, x.device, x.dtype)

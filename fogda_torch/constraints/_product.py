@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,6 +15,13 @@ from fogda_torch.constraints._stacks import Selection, kind_of, stacked
 _FEWEST_STACKED = 3  # for fewer sets of a kind, gathering their entries costs what it saves
 
 
+class _Factor(NamedTuple):
+    """One set of a product, and the length of its slice."""
+
+    constraint: Constraint
+    size: int
+
+
 class Product(Constraint):
     """Several sets, each for its own slice of the last dimension.
 
@@ -23,7 +30,7 @@ class Product(Constraint):
     Built-in sets of one kind are projected together, wherever they stand and whatever their sizes.
 
     Args:
-        sets: constraints or projections; `None` leaves a slice free.
+        sets: one set or projection for each slice. `None` leaves a slice free.
         sizes: the length of each slice.
 
     Raises:
@@ -31,6 +38,7 @@ class Product(Constraint):
             dimension.
 
     Examples:
+        >>> from fogda_torch.constraints import Box, Product
         >>> Product([Box(0, 1), None], sizes=[2, 1])(torch.tensor([2.0, -2.0, 9.0]))
         tensor([1., 0., 9.])
     """
@@ -46,11 +54,11 @@ class Product(Constraint):
         self._drops_gradient = any(factor._drops_gradient for factor in self._sets)
         self._groups = _Groups(list(self._factors()))
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """The groups follow from the rest, so a stored product does not hold them."""
         return {name: value for name, value in vars(self).items() if name != "_groups"}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
         self._groups = _Groups(list(self._factors()))
 
@@ -99,48 +107,52 @@ class Product(Constraint):
         gathered = [groups.gather(tensor) for tensor in tensors]
         return groups.scatter(_slice_by_slice(function, groups.sets, groups.sizes, gathered))
 
-    def _factors(self) -> Iterator[tuple[Constraint, int]]:
+    def _factors(self) -> Iterator[_Factor]:
         """Each set with its size, and in place of an inner product its own."""
         for factor, size in zip(self._sets, self._sizes):
             if type(factor) is Product and sum(factor._sizes) == size:
                 yield from factor._factors()
             else:
-                yield factor, size
+                yield _Factor(factor, size)
 
 
 class _Groups:
     """The factors of a product, with those of one kind stacked into a single set.
 
     Attributes:
-        sets, sizes: each group's set, and the number of its entries.
-        gather, scatter: reorder the last dimension so that each group's entries stand together, and back.
-        are_in_order: whether they stand together as it is.
+        sets: each group's set.
+        sizes: the number of each group's entries.
+        are_in_order: whether each group's entries stand together in the last dimension.
+        gather: if they do not, reorders that dimension so that they do.
+        scatter: undoes `gather`.
     """
 
-    def __init__(self, factors: Sequence[tuple[Constraint, int]]) -> None:
+    def __init__(self, factors: Sequence[_Factor]) -> None:
         self.sets: list[Constraint] = []
         self.sizes: list[int] = []
         order: list[int] = []
         for members in _grouped(factors):
-            sets = [factors[member][0] for member in members]
-            sizes = [factors[member][1] for member in members]
+            sets = [factors[member].constraint for member in members]
+            sizes = [factors[member].size for member in members]
             self.sets.append(stacked(sets, sizes) if len(members) > 1 else sets[0])
             self.sizes.append(sum(sizes))
             order += members
         self.are_in_order = order == sorted(order)
         if not self.are_in_order:
-            slices = torch.arange(sum(self.sizes), device="cpu").split([size for _, size in factors])
+            slices = torch.arange(sum(self.sizes), device="cpu").split([factor.size for factor in factors])
             entries = torch.cat([slices[member] for member in order])
             self.gather = Selection(entries)
             self.scatter = Selection(entries.argsort())
 
 
-def _grouped(factors: Sequence[tuple[Constraint, int]]) -> list[list[int]]:
+def _grouped(factors: Sequence[_Factor]) -> list[list[int]]:
     """The positions of the factors in each group."""
     by_kind: dict[tuple[object, ...] | None, list[int]] = defaultdict(list)
     for position, (factor, size) in enumerate(factors):
         kind = kind_of(factor, size)
-        by_kind[kind if kind is not None and _fits(factor, size) else None].append(position)
+        if kind is not None and not _fits(factor, size):
+            kind = None
+        by_kind[kind].append(position)
     groups = []
     for kind, members in by_kind.items():
         if kind is None or len(members) < _FEWEST_STACKED:
@@ -162,5 +174,6 @@ def _fits(factor: Constraint, size: int) -> bool:
 def _slice_by_slice(
     function: Callable[..., Tensor], sets: Sequence[Constraint], sizes: list[int], tensors: Sequence[Tensor]
 ) -> Tensor:
+    """Call `function` with each set and its slices of the tensors, and join the results."""
     slices = [tensor.split(sizes, -1) for tensor in tensors]
     return torch.cat([function(factor, *parts) for factor, *parts in zip(sets, *slices)], -1)

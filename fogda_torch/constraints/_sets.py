@@ -9,6 +9,8 @@ from torch import Tensor
 from fogda_torch._common.checks import InputError, number
 from fogda_torch.constraints._base import Constant, Constraint, Numbers, RowSet, broadcasts, requires_grad
 
+_CONTRADICTION = 1e-9  # the share of b that Ax may fail to reach, by rounding, in equations that have a solution
+
 
 class Box(Constraint):
     """Bounds on each entry.
@@ -16,12 +18,14 @@ class Box(Constraint):
         {x : low ≤ x ≤ high}
 
     Args:
-        low, high: numbers, or tensors that broadcast to x. An infinite bound, or `None`, leaves that side open.
+        low: the lower bound: a number, or a tensor that broadcasts to x. `None` or −∞ leaves that side open.
+        high: the upper bound, in the same forms. `None` or ∞ leaves that side open.
 
     Raises:
         ValueError: if the box is empty, a bound is NaN, or the bounds do not broadcast.
 
     Examples:
+        >>> from fogda_torch.constraints import Box
         >>> Box(-1, 1)(torch.tensor([-3.0, 0.5]))
         tensor([-1.0000,  0.5000])
     """
@@ -46,10 +50,13 @@ class Box(Constraint):
         if self._numbers:
             return x.clamp(*self._numbers)
         low, high = self._bounds(x)
-        # Older versions of torch cannot shard `clamp` with tensors as its bounds.
-        return torch.minimum(torch.maximum(x, low), high) if hasattr(x, "device_mesh") else x.clamp(low, high)
+        if hasattr(x, "device_mesh"):
+            # Older versions of torch cannot shard `clamp` with tensors as its bounds.
+            return torch.minimum(torch.maximum(x, low), high)
+        return x.clamp(low, high)
 
     def _shortfall(self, x: Tensor, step: Tensor) -> Tensor:
+        # The closed forms do not hold for a subclass with a projection of its own.
         if type(self).project is not Box.project:
             return super()._shortfall(x, step)
         low, high = self._numbers or self._bounds(x)
@@ -67,13 +74,17 @@ class Box(Constraint):
         moved = torch.where(low.isfinite() & high.isfinite(), between, one_sided)
         moved = torch.where(low.isfinite() | high.isfinite(), moved, x - step)
         # Where rounding would put an entry on a bound, it stays.
-        return torch.where((moved - low > _least_room(x)) & (high - moved > _least_room(x)), moved, x)
+        has_room = (moved - low > _least_room(x)) & (high - moved > _least_room(x))
+        return torch.where(has_room, moved, x)
 
     def tangent(self, x: Tensor, v: Tensor) -> Tensor:
         low, high = self._bounds(x)
-        return v.masked_fill(((x <= low) & (v < 0)) | ((x >= high) & (v > 0)), 0)
+        leaves_below = (x <= low) & (v < 0)
+        leaves_above = (x >= high) & (v > 0)
+        return v.masked_fill(leaves_below | leaves_above, 0)
 
     def _bounds(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Both bounds, as tensors that can be combined with `x`."""
         self._check(x.shape)
         low = self._low.like(x)
         high = self._high.like(x)
@@ -94,6 +105,7 @@ class NonNegative(Box):
         {x : x ≥ 0}
 
     Examples:
+        >>> from fogda_torch.constraints import NonNegative
         >>> NonNegative()(torch.tensor([-1.0, 2.0]))
         tensor([0., 2.])
     """
@@ -114,6 +126,7 @@ class Simplex(RowSet):
         ValueError: if a total is negative or not finite. When it is used, if the totals do not fit the rows.
 
     Examples:
+        >>> from fogda_torch.constraints import Simplex
         >>> Simplex()(torch.tensor([1.0, 0.5, -2.0]))
         tensor([0.7500, 0.2500, 0.0000])
         >>> Simplex([2.0, 10.0])(torch.zeros(2, 2))
@@ -129,8 +142,11 @@ class Simplex(RowSet):
         return onto_simplex(x, _for_rows(self._total, x))
 
     def _tangent(self, x: Tensor, v: Tensor, slack: float) -> Tensor:
-        moved = v - _cone_threshold(v, free=x > 0)
-        return _unless_a_point(_for_rows(self._total, x), torch.where(x > 0, moved, moved.clamp(min=0)))
+        # The entries must add up to 0, and those where x is 0 must not fall.
+        free = x > 0
+        moved = v - _cone_threshold(v, free)
+        direction = torch.where(free, moved, moved.clamp(min=0))
+        return _unless_a_point(_for_rows(self._total, x), direction)
 
     def _interior_step(self, x: Tensor, step: Tensor, centre: Tensor) -> Tensor:
         """Multiplicative weights. Entries that are 0 in `centre` stay so."""
@@ -155,12 +171,13 @@ class L1Ball(RowSet):
         {x : ‖x‖₁ ≤ radius}
 
     Args:
-        radius: a number, or one for each row, as the total of a `Simplex`.
+        radius: a number, or one for each row: a tensor that broadcasts to `x.shape[:-1]`, or a column of them.
 
     Raises:
         ValueError: if a radius is negative or not finite. When it is used, if the radii do not fit the rows.
 
     Examples:
+        >>> from fogda_torch.constraints import L1Ball
         >>> L1Ball(2)(torch.tensor([3.0, -2.0, 0.5]))
         tensor([ 1.5000, -0.5000,  0.0000])
     """
@@ -178,9 +195,11 @@ class L1Ball(RowSet):
         radius = _for_rows(self._radius, x)
         free = x != 0
         sign = torch.where(free, x.sign(), v.sign())
+        # With the signs taken out, the boundary is a simplex whose total may also fall.
         moved = sign * v - _cone_threshold(sign * v, free).clamp(min=0)
+        on_boundary = sign * torch.where(free, moved, moved.clamp(min=0))
         inside = x.abs().sum(-1, keepdim=True) < radius * (1 - slack)
-        return _unless_a_point(radius, torch.where(inside, v, sign * torch.where(free, moved, moved.clamp(min=0))))
+        return _unless_a_point(radius, torch.where(inside, v, on_boundary))
 
     def _check(self, shape: Sequence[int]) -> None:
         super()._check(shape)
@@ -193,12 +212,13 @@ class L2Ball(RowSet):
         {x : ‖x‖₂ ≤ radius}
 
     Args:
-        radius: a number, or one for each row, as the total of a `Simplex`.
+        radius: a number, or one for each row: a tensor that broadcasts to `x.shape[:-1]`, or a column of them.
 
     Raises:
         ValueError: if a radius is negative or not finite. When it is used, if the radii do not fit the rows.
 
     Examples:
+        >>> from fogda_torch.constraints import L2Ball
         >>> L2Ball()(torch.tensor([3.0, 4.0]))
         tensor([0.6000, 0.8000])
     """
@@ -218,7 +238,8 @@ class L2Ball(RowSet):
         radius = _for_rows(self._radius, x)
         norm = x.norm(dim=-1, keepdim=True)
         outward = (v * x).sum(-1, keepdim=True).clamp(min=0) / norm**2
-        return _unless_a_point(radius, torch.where(norm < radius * (1 - slack), v, v - outward * x))
+        inside = norm < radius * (1 - slack)
+        return _unless_a_point(radius, torch.where(inside, v, v - outward * x))
 
     def _check(self, shape: Sequence[int]) -> None:
         super()._check(shape)
@@ -231,13 +252,14 @@ class HalfSpace(RowSet):
         {x : ⟨a, x⟩ ≤ b}
 
     Args:
-        a: a vector.
-        b: a number.
+        a: the vector that is normal to the boundary, and points out of the set.
+        b: the number that bounds the inner product.
 
     Raises:
         ValueError: if `a` is no vector, a value is not finite, or the set is empty.
 
     Examples:
+        >>> from fogda_torch.constraints import HalfSpace
         >>> HalfSpace([1.0, 1.0], 1.0)(torch.tensor([2.0, 0.0]))
         tensor([ 1.5000, -0.5000])
     """
@@ -257,12 +279,14 @@ class HalfSpace(RowSet):
 
     def _project(self, x: Tensor) -> Tensor:
         normal = self._normal.like(x)
-        return x - (x @ normal - self._offset).clamp(min=0)[..., None] * normal
+        excess = (x @ normal - self._offset).clamp(min=0)
+        return x - excess[..., None] * normal
 
     def _tangent(self, x: Tensor, v: Tensor, slack: float) -> Tensor:
         normal = self._normal.like(x)
         active = x @ normal >= self._offset - slack * x.norm(dim=-1).clamp(min=1)
-        return v - (active * (v @ normal).clamp(min=0))[..., None] * normal
+        outward = active * (v @ normal).clamp(min=0)
+        return v - outward[..., None] * normal
 
 
 class Affine(RowSet):
@@ -271,13 +295,14 @@ class Affine(RowSet):
         {x : Ax = b}
 
     Args:
-        A: a matrix. Its rows may repeat or depend on each other.
+        A: a matrix with one row for each equation. Its rows may repeat or depend on each other.
         b: one number for each row of A.
 
     Raises:
         ValueError: if the shapes do not match, a value is not finite, or the equations contradict each other.
 
     Examples:
+        >>> from fogda_torch.constraints import Affine
         >>> Affine([[1.0, 1.0]], [2.0])(torch.tensor([3.0, 0.0]))
         tensor([ 2.5000, -0.5000])
     """
@@ -296,10 +321,13 @@ class Affine(RowSet):
         norms[norms == 0] = 1
         matrix = matrix / norms[:, None]
         values = values / norms
+
+        # The same set in an orthonormal basis of A's rows: basis·x = coordinates.
         left, singular, right = torch.linalg.svd(matrix, full_matrices=False)
         kept = singular > singular[0] * max(matrix.shape) * torch.finfo(matrix.dtype).eps
         coordinates = left[:, kept].T @ values
-        if (left[:, kept] @ coordinates - values).norm() > 1e-9 * values.norm():
+        unreachable = left[:, kept] @ coordinates - values
+        if unreachable.norm() > _CONTRADICTION * values.norm():
             raise InputError("this Affine set is empty: the equations Ax = b contradict each other")
         self._basis = Constant("A", right[kept])
         self._coordinates = Constant("b", coordinates / singular[kept])
@@ -332,12 +360,14 @@ def _as_column(shape: Sequence[int], ndim: int) -> tuple[int, ...]:
 
 
 def _for_rows(sizes: float | Constant, x: Tensor) -> float | Tensor:
+    """The totals or radii, in a form that broadcasts to the rows of `x`."""
     if not isinstance(sizes, Constant):
         return sizes
     return sizes.like(x).view(_as_column(sizes.value.shape, x.ndim))
 
 
 def _check_rows(name: str, sizes: float | Constant, shape: Sequence[int]) -> None:
+    """Refuse a shape of tensor whose rows do not match the totals or radii."""
     if isinstance(sizes, Constant) and not broadcasts(_as_column(sizes.value.shape, len(shape)), shape):
         raise InputError(
             f"{name} have shape {tuple(sizes.value.shape)}, but a tensor of shape {tuple(shape)} needs one number, "
@@ -363,12 +393,16 @@ def _least_room(x: Tensor) -> float:
 
 
 def onto_simplex(x: Tensor, total: float | Tensor) -> Tensor:
-    """max(x − τ, 0), where τ is the largest of (sum of the j greatest entries − total) / j."""
+    """Project each row on a simplex.
+
+    The result is max(x − τ, 0), where τ is the largest of (sum of the j greatest entries − total) / j.
+    """
     ordered = x.sort(-1, descending=True).values
     # The projection ignores a shift; without this one, large entries would swamp `total`.
     top = ordered[..., :1]
     counts = torch.arange(1, x.shape[-1] + 1, dtype=x.dtype, device=x.device)
-    threshold = (((ordered - top).cumsum(-1) - total) / counts).amax(-1, keepdim=True)
+    excesses = (ordered - top).cumsum(-1) - total
+    threshold = (excesses / counts).amax(-1, keepdim=True)
     return (x - top - threshold).clamp(min=0)
 
 

@@ -75,15 +75,17 @@ class _Rows(Constraint):
         self._matrix_shape = tuple(is_entry.shape)
         self._is_padded = min(sizes) < max(sizes)
         # The filler is appended to the slices, so its index is their total length.
-        sources = torch.where(is_entry.flatten(), is_entry.flatten().cumsum(0) - 1, sum(sizes))
+        is_entry = is_entry.flatten()
+        sources = torch.where(is_entry, is_entry.cumsum(0) - 1, sum(sizes))
         self._spread = Selection(sources)
-        self._collect = Selection(is_entry.flatten().nonzero()[:, 0])
+        self._collect = Selection(is_entry.nonzero().flatten())
 
     def project(self, x: Tensor) -> Tensor:
         return self._as_slices(self._rows.project(self._as_matrix(x, self._filler)))
 
     def tangent(self, x: Tensor, v: Tensor) -> Tensor:
-        return self._as_slices(self._rows.tangent(self._as_matrix(x, self._filler), self._as_matrix(v, self._filler)))
+        matrices = [self._as_matrix(tensor, self._filler) for tensor in (x, v)]
+        return self._as_slices(self._rows.tangent(*matrices))
 
     def _interior_step(self, x: Tensor, step: Tensor, centre: Tensor) -> Tensor:
         matrices = [self._as_matrix(tensor, 0.0) for tensor in (x, step, centre)]
@@ -139,6 +141,7 @@ class _AffineSets(RowSet):
         return v - self._from_coordinates(self._to_coordinates(v))
 
     def _to_coordinates(self, x: Tensor) -> Tensor:
+        # The indices run over the rows, each row's equations, and the width.
         return torch.einsum("rew,...rw->...re", self._bases.like(x), x)
 
     def _from_coordinates(self, coordinates: Tensor) -> Tensor:
