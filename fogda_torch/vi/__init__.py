@@ -1,4 +1,4 @@
-"""Monotone variational inequalities."""
+"""Solvers for monotone variational inequalities and saddle points, and measures of a point's error."""
 
 from fogda_torch._common.lazy import exports
 from fogda_torch.vi._measures import natural_residual, restricted_gap, tangent_residual

@@ -68,7 +68,7 @@ class Adjoint:
         return w
 
     def _give_the_same_gradients(self, g: Tensor, w: Tensor, other: Tensor, scatter: Tensor) -> bool:
-        """Two w's may differ in ways that no parameter feels, as when routes share their links."""
+        """Whether two w's differ only in ways that no parameter feels, as when routes share their links."""
         parameters = [leaf for leaf in _leaves(self._first.G) if leaf is not self._first.a]
         if not parameters:
             return True
@@ -90,6 +90,7 @@ class Adjoint:
         return True
 
     def _cause(self, g: Tensor) -> str:
+        """Why there is no gradient: a kink of P, a kink of F, or else a solution that is not unique."""
         weights = noise_like(g) / self._first.metric.root
         remedy = "" if self._problem.dtype == torch.float64 else ". In float64 fewer points are mistaken for such"
         if self._differ([side.pulled_back(side.z, weights) for side in (self._first, self._second)]):
@@ -109,12 +110,14 @@ class Adjoint:
         )
 
     def _differ(self, pair: list[Tensor]) -> bool:
+        """Whether the two sides' gradients disagree."""
         root = self._first.metric.root
         first, second = pair
         return norm(root * (first - second)) > self._agreement * norm(root * first)
 
 
 def no_gradient(reason: str) -> RuntimeError:
+    """The error that a backward pass raises."""
     return RuntimeError(f"there is no gradient through this solve: {reason}")
 
 

@@ -25,18 +25,22 @@ _MOST_ROWS = 100
 _CACHED_VALUES = 2**17  # in all rows; with more, the memory costs more time than it saves
 _SAMPLED = 128  # entries of z on which the distances between points are judged
 _FIRST_DAMPING = 1e-6
+_LEAST_DAMPING = 1e-16
+_PROMISING = 0.999  # of the residual: a combination is tried only if it is predicted to have less
+_FARTHEST_JUMP = 1e3  # to a point that is no better, as a multiple of the residual
 _WORSE = 2  # a residual may grow by this factor, and its point still be kept
 _DRIFT = 3  # the memory starts again when the step size has changed by this factor
 
 
 def memory_for(size: int) -> int:
-    """A small problem gets the whole space, in which an affine one is solved exactly."""
+    """The rows of the memory. A small problem gets the whole space, in which an affine one is solved exactly."""
     if size <= _SMALL:
         return min(2 * size, _SMALL)
     return min(max(_CACHED_VALUES // size, _FEWEST_ROWS), _MOST_ROWS)
 
 
 def accelerated(stepper: Stepper, point: Point) -> Iterator[Point]:
+    """Yield the point after each iteration, without end."""
     memory = _Memory(stepper.metric, [point])
     damping = _FIRST_DAMPING
     is_small = point.z.numel() <= _SMALL
@@ -44,29 +48,47 @@ def accelerated(stepper: Stepper, point: Point) -> Iterator[Point]:
         if not 1 / _DRIFT < stepper.gamma < _DRIFT:
             stepper.absorb_gamma()
             memory = _Memory(stepper.metric, memory.points)
+
+        # Try the best combination of the remembered points.
         metric = stepper.metric
         error = metric.error(point)
         z, predicted = memory.combined(point, damping)
-        if predicted < 0.999 * error:
+        if predicted < _PROMISING * error:
             candidate = stepper.oracle.at(z)
             memory.add(candidate)
             found = metric.error(candidate)
-            # As in Levenberg-Marquardt: the less a prediction holds, the less far points count.
-            if found <= (error + predicted) / 2:
-                damping = max(damping / 4, 1e-16)
-            elif found > error:
-                damping = min(damping * 4, 1)
-            # Where F is flat, a wild jump has the same residual as the point that it left.
-            if found < error or (found <= _WORSE * error and metric.length(candidate.z - point.z) <= 1e3 * error):
+            damping = _next_damping(damping, error, predicted, found)
+            if _is_acceptable(metric, point, candidate):
                 point = candidate
             if found < error and is_small:
                 yield point
                 continue
+
+        # Take a safe step.
         trial, point, _ = stepper.extragradient(point)
         if is_small:
             memory.add(trial)
         memory.add(point)
         yield point
+
+
+def _next_damping(damping: float, error: float, predicted: float, found: float) -> float:
+    """As in Levenberg-Marquardt: the less a prediction of the error holds, the less far points count."""
+    if found <= (error + predicted) / 2:
+        return max(damping / 4, _LEAST_DAMPING)
+    if found > error:
+        return min(damping * 4, 1)
+    return damping
+
+
+def _is_acceptable(metric: Metric, point: Point, candidate: Point) -> bool:
+    """Whether the candidate is better than the point, or not much worse and not far from it."""
+    error = metric.error(point)
+    found = metric.error(candidate)
+    if found < error:
+        return True
+    # Where F is flat, a wild jump has the same residual as the point that it left.
+    return found <= _WORSE * error and metric.length(candidate.z - point.z) <= _FARTHEST_JUMP * error
 
 
 class _Memory:
@@ -100,6 +122,7 @@ class _Memory:
             self.add(point)
 
     def add(self, point: Point) -> None:
+        """Remember the change from the last point to this one, in place of the oldest if the ring is full."""
         if not point.is_finite:
             return
         entry = self._entry(point)
@@ -162,9 +185,12 @@ class _Entry(NamedTuple):
 
 
 def _solve_positive(matrix: np.ndarray, right: np.ndarray) -> np.ndarray | None:
-    """`None` if rounding has left the matrix indefinite."""
+    """Solve a positive definite system. The result is `None` if rounding has left the matrix indefinite."""
     factor, failed = torch.linalg.cholesky_ex(torch.from_numpy(matrix))
-    return None if failed else torch.cholesky_solve(torch.from_numpy(right[:, None]), factor).numpy()[:, 0]
+    if failed:
+        return None
+    column = torch.from_numpy(right[:, None])
+    return torch.cholesky_solve(column, factor).numpy()[:, 0]
 
 
 def _to_numpy(tensor: Tensor) -> np.ndarray:

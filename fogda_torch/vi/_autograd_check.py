@@ -8,11 +8,15 @@ from fogda_torch.vi._problem import is_finite, noise_like, norm
 
 
 def check_autograd(here: Linearisation) -> None:
-    """One length of difference that agrees is enough, since a short one may drown in F's own rounding."""
+    """Refuse a P or an F whose slope autograd gets wrong.
+
+    One length of difference that agrees is enough, since a short one may drown in F's own rounding.
+    """
     metric = here.metric
     problem = metric.problem
     a = here.a.detach()
-    direction = (metric.length(a) / a.numel() ** 0.5 or 1.0) * metric.root * noise_like(a)
+    typical_entry = (metric.length(a) / a.numel() ** 0.5) or 1.0
+    direction = typical_entry * metric.root * noise_like(a)
     culprit = None
     for power in (1 / 3, 1 / 2, 1 / 6):
         there = Linearisation(metric, a + problem.eps**power * direction)

@@ -14,11 +14,11 @@ _GOOD_FALL = 4  # of the error in one turn, for which acceleration gets the next
 _USEFUL_FALL = 2  # for which the steady method goes on from acceleration's point, and not from its own
 _ANDERSON_COST = 2  # of one of its calls of F, against one of the steady method's
 
-Turn = Generator[None, None, float]
+Turn = Generator[None, None, float]  # it yields after each iteration, and returns the fall of the error
 
 
 class Automatic:
-    """The state that the stages share.
+    """The default solver under way: the order of its stages, and the state that they share.
 
     Attributes:
         best: the point with the least error in the stepper's metric.
@@ -90,9 +90,12 @@ class Automatic:
             self.best = min(self.latest, self.best, key=self.stepper.metric.error)
             yield
         error = self.stepper.metric.error
-        return max(error(before) / error(self.best), 1.0) if error(self.best) else 1.0
+        if error(self.best) == 0:
+            return 1.0
+        return max(error(before) / error(self.best), 1.0)
 
     def _measure_again(self, point: Point, surveyed: Point, most_blocks: int) -> None:
+        """Measure a new metric at `point`, balanced by the way that z has come since `surveyed`."""
         survey = Survey(self._oracle, point, min(max(most_blocks, FEW_BLOCKS), _MOST_BLOCKS))
         metric = survey.rebalanced(self._tolerance.later_metric or self._tolerance.metric, point.z - surveyed.z)
         self._tolerance.later_metric = metric

@@ -11,6 +11,7 @@ from fogda_torch.vi._run import Run
 from fogda_torch.vi._scales import Survey
 from fogda_torch.vi._tolerance import ROUNDING
 
+_LENGTHENINGS = 20  # of a move that starts at z's rounding, each eightfold
 _HALVINGS = 60
 
 
@@ -29,7 +30,7 @@ class Cause:
 
 
 def diagnose(run: Run) -> Cause | None:
-    """It takes up to about 200 calls of F."""
+    """Look for noise, rounding, a jump of F or the end of its domain. It takes up to about 200 calls of F."""
     oracle = run.oracle
     answer = run.answer.point
     residual = run.answer.residual
@@ -45,7 +46,8 @@ def diagnose(run: Run) -> Cause | None:
         return _rounding_reached(run.problem)
 
     # The iterates run into a kink or an edge, but the least residual may have been seen elsewhere.
-    for point in [answer] if run.latest is answer else [run.latest, answer]:
+    suspects = [answer] if run.latest is answer else [run.latest, answer]
+    for point in suspects:
         ends = _break_ahead(oracle, point, marked=residual / 4, negligible=max(residual / 1000, rounding))
         if ends is None:
             continue
@@ -58,6 +60,7 @@ def diagnose(run: Run) -> Cause | None:
 
 
 def noise(problem: Problem, first: Point, second: Point) -> Cause:
+    """The cause where two calls of F at one point have given different values."""
     return Cause(
         f"{problem.terms.operator} is noisy: two calls at the same point differ by {_rise(first, second):.2g}. "
         "Fix its random numbers and its batch, or use the optimizer FOGDAVI, which takes noisy gradients",
@@ -68,11 +71,13 @@ def noise(problem: Problem, first: Point, second: Point) -> Cause:
 def _size_of_terms(oracle: Oracle, point: Point) -> float:
     """About how large the numbers are that F is computed from, judged by moving each entry of z by 1%."""
     moved = oracle.at(point.z * (1 + noise_like(point.z) / 100))
-    return norm(point.Fz) + (100 * _rise(point, moved) if moved.is_finite else 0)
+    if not moved.is_finite:
+        return norm(point.Fz)
+    return norm(point.Fz) + 100 * _rise(point, moved)
 
 
 def _is_right_in_every_block(run: Run) -> bool:
-    """In the residual, the rounding of a block with large values can hide a true error in another."""
+    """Whether no block has a true error, which the rounding of another with large values could hide."""
     point = run.answer.point
     if run.tolerance.is_near(point):
         return True
@@ -85,8 +90,10 @@ def _is_right_in_every_block(run: Run) -> bool:
 def _rounding_reached(problem: Problem) -> Cause:
     if problem.dtype == torch.float64:
         remedy = "raise tol, or choose units in which the values are smaller"
+    elif problem.start.is_mps:
+        remedy = "raise tol or use float64 on the CPU"
     else:
-        remedy = "raise tol or use float64" + (" on the CPU" if problem.start.is_mps else " throughout")
+        remedy = "raise tol or use float64 throughout"
     return Cause(f"the residual stalled at the rounding level of {problem.dtype}; {remedy}", is_rounding=True)
 
 
@@ -96,7 +103,7 @@ def _break_ahead(oracle: Oracle, point: Point, marked: float, negligible: float)
         return None
     move = -oracle.problem.eps * (norm(point.z) or 1.0) / norm(point.Fz) * point.Fz
     near = point
-    for _ in range(20):
+    for _ in range(_LENGTHENINGS):
         move = 8 * move
         far = oracle.at(point.z + move)
         if _rise(point, far) >= marked:
@@ -118,6 +125,7 @@ def _break_ahead(oracle: Oracle, point: Point, marked: float, negligible: float)
 
 
 def _jump(problem: Problem, height: float, terms: float) -> Cause:
+    """The cause where F changes by `height` all at once. `terms` is the size of the numbers that it is made of."""
     jump = f"{problem.terms.operator} jumps by {height:.2g} between two neighbouring points"
     if problem.dtype == torch.float64 and height < ROUNDING * torch.finfo(torch.float32).eps * terms:
         return Cause(
@@ -132,7 +140,7 @@ def _jump(problem: Problem, height: float, terms: float) -> Cause:
 
 
 def _still_pushes_on(start: Point, end: Point) -> bool:
-    """A barrier, such as a logarithm, turns z back before the end of its domain."""
+    """Whether F still drives z onwards at `end`. A barrier, such as a logarithm, would have turned it back."""
     return bool(((start.z - end.z) * end.Fz).sum() >= 0)
 
 

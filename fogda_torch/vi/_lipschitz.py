@@ -7,6 +7,8 @@ from torch import Tensor
 
 from fogda_torch.vi._methods import Map
 
+_POWER_STEPS = 12
+
 
 class Secants:
     """The largest ‖F(a) − F(b)‖ / ‖a − b‖ over consecutive points, less what rounding could account for."""
@@ -17,11 +19,12 @@ class Secants:
         self._largest: Tensor | None = None
 
     def observe(self, z: Tensor, Fz: Tensor) -> Tensor:
+        """Take note of one value of F, and hand it on."""
         if self._last is not None:
             z_before, Fz_before = self._last
             rise = (Fz - Fz_before).norm() - self._noise * Fz.norm()
             slope = rise / ((z - z_before).norm() + self._noise * z.norm())
-            slope = slope.nan_to_num(0, 0, 0)
+            slope = slope.nan_to_num(nan=0, posinf=0, neginf=0)
             self._largest = slope if self._largest is None else torch.maximum(self._largest, slope)
         self._last = (z, Fz)
         return Fz
@@ -42,7 +45,7 @@ def local_lipschitz(F: Map, z: Tensor, Fz: Tensor, residual: float, dtype: torch
     direction = torch.randn(z.shape, generator=torch.Generator().manual_seed(0), device="cpu").to(z)
     # Where F is flat, the step that this allows is at most a few dozen times the point's own size.
     largest = residual / (100 * scale) or 1.0 / scale
-    for _ in range(12):
+    for _ in range(_POWER_STEPS):
         direction = (F(z + h * direction / direction.norm()) - Fz) / h
         slope = direction.norm().item()
         if not 0 < slope < math.inf:

@@ -19,6 +19,8 @@ Function = TypeVar("Function", bound=Callable[..., Iterates])
 
 @dataclass(frozen=True)
 class Method:
+    """A plain method: the function that yields its iterates, and what the paper proves of it."""
+
     iterates: Callable[..., Iterates]
     bound: float | None  # the method converges for γL below this; None if the paper gives no bound
     inclusive: bool = False  # whether γL may equal the bound
@@ -29,18 +31,22 @@ class Method:
         """The bound itself where that is allowed, and just below it otherwise."""
         if self.bound is None:
             return 0.5 / lipschitz
-        return (1 if self.inclusive else 0.99) * self.bound / lipschitz
+        share = 1 if self.inclusive else 0.99
+        return share * self.bound / lipschitz
 
     def exceeds_bound(self, step_size: float, lipschitz: float) -> bool:
         if self.bound is None:
             return False
-        return step_size > self.bound / lipschitz or (step_size == self.bound / lipschitz and not self.inclusive)
+        limit = self.bound / lipschitz
+        return step_size > limit if self.inclusive else step_size >= limit
 
 
 METHODS: dict[str, Method] = {}
 
 
 def _method(bound: float | None, **traits: bool) -> Callable[[Function], Function]:
+    """Enter a function in `METHODS` under its name. The arguments are the fields of `Method`."""
+
     def register(function: Function) -> Function:
         METHODS[function.__name__] = Method(function, bound, **traits)
         return function
@@ -51,7 +57,8 @@ def _method(bound: float | None, **traits: bool) -> Callable[[Function], Functio
 @_method(bound=1 / 4, momentum=True)
 def fogda_vi(F: Map, P: Map, z: Tensor, gamma: float, alpha: float) -> Iterates:
     """Algorithm 1."""
-    z_before, Fw_before, zeta = z, F(z), torch.zeros_like(z)
+    z_before, Fw_before = z, F(z)
+    zeta = torch.zeros_like(z)
     for k in itertools.count(1):
         m = k / (k + alpha)  # so α/(k+α) = 1 − m and (2k+α)/(k+α) = 1 + m
         w = z + m * (z - z_before) - gamma * (1 - m) * (Fw_before + zeta)
@@ -158,10 +165,12 @@ def pgda(F: Map, P: Map, z: Tensor, gamma: float) -> Iterates:
 def agraal(F: Map, P: Map, z: Tensor, gamma: float) -> Iterates:
     """Malitsky's adaptive golden ratio algorithm, with φ = 1.5. γ is only its first step."""
     phi = 1.5
-    rho, longest = 1 / phi + 1 / phi**2, 1e6 * gamma
+    rho = 1 / phi + 1 / phi**2
+    longest = 1e6 * gamma
     z_before, Fz_before = z, F(z)
     z = average = P(z - gamma * Fz_before)
-    step, theta = z.new_tensor(gamma), z.new_tensor(1.0)
+    step = z.new_tensor(gamma)
+    theta = z.new_tensor(1.0)
     while True:
         yield z
         Fz = F(z)
@@ -169,5 +178,6 @@ def agraal(F: Map, P: Map, z: Tensor, gamma: float) -> Iterates:
         # fmin passes over the NaN of 0/0, which the method reads as infinity.
         step_before, step = step, torch.fmin(rho * step, local).clamp(max=longest)
         average = ((phi - 1) * z + average) / phi
-        z_before, Fz_before, z = z, Fz, P(average - step * Fz)
+        z_before, z = z, P(average - step * Fz)
+        Fz_before = Fz
         theta = phi * step / step_before

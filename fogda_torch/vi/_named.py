@@ -2,8 +2,6 @@
 
 import math
 import warnings
-from collections import deque
-from itertools import islice
 
 from torch import Tensor
 
@@ -21,7 +19,9 @@ _MARGIN = 1.1  # an estimate of L is a lower bound
 _MOST_RETREATS = 20  # to the best point, without finding a better one
 # Some methods need ten times the iterations for each digit, so the test of units must not bind in ordinary ones.
 _RELATIVE_SLACK = 10
-_LEAVE_C = ("fogda_vi", "fbf", "rg", "arg")
+_FIRST_NEW_ESTIMATE = 100  # the iteration at which L is estimated again; the later ones come at twice the last
+_DEFAULT_ALPHA = 100
+_LEAVE_C = ("fogda_vi", "fbf", "rg", "arg")  # the methods that call F outside the set
 
 
 class NamedRun(Run):
@@ -34,14 +34,14 @@ class NamedRun(Run):
         self._options = options
         self._method = _checked_method(options, problem)
         self._parameters = _checked_parameters(options, self._method)
-        self._given_step = None if options.step_size is None else number("step_size", options.step_size, above=0)
-        given_lipschitz = None if options.lipschitz is None else number("lipschitz", options.lipschitz, above=0)
+        self._given_step = _positive_or_none("step_size", options.step_size)
+        given_lipschitz = _positive_or_none("lipschitz", options.lipschitz)
         if self._given_step and given_lipschitz and self._method.exceeds_bound(self._given_step, given_lipschitz):
             message = self._bound_message(self._given_step, f"L = {given_lipschitz:.4g}")
             warnings.warn(message, RuntimeWarning, stacklevel=4)
 
         self._secants = Secants(problem.dtype)
-        self._next_estimate = 100
+        self._next_estimate = _FIRST_NEW_ESTIMATE
         self._retreats = 0
         self._first = self._measure(problem.start)
         self._now = self._first
@@ -52,7 +52,11 @@ class NamedRun(Run):
 
         must_estimate = self._given_step is None and given_lipschitz is None and self.latest.is_finite
         self._is_estimating = must_estimate and self._method.bound is not None
-        self._begin(self._first, self._estimate() if must_estimate else given_lipschitz or 1.0)
+        if must_estimate:
+            self._begin(self._first, self._estimate())
+        else:
+            # Without a given L there is a given step, or else no step is ever taken.
+            self._begin(self._first, given_lipschitz or 1.0)
 
     @property
     def name(self) -> str:
@@ -64,7 +68,8 @@ class NamedRun(Run):
 
     def advance(self, count: int) -> None:
         self._adapt()
-        (z,) = deque(islice(self._iterates, count), maxlen=1)
+        for _ in range(count):
+            z = next(self._iterates)
         self.iteration += count
         self._now = self._measure(z)
         if self._now.residual < self._best.residual:
@@ -143,6 +148,7 @@ class NamedRun(Run):
             self._begin(self._now, self._lipschitz)
 
     def _begin(self, start: Checked, lipschitz: float) -> None:
+        """Start the method afresh from this point, with the step size for this L."""
         self._lipschitz = lipschitz
         self._restarted_at = start.residual
         self._gamma = self._given_step or self._method.step_size(lipschitz)
@@ -153,6 +159,7 @@ class NamedRun(Run):
         self._iterates = self._method.iterates(F, self.problem.P, start.point.z, self._gamma, **self._parameters)
 
     def _estimate(self) -> float:
+        """L near the current point."""
         point = self._now.point
         return _MARGIN * local_lipschitz(self.problem.F, point.z, point.Fz, self._now.residual, self.problem.dtype)
 
@@ -163,6 +170,7 @@ class NamedRun(Run):
         return self._checked(point)
 
     def _bound_message(self, step_size: float, constant: str) -> str:
+        """Say that the step is too long for the Lipschitz constant that `constant` describes."""
         bound = f"{self.name}'s bound {self._method.bound:.4g}/L for {constant}"
         if self._given_step is None:
             return f"the step {step_size:.4g} is not below {bound}; raise lipschitz"
@@ -179,8 +187,13 @@ def _checked_method(options: Options, problem: Problem) -> Method:
 
 
 def _checked_parameters(options: Options, method: Method) -> dict[str, float]:
-    if method.momentum:
-        return {"alpha": 100 if options.alpha is None else number("alpha", options.alpha, above=2, infinite=True)}
-    if options.alpha is not None:
+    """The arguments that the method takes after γ."""
+    if options.alpha is None:
+        return {"alpha": _DEFAULT_ALPHA} if method.momentum else {}
+    if not method.momentum:
         raise InputError(f"alpha would be ignored: {options.method} has no momentum parameter")
-    return {}
+    return {"alpha": number("alpha", options.alpha, above=2, infinite=True)}
+
+
+def _positive_or_none(name: str, value: float | None) -> float | None:
+    return None if value is None else number(name, value, above=0)

@@ -7,7 +7,7 @@ from fogda_torch._common.checks import number, one_of, whole
 
 @dataclass(kw_only=True)
 class Options:
-    """See `solve` for their meaning. A named method checks its own."""
+    """The options of one solve, as `solve` describes them. Those of a named method are checked by `NamedRun`."""
 
     method: str | None
     step_size: float | None
@@ -29,4 +29,6 @@ class Options:
     def naming_a_method(self) -> list[str]:
         """The options that were given and that choose a plain method in place of the default."""
         given = [name for name in ("method", "step_size", "lipschitz", "alpha") if getattr(self, name) is not None]
-        return [*given, "restart"] if self.restart else given
+        if self.restart:
+            given.append("restart")
+        return given

@@ -22,6 +22,8 @@ class Stuck(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Point:
+    """A point z with F(z), and whether that is finite."""
+
     z: Tensor
     Fz: Tensor
     is_finite: bool

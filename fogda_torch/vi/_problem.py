@@ -23,7 +23,9 @@ class Terms:
 
 
 class Problem:
-    """F sees the dtype of `point`. The arithmetic around it runs in at least float32.
+    """An operator F, a projection P and a start, with a count of the calls of F and P.
+
+    F sees the dtype of `point`. The arithmetic around it runs in at least float32.
 
     Attributes:
         start: a copy of `point` in that working dtype.
@@ -112,7 +114,7 @@ def norm(tensor: Tensor) -> float:
 
 
 def is_finite(tensor: Tensor) -> bool:
-    """A finite sum settles it, and is several times quicker than a look at each entry."""
+    """Whether every entry is finite. A finite sum settles it, and is several times quicker than a look at each."""
     return math.isfinite(tensor.sum().item()) or bool(tensor.isfinite().all())
 
 

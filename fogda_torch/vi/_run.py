@@ -125,6 +125,7 @@ class DefaultRun(Run):
                 f"{terms.operator} gave NaN or infinity at {terms.start}, and at a point inside the set too; "
                 "start where it is finite, and narrow the set to such points"
             )
+        # So far out, the start and its step are lost in the rounding twice over.
         far = max(norm(start.z), norm(start.Fz), 1) / torch.finfo(start.z.dtype).eps ** 2
         if norm(self.latest.z) > far:
             return (
@@ -134,6 +135,7 @@ class DefaultRun(Run):
         return None
 
     def _check(self, point: Point) -> None:
+        """Make the point the answer if it is better, and note whether F has fallen on the way to it."""
         before = self._last_checked
         if point is before:
             return

@@ -15,11 +15,12 @@ from fogda_torch.vi._problem import Problem, Terms
 from fogda_torch.vi._run import DefaultRun, Run
 from fogda_torch.vi._solve import Result, solved
 from fogda_torch.vi._stability import repels
-from fogda_torch.vi._trees import as_tensors, flattened, leaves_of, matched, rebuilt
+from fogda_torch.vi._trees import as_tensors, flattened, leaves_of, rebuilt, sets_of_leaves
 
 # The players as f takes them: their starts, with a tensor for each leaf.
 X = TypeVar("X")
 Y = TypeVar("Y")
+# What a user may give as a player's start, and as its constraints.
 Start = Numbers | Sequence["Start"] | Mapping[str, "Start"] | Mapping[int, "Start"]
 Sets = ConstraintLike | Sequence["Sets"] | Mapping[str, "Sets"] | Mapping[int, "Sets"] | None
 
@@ -28,13 +29,17 @@ _TERMS = Terms(operator="f's gradient", start="the start", assumption="f is conv
 
 @dataclass(frozen=True)
 class SaddleResult(Result, Generic[X, Y]):
-    """What `saddle` returns: a `Result` whose `z` is both players, flattened, and also these.
+    """The saddle point that `saddle` has found.
+
+    It also has every attribute of a `Result`. Its `z` is both players, flattened into one vector.
 
     Attributes:
-        x, y: the players, in the form of their starts.
+        x: the player who minimises, in the form of `x0`.
+        y: the player who maximises, in the form of `y0`.
         value: f(x, y), as a number. For a value with a gradient, call f on `x` and `y`.
 
     Examples:
+        >>> from fogda_torch import saddle
         >>> result = saddle(lambda x, y: (x["a"] - 1) ** 2 - y**2 + 5, {"a": 0.0}, 1.0)
         >>> round(result.x["a"].item(), 4), round(result.value, 4)
         (1.0, 5.0)
@@ -67,16 +72,27 @@ def saddle(
 
         f(x, y′) ≤ f(x, y) ≤ f(x′, y) for all feasible x′ and y′
 
-    This is `solve` for z = (x, y) and F = (∇ₓf, −∇ᵧf).
+    This is `solve` for z = (x, y) and F = (∇ₓf, −∇ᵧf). As there, a call that gives `method`, `step_size`,
+    `lipschitz`, `alpha` or `restart=True` runs a plain method in place of the adaptive default.
 
     Args:
-        f: gives a scalar tensor.
-        x0, y0: tensors, or dicts, lists and tuples of them, nested to any depth. Each tensor gets its own step size.
-            Numbers and arrays become tensors on the device of the others.
-        x_constraint, y_constraint: a set for every tensor of the player, or sets in the player's form. There,
-            `None` or a missing key leaves a part free.
-        method, step_size, lipschitz, tol, max_iter, alpha, restart, check_every, progress: as for `solve`.
-        differentiable: let `x` and `y` carry gradients for the tensors that f and the projections close over.
+        f: the function of x and y, which gives a scalar tensor.
+        x0: the start of the player who minimises: a tensor, or dicts, lists and tuples of them, nested to any depth.
+            Each tensor gets its own step size. Numbers and arrays become tensors on the device of the others.
+        y0: the start of the player who maximises, in any of the same forms.
+        x_constraint: one set for every tensor of x, or sets in the form of `x0`. There, `None` or a missing key
+            leaves a part free.
+        y_constraint: the same for y.
+        method: the name of one of `solve`'s plain methods, or `None` for the adaptive default.
+        step_size: a plain method's γ. By default it follows from `lipschitz`.
+        lipschitz: F's Lipschitz constant L. With neither this nor `step_size`, L is estimated.
+        tol: stop when the natural residual is at most this. It is tightened in very small units, as for `solve`.
+        max_iter: stop after this many iterations.
+        alpha: the momentum parameter α > 2 of `fogda_vi` and `fogda`, which take 100 without it.
+        restart: whether to start a plain method again each time the residual has fallen fivefold.
+        check_every: the iterations between two entries of `history`.
+        progress: whether to show a progress line. By default it appears after three seconds.
+        differentiable: whether `x` and `y` carry gradients for the tensors that f and the projections close over.
             Autograd must be able to differentiate f twice.
 
     Returns:
@@ -90,6 +106,7 @@ def saddle(
         RuntimeWarning: as `solve` does, and if the point is stationary but a player could gain by leaving it.
 
     Examples:
+        >>> from fogda_torch import saddle
         >>> from fogda_torch.constraints import NonNegative
         >>> result = saddle(lambda x, y: x**2 + y * (1 - x), 0.0, 0.0, y_constraint=NonNegative())
         >>> round(result.x.item(), 4), round(result.y.item(), 4)
@@ -108,7 +125,7 @@ def saddle(
         differentiable=differentiable,
     )
     game = _Game(f, x0, y0)
-    sets = [*matched(x_constraint, x0, "x_constraint"), *matched(y_constraint, y0, "y_constraint")]
+    sets = sets_of_leaves(x_constraint, x0, "x_constraint") + sets_of_leaves(y_constraint, y0, "y_constraint")
     product = Product([flattened(C, start.shape) for C, start in zip(sets, game.starts)], game.sizes)
     game.check_both_players_count(product.project(game.z0).detach())
 
@@ -142,34 +159,42 @@ class _Game(Generic[X, Y]):
         self.z0 = torch.cat([start.flatten().to(narrowest) for start in self.starts])
 
     def split(self, z: Tensor) -> list[Tensor]:
+        """A copy of each leaf, with the shape and dtype of its start."""
         parts = z.split(self.sizes)
         return [part.view(start.shape).to(start.dtype, copy=True) for part, start in zip(parts, self.starts)]
 
     def players(self, leaves: list[Tensor]) -> tuple[X, Y]:
+        """x and y in the form that f takes."""
         remaining = iter(leaves)
         return rebuilt(self._x0, remaining), rebuilt(self._y0, remaining)
 
     def value(self, z: Tensor) -> float:
-        return self._payoff_and_gradients(z)[0].item()
+        payoff, _ = self._payoff_and_gradients(z)
+        return payoff.item()
 
     def operator(self, z: Tensor) -> Tensor:
+        """F(z) = (∇ₓf, −∇ᵧf)."""
         _, gradients = self._payoff_and_gradients(z)
         parts = []
         for position, (gradient, start) in enumerate(zip(gradients, self.starts)):
             part = torch.zeros_like(start) if gradient is None else gradient.to_dense()
-            parts.append((part if position < self._x_count else -part).flatten().to(z.dtype))
+            if position >= self._x_count:
+                part = -part
+            parts.append(part.flatten().to(z.dtype))
         return torch.cat(parts)
 
     def check_both_players_count(self, z: Tensor) -> None:
+        """Refuse an f that autograd cannot trace back to one of the players."""
         _, gradients = self._payoff_and_gradients(z)
-        for name, own in (("x", gradients[: self._x_count]), ("y", gradients[self._x_count :])):
+        by_player = {"x": gradients[: self._x_count], "y": gradients[self._x_count :]}
+        for name, own in by_player.items():
             if all(gradient is None for gradient in own):
                 raise InputError(
                     f"f does not depend on {name}; compute it from its arguments with torch, without detach"
                 )
 
     def objection(self, run: Run) -> str | None:
-        """A zero gradient may also be the minimiser's hilltop, or the maximiser's valley."""
+        """A message if the point is the minimiser's hilltop or the maximiser's valley, where the gradient is 0 too."""
         is_x = torch.arange(len(self.z0), device=self.z0.device) < sum(self.sizes[: self._x_count])
         faults = []
         if repels(run, is_x):
@@ -189,7 +214,7 @@ class _Game(Generic[X, Y]):
     @torch.inference_mode(False)
     @torch.enable_grad()
     def _payoff_and_gradients(self, z: Tensor) -> tuple[Tensor, tuple[Tensor | None, ...]]:
-        """The gradients have a graph of their own if z has one."""
+        """f and its gradient for each leaf. The gradients have a graph of their own if z has one."""
         leaves = [leaf.requires_grad_() for leaf in self.split(z)]
         payoff = _checked_payoff(self._f(*self.players(leaves)))
         if not payoff.requires_grad:

@@ -21,21 +21,23 @@ from fogda_torch.vi._watch import Watch
 
 @dataclass(frozen=True)
 class Result:
-    """What `solve` returns.
+    """The point that `solve` has found, how good it is, and what it cost.
 
     Attributes:
-        z: a feasible point: a named method's last iterate, unless it failed; otherwise the best that was seen.
+        z: a feasible point: a plain method's last iterate, unless it failed; otherwise the best that was seen.
         converged: whether `residual` is at most `tol`.
         iterations: how many were taken.
         residual: the natural residual ‖z − P(z − F(z))‖.
         message: `"converged"`, or why the solve ended, or what is wrong with the point although its residual is small.
-        operator_calls, projections: totals, with those spent on residuals, probes and checks.
+        operator_calls: the calls of F, with those spent on residuals, probes and checks.
+        projections: the projections on the set, counted in the same way.
         step_size: the last γ. Where blocks have their own, it is their geometric mean.
         history: the residual of the point that would have been returned at each iteration in `checked_at`.
         checked_at: the iterations at which the residual was recorded.
         method: what was used, such as `anderson`, `anderson+fogda` or `eg`.
 
     Examples:
+        >>> from fogda_torch import solve
         >>> result = solve(lambda z: z - 3, [0.0])
         >>> result.converged, result.message, result.history[0]
         (True, 'converged', 3.0)
@@ -75,26 +77,40 @@ def solve(
         Find z in C with ⟨F(z), w − z⟩ ≥ 0 for all w in C, that is, z = P(z − F(z)).
 
     By default it adapts: it finds a step size for each block of z, accelerates, and calls F only in C. A call that
-    gives `method`, `step_size`, `lipschitz`, `alpha` or `restart=True` runs a plain method instead.
+    gives `method`, `step_size`, `lipschitz`, `alpha` or `restart=True` runs a plain method instead, which is
+    `fogda_vi` unless `method` names another. These are the methods, with their bounds on the step size γ:
+
+        fogda_vi   the paper's Algorithm 1                    γL < 1/4
+        fogda      the same without a constraint              γL < 1/4
+        eg         extragradient                              γL < 1
+        popov      Popov's optimistic method                  γL < 1/2
+        fbf        forward-backward-forward                   γL < 1
+        frb        forward-reflected-backward                 γL < 1/2
+        rg         projected reflected gradient               γL < √2 − 1
+        eag        extra anchored gradient                    γL < 1/√3
+        arg        accelerated reflected gradient             γL ≤ 1/12
+        agraal     the adaptive golden ratio algorithm        γ is only its first step
+        pgda       projected gradient descent-ascent          it may not converge
 
     Args:
-        F: maps a tensor to one of the same shape. Some named methods also call it just outside C.
+        F: the operator, which maps a tensor to one of the same shape. Some plain methods also call it just outside C.
         z0: the start, of any shape, float dtype and device. It is projected on C first.
-        constraint: C, as a set from `fogda_torch.constraints` or a projection.
-        method: fogda_vi (if only its parameters are given), fogda, eg, popov, fbf, frb, rg, eag, arg, pgda or agraal.
+        constraint: C, as a set from `fogda_torch.constraints` or a projection P. `None` leaves z free.
+        method: the name of a plain method from the list above, or `None` for the adaptive default.
         step_size: γ. By default it is the method's bound for `lipschitz`, or 0.99 of a strict bound.
-        lipschitz: F's constant L. With neither this nor `step_size`, L is estimated, and the method starts
-            again from its best point whenever the estimate proves wrong.
+        lipschitz: F's Lipschitz constant L. With neither this nor `step_size`, L is estimated, and the method
+            starts again from its best point whenever the estimate proves wrong.
         tol: stop when the natural residual is at most this. In units so small that any point would pass, the solve
             goes on until the error is also small beside z.
         max_iter: stop after this many iterations.
-        alpha: α > 2 for fogda_vi and fogda, which take 100 without it. Giving it, even as 100, turns off the adaptive
-            default, which usually needs far fewer calls of F.
-        restart: start the method again each time the residual has fallen fivefold.
-        check_every: iterations between residuals. For a named method each costs a call of F and waits for the device.
-        progress: show a progress line. By default it appears after three seconds.
-        differentiable: let `z` carry gradients for the tensors that F and a projection close over, by the implicit
-            function theorem. The memory does not grow with the iterations.
+        alpha: the momentum parameter α > 2 of `fogda_vi` and `fogda`, which take 100 without it. Giving it, even as
+            100, turns off the adaptive default, which usually needs far fewer calls of F.
+        restart: whether to start a plain method again each time the residual has fallen fivefold.
+        check_every: the iterations between two entries of `history`. For a plain method, each entry costs a call of F
+            and waits for the device.
+        progress: whether to show a progress line. By default it appears after three seconds.
+        differentiable: whether `z` carries gradients for the tensors that F and a projection close over, by the
+            implicit function theorem. The memory does not grow with the iterations.
 
     Returns:
         A `Result`. Check its `converged`.
@@ -108,6 +124,7 @@ def solve(
         RuntimeWarning: if F proves to be noisy, discontinuous, not finite or not monotone.
 
     Examples:
+        >>> from fogda_torch import solve
         >>> rotation = torch.tensor([[0.0, 1.0], [-1.0, 0.0]], dtype=torch.float64)
         >>> shift = torch.ones(2, dtype=torch.float64, requires_grad=True)
         >>> result = solve(lambda z: rotation @ z + shift, [0.0, 0.0], differentiable=True)
@@ -116,6 +133,9 @@ def solve(
         >>> result.z[0].backward()
         >>> shift.grad.round(decimals=4).abs().tolist()
         [0.0, 1.0]
+
+    References:
+        Sedlmayer, Nguyen and Boț, A Fast Optimistic Method for Monotone Variational Inequalities, ICML 2023.
     """
     problem = Problem(F, z0, constraint)
     options = Options(
@@ -134,7 +154,10 @@ def solve(
 
 
 def solved(problem: Problem, options: Options, objection: Callable[[Run], str | None]) -> Result:
-    """`objection` inspects a run that has converged, and says what is wrong with its point, if anything."""
+    """Run a solver to its end, and report on it. This is the part that `solve` and `saddle` share.
+
+    `objection` inspects a run that has converged, and says what is wrong with its point, if anything.
+    """
     wants_gradient = options.differentiable and torch.is_grad_enabled()
     if wants_gradient:
         check_differentiable(problem)
@@ -178,6 +201,7 @@ def solved(problem: Problem, options: Options, objection: Callable[[Run], str | 
 
 
 def _explanation(cause: Cause, run: Run, residual_is_small: bool) -> str:
+    """The message of a solve that did not meet its tolerance."""
     message = cause.message if cause.is_rounding else cause.message + run.advice()
     if residual_is_small:
         return f"the residual is below tol, but in these units that does not show the point to be a solution: {message}"
@@ -185,7 +209,7 @@ def _explanation(cause: Cause, run: Run, residual_is_small: bool) -> str:
 
 
 def _objection_to_repelling(run: Run) -> str | None:
-    """The test costs calls of F, so it is made only if F has given a reason."""
+    """A message if the solution repels plain steps. The test costs calls of F, so F must have given a reason."""
     if isinstance(run, DefaultRun) and run.saw_non_monotone and repels(run):
         return (
             "converged, but to a solution that repels plain steps z − γ·F(z), as a maximum repels descent. F is not "

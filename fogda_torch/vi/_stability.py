@@ -22,6 +22,7 @@ def repels(run: Run, player: Tensor | None = None) -> bool:
     faint one may be missed.
 
     Args:
+        run: a run that has converged.
         player: a mask of the entries of z that may move; by default all.
     """
     oracle = run.oracle
@@ -46,6 +47,7 @@ def repels(run: Run, player: Tensor | None = None) -> bool:
         slopes.append(metric.slope(centre, probe))
         return mask * (metric.residual(probe) - residual) / reach
 
+    # Search the directions that products reach from a random one that the set allows.
     nudge = reach * metric.root * mask * noise_like(point.z) / norm(mask)
     moves = [mask * (oracle.problem.P(before_projection + sign * nudge) - centre.z) for sign in (1, -1)]
     start = max(moves, key=metric.length) / metric.root
@@ -55,11 +57,14 @@ def repels(run: Run, player: Tensor | None = None) -> bool:
     if not spaces:
         return False
 
-    direction = _most_repelling(*spaces[-1], below=-_FAINTEST * max(slopes), is_symmetric=player is not None)
+    # Find the most repelling one, and confirm it by F itself.
+    basis, hessenberg = spaces[-1]
+    steepest = max(slopes)
+    direction = _most_repelling(basis, hessenberg, below=-_FAINTEST * steepest, is_symmetric=player is not None)
     if direction is None:
         return False
     move = size * metric.root * direction.view_as(point.z)
-    return _falls_along(oracle, metric, centre, move, max(slopes))
+    return _falls_along(oracle, metric, centre, move, steepest)
 
 
 def _most_repelling(basis: Tensor, hessenberg: Tensor, below: float, is_symmetric: bool) -> Tensor | None:

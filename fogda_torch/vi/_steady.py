@@ -9,7 +9,7 @@ from torch import Tensor
 from fogda_torch.vi._methods import METHODS
 from fogda_torch.vi._points import AIMED_SLOPE, Metric, Oracle, Point, Stepper, Stuck
 
-_ALPHA = 30
+_ALPHA = 30  # fOGDA's momentum parameter
 _LOOK = 16  # extragradient steps between two looks at their average
 
 
@@ -40,7 +40,7 @@ def fast_optimistic(stepper: Stepper, point: Point) -> Iterator[Point]:
 
 
 def averaged_extragradient(stepper: Stepper, point: Point) -> Iterator[Point]:
-    """It stays in C, and starts again from its average by the rules of PDLP (Applegate et al., 2021).
+    """Extragradient, which stays in C, restarted from its average by the rules of PDLP (Applegate et al., 2021).
 
     A residual costs a projection, so between two looks it yields the point that it last looked at.
     """

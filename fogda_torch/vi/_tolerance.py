@@ -29,6 +29,7 @@ class Tolerance:
 
     @cached_property
     def survey(self) -> Survey:
+        """F's slopes at the start. They cost calls of F, so they are measured only when they are needed."""
         return Survey(self._oracle, self.start)
 
     @cached_property
@@ -48,7 +49,7 @@ class Tolerance:
         return self._is_near_in(metric, point)
 
     def size(self, point: Point, metric: Metric) -> float:
-        """The start counts too, since the solution may be 0."""
+        """The length that an error is compared with. The start counts too, since the solution may be 0."""
         return max(metric.length(point.z), metric.length(self.start.z))
 
     def _is_near_in(self, metric: Metric, point: Point) -> bool:

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterator, Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,25 +14,32 @@ from fogda_torch.constraints import Constraint
 from fogda_torch.constraints.internal import as_constraint
 
 
-def leaves_of(tree: Any, name: str) -> list[tuple[str, Any]]:
-    """Each leaf as the user gave it, with its name. A list of numbers is one leaf."""
+class Leaf(NamedTuple):
+    """One tensor of a player as the user gave it, and what messages call it, such as `x0['bias']`."""
+
+    name: str
+    value: object
+
+
+def leaves_of(tree: object, name: str) -> list[Leaf]:
+    """The leaves in their order. A list of numbers is one leaf."""
     children = _children(tree)
     if children is None:
-        return [(name, tree)]
+        return [Leaf(name, tree)]
     if not children:
         raise InputError(f"{name} is empty; it must hold a tensor")
-    return [leaf for key, child in children.items() for leaf in leaves_of(child, f"{name}[{key!r}]")]
+    leaves = []
+    for key, child in children.items():
+        leaves += leaves_of(child, f"{name}[{key!r}]")
+    return leaves
 
 
-def as_tensors(leaves: Sequence[tuple[str, Any]]) -> list[Tensor]:
+def as_tensors(leaves: Sequence[Leaf]) -> list[Tensor]:
     """Tensors on one device. Numbers, arrays and CPU scalars follow the tensors, as they do in torch's arithmetic."""
-    devices = {leaf.device for _, leaf in leaves if isinstance(leaf, Tensor) and (leaf.ndim or not leaf.is_cpu)}
-    if len(devices) > 1:
-        raise InputError("the tensors of x0 and y0 are on several devices; put them on one")
-    device = devices.pop() if devices else torch.device("cpu")
+    device = _common_device(leaves)
     tensors = []
-    for name, leaf in leaves:
-        tensor = as_tensor(leaf, f"{name} must be a tensor, or a dict, list or tuple of them").detach()
+    for name, value in leaves:
+        tensor = as_tensor(value, f"{name} must be a tensor, or a dict, list or tuple of them").detach()
         if not tensor.is_floating_point() or not tensor.numel() or not tensor.isfinite().all():
             raise InputError(
                 f"{name} must hold finite floating-point numbers, got {tensor.dtype} of shape {tuple(tensor.shape)}"
@@ -41,6 +48,14 @@ def as_tensors(leaves: Sequence[tuple[str, Any]]) -> list[Tensor]:
             tensor = tensor.float()  # Apple's GPUs have no float64
         tensors.append(tensor.to(device))
     return tensors
+
+
+def _common_device(leaves: Sequence[Leaf]) -> torch.device:
+    tensors = [leaf.value for leaf in leaves if isinstance(leaf.value, Tensor)]
+    devices = {tensor.device for tensor in tensors if tensor.ndim > 0 or not tensor.is_cpu}
+    if len(devices) > 1:
+        raise InputError("the tensors of x0 and y0 are on several devices; put them on one")
+    return devices.pop() if devices else torch.device("cpu")
 
 
 def rebuilt(tree: Any, leaves: Iterator[Tensor]) -> Any:
@@ -55,23 +70,36 @@ def rebuilt(tree: Any, leaves: Iterator[Tensor]) -> Any:
         return same_kind
     if isinstance(tree, Mapping):
         return found
-    return type(tree)(*found.values()) if hasattr(tree, "_fields") else type(tree)(found.values())
+    is_named_tuple = hasattr(tree, "_fields")
+    if is_named_tuple:
+        return type(tree)(*found.values())
+    return type(tree)(found.values())
 
 
-def matched(constraints: Any, tree: Any, name: str) -> list[Constraint | None]:
-    """The set of each leaf of `tree`."""
-    children = _children(tree)
+def sets_of_leaves(constraints: object, tree: object, name: str) -> list[Constraint | None]:
+    """The set of each leaf of `tree`. `constraints` is one set for them all, or has the tree's form."""
     if not isinstance(constraints, Mapping | list | tuple):
-        return [None if constraints is None else as_constraint(constraints)] * len(leaves_of(tree, name))
-    given = dict(constraints if isinstance(constraints, Mapping) else enumerate(constraints))
-    if (
-        children is None
-        or given.keys() - children.keys()
-        or (len(given) < len(children) and not isinstance(constraints, Mapping))
-    ):
-        has = "is one tensor" if children is None else f"has {list(children)}"
-        raise InputError(f"{name} has the entries {list(given)}, but its start {has}; give them the same form")
-    return [C for key, child in children.items() for C in matched(given.get(key), child, f"{name}[{key!r}]")]
+        shared = None if constraints is None else as_constraint(constraints)
+        return [shared] * len(leaves_of(tree, name))
+
+    given = dict(constraints) if isinstance(constraints, Mapping) else dict(enumerate(constraints))
+    children = _children(tree)
+    if children is None:
+        raise _mismatch(name, list(given), "is one tensor")
+    has_unknown_keys = not given.keys() <= children.keys()
+    # A dict may leave parts out, but a list may not.
+    is_too_short = len(given) < len(children) and not isinstance(constraints, Mapping)
+    if has_unknown_keys or is_too_short:
+        raise _mismatch(name, list(given), f"has {list(children)}")
+
+    sets = []
+    for key, child in children.items():
+        sets += sets_of_leaves(given.get(key), child, f"{name}[{key!r}]")
+    return sets
+
+
+def _mismatch(name: str, entries: list[object], form_of_start: str) -> InputError:
+    return InputError(f"{name} has the entries {entries}, but its start {form_of_start}; give them the same form")
 
 
 def flattened(constraint: Constraint | None, shape: torch.Size) -> Constraint | None:
@@ -105,11 +133,17 @@ class _Shaped(Constraint):
         return self._constraint._blocks(self._shape, fine).flatten()
 
 
-def _children(tree: Any) -> dict[Any, Any] | None:
+def _children(tree: object) -> dict[object, object] | None:
+    """The parts of a container by their keys or positions, or `None` for a leaf."""
     if isinstance(tree, Mapping):
         return dict(tree)
-    return dict(enumerate(tree)) if isinstance(tree, list | tuple) and not _is_numbers(tree) else None
+    if isinstance(tree, list | tuple) and not _is_numbers(tree):
+        return dict(enumerate(tree))
+    return None
 
 
-def _is_numbers(tree: Any) -> bool:
-    return isinstance(tree, Real) or (isinstance(tree, list | tuple) and bool(tree) and all(map(_is_numbers, tree)))
+def _is_numbers(tree: object) -> bool:
+    """Whether it is a number, or nested lists that hold numbers alone."""
+    if isinstance(tree, list | tuple):
+        return len(tree) > 0 and all(map(_is_numbers, tree))
+    return isinstance(tree, Real)

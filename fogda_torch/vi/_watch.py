@@ -13,7 +13,12 @@ _LEAST_PATIENCE = 2000  # before a flat residual with no known cause ends a solv
 
 
 class Watch:
-    """Progress is a residual 1% below that of the last progress."""
+    """Watches a run's residual. Progress is a residual 1% below that of the last progress.
+
+    Attributes:
+        history: the residual at each check.
+        checked_at: the iteration of each check.
+    """
 
     def __init__(self, run: Run, options: Options) -> None:
         self._run = run
@@ -27,7 +32,7 @@ class Watch:
         self._moved_on_at = 0
 
     def until_the_end(self) -> Cause | None:
-        """Returns why the tolerance was not met, or `None` if it was."""
+        """Advance the run until it ends. Returns why the tolerance was not met, or `None` if it was."""
         run = self._run
         options = self._options
         with Progress(options.progress) as line:
@@ -47,7 +52,7 @@ class Watch:
                 )
 
     def _unless_by_luck(self) -> Cause | None:
-        """Among many calls of a noisy F, one may happen to be near 0."""
+        """Call F once more at the answer: among many calls of a noisy F, one may happen to be near 0."""
         run = self._run
         first = run.answer.point
         second = run.oracle.at_feasible(first.z)
@@ -58,6 +63,7 @@ class Watch:
         return noise(run.problem, first, second)
 
     def _note_progress(self) -> None:
+        """Record the residual, and when it last fell or the iterates last went further away."""
         run = self._run
         self.history.append(run.answer.residual)
         self.checked_at.append(run.iteration)
@@ -84,7 +90,8 @@ class Watch:
 
         if run.iteration >= max_iter:
             reached = f"max_iter={max_iter} was reached"
-            if run.iteration < 2 * self._progress_at + 50:
+            is_still_progressing = run.iteration < 2 * self._progress_at + 50
+            if is_still_progressing:
                 return Cause(reached)
             return self._diagnosis() or Cause(f"{reached}, and {self._flat()}")
 
@@ -105,6 +112,7 @@ class Watch:
         return Cause(lost_steps) if cause is None and lost_steps else cause
 
     def _flat(self) -> str:
+        """The message for a residual that has stopped falling for no known cause."""
         return (
             f"the residual has not fallen below {self._record.residual:.2g} since iteration {self._progress_at}. "
             f"Check that there is a solution, and that {self._run.problem.terms.assumption}. If so, the problem is "

@@ -7,7 +7,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from fogda_torch import MatrixGame, saddle
 from fogda_torch.constraints import NonNegative
-from fogda_torch.vi._trees import as_tensors
+from fogda_torch.vi._trees import Leaf, as_tensors
 
 
 class NoFloat64OnTheDevice(TorchDispatchMode):
@@ -36,7 +36,7 @@ def test_a_games_operator_casts_on_the_cpu():
 @pytest.mark.parametrize("start", [0.0, [0.0, 1.0], np.zeros(2), torch.tensor(0.0)])
 def test_numbers_follow_the_tensors_device(start, monkeypatch):
     monkeypatch.setattr(torch.Tensor, "isfinite", lambda tensor: torch.tensor(True))
-    tensors = as_tensors([("x0", torch.empty(2, device="meta")), ("y0", start)])
+    tensors = as_tensors([Leaf("x0", torch.empty(2, device="meta")), Leaf("y0", start)])
     assert [tensor.device.type for tensor in tensors] == ["meta", "meta"]
 
 
