@@ -46,6 +46,7 @@ def as_lp(A):
 
 
 def lp_value(A):
+    """The value of the game in which the row player minimises."""
     result = linprog(**as_lp(A), method="highs")
     assert result.success
     return result.fun

@@ -1,3 +1,5 @@
+"""`MatrixGame`, against SciPy's LP solver and games that are solved by hand."""
+
 import math
 import statistics
 
@@ -13,9 +15,12 @@ from tests.games.kinds import KINDS, lp_value
 
 
 def true_gap(A, solution):
-    x, y = solution.x.numpy(), solution.y.numpy()
-    assert min(x.min(), y.min()) >= 0
-    assert [x.sum(), y.sum()] == pytest.approx([1, 1], abs=1e-14)
+    """The duality gap in NumPy, after a check that both strategies are probabilities."""
+    x = solution.x.numpy()
+    y = solution.y.numpy()
+    for strategy in (x, y):
+        assert strategy.min() >= 0
+        assert strategy.sum() == pytest.approx(1, abs=1e-14)
     return (x @ A).max() - (A @ y).min()
 
 
@@ -26,7 +31,8 @@ def test_values_agree_with_highs(kind, shape, method):
     A = KINDS[kind](np.random.default_rng(sum(shape)), *shape)
     solution = MatrixGame(A).solve(method=method)
     assert solution.converged
-    assert method is None or "highs" not in solution.method
+    if method is not None:
+        assert "highs" not in solution.method
     assert solution.value == pytest.approx(lp_value(A), abs=1e-6, rel=0)
     assert solution.gap == pytest.approx(true_gap(A, solution), abs=1e-9)
 
@@ -56,7 +62,9 @@ def test_a_game_large_enough_for_float32_still_ends_in_float64():
 )
 def test_small_and_constant_games(A, value):
     solution = MatrixGame(A).solve()
-    assert (solution.value, solution.gap, solution.converged) == (pytest.approx(value), pytest.approx(0), True)
+    assert solution.value == pytest.approx(value)
+    assert solution.gap == pytest.approx(0)
+    assert solution.converged is True
 
 
 @pytest.mark.parametrize("scale", [1e-300, 1e-9, 1e9, 1e300])
@@ -99,27 +107,53 @@ def test_refusals(A, message):
         MatrixGame(A)
 
 
-def test_small_and_sparse_games_go_to_highs_if_it_is_there(monkeypatch):
-    games = [[2, -1], [-1, 1]], np.diag(np.arange(1.0, 201)), np.random.default_rng(0).random((50, 50))
-    assert [MatrixGame(A).solve().method for A in games] == ["tableau", "highs", "highs"]
+TINY = [[2, -1], [-1, 1]]
+SMALL = np.random.default_rng(0).random((50, 50))
+SPARSE = np.diag(np.arange(1.0, 201))
+
+
+@pytest.mark.parametrize(("A", "stage"), [(TINY, "tableau"), (SMALL, "highs"), (SPARSE, "highs")])
+def test_small_and_sparse_games_go_to_the_simplex_method(A, stage):
+    assert MatrixGame(A).solve().method == stage
+
+
+def test_only_the_method_highs_needs_scipy(monkeypatch):
     monkeypatch.setattr(highs, "is_installed", lambda: False)
-    assert MatrixGame(games[0]).solve().x.tolist() == pytest.approx([0.4, 0.6], abs=1e-12)
-    assert MatrixGame(games[1]).solve().value == pytest.approx(1 / (1 / np.arange(1, 201)).sum())
+    assert MatrixGame(TINY).solve().x.tolist() == pytest.approx([0.4, 0.6], abs=1e-12)
+    assert MatrixGame(SPARSE).solve().value == pytest.approx(1 / (1 / SPARSE.diagonal()).sum())
     with pytest.raises(ValueError, match="needs SciPy"):
-        MatrixGame(games[0]).solve(method="highs")
+        MatrixGame(TINY).solve(method="highs")
 
 
 def test_a_batch_of_games_and_the_gradient_of_their_values():
     A = torch.randn(2, 3, 4, 5, dtype=torch.float64, requires_grad=True)
+    values = [lp_value(game) for game in A.detach().flatten(0, 1).numpy()]
     solution = MatrixGame(A).solve()
-    assert (solution.x.shape, solution.y.shape, solution.converged.all()) == ((2, 3, 4), (2, 3, 5), True)
-    assert solution.value.flatten().tolist() == pytest.approx(
-        [lp_value(game) for game in A.detach().flatten(0, 1).numpy()]
-    )
+    assert solution.x.shape == (2, 3, 4)
+    assert solution.y.shape == (2, 3, 5)
+    assert solution.converged.all()
+    assert solution.value.flatten().tolist() == pytest.approx(values)
     solution.value.sum().backward()
     assert torch.allclose(A.grad, solution.x[..., None] * solution.y[..., None, :])
-    assert torch.autograd.gradcheck(lambda game: MatrixGame(2 * game).value(1e-12), A[0, 0])
-    assert (type(MatrixGame(A[0, 0]).solve().value), MatrixGame(A.float()).value().dtype) == (float, torch.float32)
+
+
+def test_the_gradient_of_the_value_agrees_with_finite_differences():
+    A = torch.randn(4, 5, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(lambda game: MatrixGame(2 * game).value(1e-12), A)
+
+
+def test_one_games_solution_holds_a_float_even_if_the_payoffs_have_a_gradient():
+    A = torch.randn(4, 5, dtype=torch.float64, requires_grad=True)
+    assert type(MatrixGame(A).solve().value) is float
+
+
+def test_the_values_have_the_dtype_of_the_payoffs():
+    assert MatrixGame(torch.randn(2, 3, 4, 5)).value().dtype == torch.float32
+
+
+def test_the_value_takes_the_options_of_solve_and_warns_if_it_is_unfinished():
+    with pytest.warns(RuntimeWarning, match="max_iter=3"):
+        MatrixGame(SMALL).value(max_iter=3, method="pdhg", progress=False)
 
 
 @pytest.mark.parametrize(
@@ -144,4 +178,5 @@ def test_payoffs_in_any_container(form):
 
 def test_a_tolerance_below_the_rounding_of_the_payoffs_is_named():
     solution = MatrixGame(1e13 * np.random.default_rng(0).normal(size=(9, 9))).solve()
-    assert (solution.converged, "below the rounding of payoffs" in solution.message) == (False, True)
+    assert not solution.converged
+    assert "below the rounding of payoffs" in solution.message
