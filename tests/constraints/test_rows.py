@@ -24,12 +24,14 @@ KINDS = {
 
 
 def many_sets(kinds, count, longest=20):
+    """Random sets of these kinds, and their sizes."""
     rng = np.random.default_rng(0)
     sizes = [1 + position % longest for position in range(count)]
     return [KINDS[rng.choice(kinds)](rng, size) for size in sizes], sizes
 
 
 def one_by_one(function, sets, sizes, *tensors):
+    """What a product should give: `function` of each set and its slices, joined."""
     slices = [tensor.split(sizes, -1) for tensor in tensors]
     return torch.cat([function(factor, *parts) for factor, *parts in zip(sets, *slices)], -1)
 
@@ -51,6 +53,8 @@ def test_a_product_acts_as_its_sets_do_one_by_one(kinds):
 
 
 class Operations(TorchDispatchMode):
+    """Counts torch's operations."""
+
     count = 0
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):

@@ -1,3 +1,5 @@
+"""Each set, against its definition and the properties of a projection."""
+
 import math
 
 import numpy as np
@@ -11,7 +13,7 @@ from torch.testing import assert_close
 from fogda_torch.constraints import Affine, Box, HalfSpace, L1Ball, L2Ball, NonNegative, Product, Projection, Simplex
 from tests.reference import onto_simplex
 
-E = 1e-9
+E = 1e-9  # the rounding that is allowed
 NORMAL = np.array([1.0, -2.0, 0.0, 3.0])
 EQUATIONS = np.array([[1.0, 1, 0, 0], [0, 1, 1, 1], [1, 2, 1, 1]])  # the third is the sum of the others
 # Each set, with its definition.
@@ -19,7 +21,7 @@ SETS = {
     "box": (Box(-1, 2), lambda x: (x >= -1).all() and (x <= 2).all()),
     "tensor box": (
         Box([0, -math.inf, 1, 1], [1, 0, 1, 5]),
-        lambda x: 0 <= x[0] <= 1 >= x[2] >= 1 <= x[3] <= 5 and x[1] <= 0,
+        lambda x: 0 <= x[0] <= 1 and x[1] <= 0 and x[2] == 1 and 1 <= x[3] <= 5,
     ),
     "non-negative": (NonNegative(), lambda x: (x >= 0).all()),
     "simplex": (Simplex(), lambda x: (x >= 0).all() and abs(x.sum() - 1) < E),
@@ -44,8 +46,10 @@ points = arrays(np.float64, 4, elements=st.floats(-100, 100) | st.sampled_from([
 @given(x=points, other=points)
 def test_projection_is_feasible_idempotent_and_nearest(name, x, other):
     constraint, contains = SETS[name]
-    x, given_x = torch.tensor(x), x
-    p, q = constraint.project(x), constraint.project(torch.tensor(other))
+    given_x = x
+    x = torch.tensor(given_x)
+    p = constraint.project(x)
+    q = constraint.project(torch.tensor(other))
     assert np.array_equal(x, given_x)
     assert contains(p.numpy())
     assert_close(constraint.project(p), p, atol=E, rtol=0)
@@ -64,14 +68,16 @@ def test_feasible_points_stay(name):
 
 @each_set
 def test_batches_are_projected_row_by_row(name):
-    constraint, x = SETS[name][0], 3 * torch.randn(2, 3, 4, dtype=torch.float64)
+    constraint, _ = SETS[name]
+    x = 3 * torch.randn(2, 3, 4, dtype=torch.float64)
     assert_close(constraint(x).flatten(0, 1), torch.stack([constraint(row) for row in x.flatten(0, 1)]))
 
 
 @each_set
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float16])
 def test_dtype_and_device_are_kept_and_no_value_is_read_on_the_host(name, dtype):
-    constraint, x = SETS[name][0], (3 * torch.randn(5, 4)).to(dtype)
+    constraint, _ = SETS[name]
+    x = (3 * torch.randn(5, 4)).to(dtype)
     assert_close(constraint(x), constraint(x.double()).to(dtype), atol=8 * torch.finfo(dtype).eps, rtol=1e-2)
     # A meta tensor has no values, so reading one fails.
     assert constraint(x.to("meta")).is_meta
@@ -79,7 +85,7 @@ def test_dtype_and_device_are_kept_and_no_value_is_read_on_the_host(name, dtype)
 
 @each_set
 def test_tangent_is_the_derivative_of_the_projection(name):
-    constraint = SETS[name][0]
+    constraint, _ = SETS[name]
     x = constraint(torch.randn(200, 4, dtype=torch.float64) * torch.logspace(-1, 1, 200)[:, None])
     v = torch.randn_like(x)
     assert_close(constraint.tangent(x, v), (constraint(x + 1e-7 * v) - x) / 1e-7, atol=1e-5, rtol=0)
@@ -133,11 +139,8 @@ def test_refusals(build, message):
 )
 @pytest.mark.parametrize("point", [[0, 0, 0], [1, 0, 0], [1e-30, 0, 0], [5, 5, -5]])
 def test_every_projection_has_finite_gradients(constraint, point):
-    assert (
-        torch.autograd.functional.jacobian(constraint.project, torch.tensor(point, dtype=torch.float32))
-        .isfinite()
-        .all()
-    )
+    jacobian = torch.autograd.functional.jacobian(constraint.project, torch.tensor(point, dtype=torch.float32))
+    assert jacobian.isfinite().all()
 
 
 def test_the_gradient_at_a_balls_centre_is_the_identity():

@@ -176,7 +176,10 @@ def by_bisection(z):
     high = z.max()
     for _ in range(60):
         middle = (low + high) / 2
-        low, high = (middle, high) if (z - middle).clamp(min=0).sum() > 1 else (low, middle)
+        if (z - middle).clamp(min=0).sum() > 1:
+            low = middle
+        else:
+            high = middle
     return (z - low).clamp(min=0)
 
 
@@ -205,7 +208,8 @@ def test_second_derivatives_are_refused():
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
 def test_without_autograd_nothing_is_spent_on_a_gradient(mode):
     with mode():
-        asked, plain = (solve(torch.sinh, [1.0], differentiable=flag) for flag in (True, False))
+        asked = solve(torch.sinh, [1.0], differentiable=True)
+        plain = solve(torch.sinh, [1.0])
     assert asked.operator_calls == plain.operator_calls
 
 

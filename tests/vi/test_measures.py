@@ -1,3 +1,5 @@
+"""The three measures, against their formulas and SciPy's general solvers."""
+
 import math
 
 import numpy as np
@@ -23,7 +25,9 @@ def test_natural_residual_is_its_formula():
 def test_tangent_residual_is_the_distance_to_the_normal_cone(constraint):
     # The cone is spanned by each simplex's normal and, one way only, by −e_i where z_i = 0.
     cone = np.c_[np.kron(np.eye(2), np.ones((6, 1))), -np.eye(12)[:, Z == 0]]
-    nearest = lsq_linear(cone, -F(Z), ([-np.inf] * 2 + [0] * (cone.shape[1] - 2), np.inf), method="bvls")
+    least_weights = np.zeros(cone.shape[1])
+    least_weights[:2] = -np.inf
+    nearest = lsq_linear(cone, -F(Z), (least_weights, np.inf), method="bvls")
     residual = tangent_residual(GAME.operator, Z, constraint)
     assert residual == pytest.approx(np.linalg.norm(nearest.fun), rel=1e-6)
     assert residual >= natural_residual(GAME.operator, Z, constraint)
@@ -31,7 +35,8 @@ def test_tangent_residual_is_the_distance_to_the_normal_cone(constraint):
 
 
 def test_without_a_set_both_residuals_are_the_norm():
-    assert tangent_residual(torch.neg, [3.0, 4.0]) == natural_residual(torch.neg, [3.0, 4.0]) == 5
+    assert tangent_residual(torch.neg, [3.0, 4.0]) == 5
+    assert natural_residual(torch.neg, [3.0, 4.0]) == 5
 
 
 def test_restricted_gap_over_a_large_ball_is_the_duality_gap():
@@ -47,7 +52,10 @@ def test_restricted_gap_of_a_rotation_is_radius_times_norm():
 @pytest.mark.parametrize("radius", [0.3, 0.9, 5])
 def test_restricted_gap_of_an_affine_operator_matches_a_general_solver(radius):
     rng = np.random.default_rng(0)
-    root, skew, shift, z = rng.normal(size=(5, 2)), rng.normal(size=(5, 5)), rng.normal(size=5), rng.random(5)
+    root = rng.normal(size=(5, 2))
+    skew = rng.normal(size=(5, 5))
+    shift = rng.normal(size=5)
+    z = rng.random(5)
     M = root @ root.T + skew - skew.T
     ball = {"type": "ineq", "fun": lambda w: radius**2 - w @ w}
     best = minimize(

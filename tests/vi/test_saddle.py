@@ -1,3 +1,5 @@
+"""`saddle`: players in nested containers, their constraints, and its refusals."""
+
 import itertools
 from collections import namedtuple
 
@@ -13,7 +15,7 @@ Pair = namedtuple("Pair", "first second")
 
 
 def smallest_circle(points):
-    """It passes through two opposite points or through three."""
+    """The centre of the smallest circle around the points. It passes through two opposite ones, or through three."""
     centres = [(a + b) / 2 for a, b in itertools.combinations(points, 2)]
     for a, *others in itertools.combinations(points, 3):
         centres.append(np.linalg.solve(2 * (np.array(others) - a), np.square(others).sum(1) - a @ a))
@@ -32,7 +34,8 @@ def test_the_smallest_circle_with_coordinates_of_very_different_scales(seed, sca
         return weights @ (centre(c) - torch.from_numpy(points)).square().sum(1)
 
     result = saddle(f, {"east": 0.0, "north": 0.0}, np.full(20, 0.05), y_constraint=Simplex())
-    assert (result.converged, result.operator_calls < 2000) == (True, True)
+    assert result.converged
+    assert result.operator_calls < 2000
     assert centre(result.x).tolist() == pytest.approx(smallest_circle(points), abs=1e-4)
     assert result.value == pytest.approx(np.square(points - smallest_circle(points)).sum(1).max())
 
@@ -48,13 +51,20 @@ def test_players_and_constraints_keep_their_form(mode):
     with mode():
         result = saddle(f, x0, (torch.zeros(1), torch.zeros(2)), sets, Box(0, 0.5), tol=1e-5)
     x = {"w": [torch.full((2, 2), 0.5), Pair(torch.zeros(3), torch.ones(1))], "b": torch.tensor(2.75)}
-    assert_close((result.x, result.y), (x, (torch.full((1,), 0.5), torch.full((2,), 0.5))))
-    assert (type(result.x["w"][1]), type(result.y), x0["b"].grad, x0["b"].item()) == (Pair, tuple, None, 0)
+    assert_close(result.x, x)
+    assert_close(result.y, (torch.full((1,), 0.5), torch.full((2,), 0.5)))
+    assert type(result.x["w"][1]) is Pair
+    assert type(result.y) is tuple
+    # The start is left as it was.
+    assert x0["b"].grad is None
+    assert x0["b"].item() == 0
 
 
 def test_it_takes_the_options_of_solve():
     result = saddle(lambda x, y: (x - 1) * (y - 2), 0.0, 0.0, method="fogda")
-    assert (result.method, [result.x.item(), result.y.item()]) == ("fogda", pytest.approx([1, 2], abs=1e-5))
+    assert result.method == "fogda"
+    assert result.x.item() == pytest.approx(1, abs=1e-5)
+    assert result.y.item() == pytest.approx(2, abs=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -68,6 +78,7 @@ def test_it_takes_the_options_of_solve():
         ({"y0": {}}, "y0 is empty"),
         ({"x_constraint": [Box(), Box()]}, "is one tensor"),
         ({"x0": {"a": 1.0}, "x_constraint": {"b": Box()}}, r"entries \['b'\], but its start has \['a'\]"),
+        ({"x0": [torch.ones(1), torch.ones(1)], "x_constraint": [Box()]}, r"entries \[0\], but its start has \[0, 1\]"),
     ],
 )
 def test_refusals(changes, message):

@@ -1,4 +1,8 @@
+"""`solve` with the named methods, against the paper's formulas written in NumPy."""
+
 import math
+from typing import NamedTuple
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -9,22 +13,29 @@ from fogda_torch import MatrixGame, solve
 from fogda_torch.constraints import Box, NonNegative
 from tests.reference import algorithm_1, other_method, paper_game
 
-# The paper's bound on γL, and the operator calls and projections of one iteration.
+
+class Facts(NamedTuple):
+    bound: float | None  # the paper's, on γL
+    calls: int  # of F in one iteration
+    projections: int  # in one iteration
+
+
 METHODS = {
-    "fogda_vi": (1 / 4, 1, 1),
-    "eg": (1, 2, 2),
-    "popov": (1 / 2, 1, 2),
-    "fbf": (1, 2, 1),
-    "frb": (1 / 2, 1, 1),
-    "rg": (math.sqrt(2) - 1, 1, 1),
-    "eag": (1 / math.sqrt(3), 2, 2),
-    "arg": (1 / 12, 1, 1),
-    "agraal": (None, 1, 1),
-    "pgda": (None, 1, 1),
+    "fogda_vi": Facts(1 / 4, calls=1, projections=1),
+    "eg": Facts(1, calls=2, projections=2),
+    "popov": Facts(1 / 2, calls=1, projections=2),
+    "fbf": Facts(1, calls=2, projections=1),
+    "frb": Facts(1 / 2, calls=1, projections=1),
+    "rg": Facts(math.sqrt(2) - 1, calls=1, projections=1),
+    "eag": Facts(1 / math.sqrt(3), calls=2, projections=2),
+    "arg": Facts(1 / 12, calls=1, projections=1),
+    "agraal": Facts(None, calls=1, projections=1),
+    "pgda": Facts(None, calls=1, projections=1),
 }
 CONVERGENT = [name for name in METHODS if name != "pgda"]
 A, F, P, Z0 = paper_game()
-GAME, L = MatrixGame(A), np.linalg.norm(A, 2)
+GAME = MatrixGame(A)
+L = np.linalg.norm(A, 2)
 SKEW = torch.tensor([[0.0, 1, -2], [-1, 0, 1], [2, -1, 0]], dtype=torch.float64)
 SOLUTION = torch.tensor([0.5, 0.0, 1.0], dtype=torch.float64)
 
@@ -44,7 +55,8 @@ def rotation(z):
 
 @pytest.mark.parametrize("name", [name for name in METHODS if name != "agraal"])
 def test_each_method_is_the_papers_formula(name):
-    gamma, start = 0.05, P(np.random.default_rng(1).normal(size=100))
+    gamma = 0.05
+    start = P(np.random.default_rng(1).normal(size=100))
     if name == "fogda_vi":
         expected = algorithm_1(F, P, start, gamma, 100, 40)[1][41]
     else:
@@ -60,7 +72,9 @@ def test_fogda_is_algorithm_1_without_a_set():
 
 
 def test_agraal_is_malitskys_algorithm():
-    phi, steps, theta = 1.5, [0.05], 1
+    phi = 1.5
+    steps = [0.05]
+    theta = 1
     z = [Z0, P(Z0 - 0.05 * F(Z0))]
     average = z[1]
     for _ in range(29):
@@ -75,23 +89,21 @@ def test_agraal_is_malitskys_algorithm():
 @pytest.mark.parametrize("name", METHODS)
 def test_calls_projections_and_default_step(name):
     def counted(iterations):
-        calls, projections = [], []
-        result = solve(
-            lambda z: calls.append(0) or GAME.operator(z),
-            Z0,
-            lambda z: projections.append(0) or GAME.constraint(z),
-            name,
-            lipschitz=L,
-            max_iter=iterations,
-            check_every=100,
-        )
-        assert (result.operator_calls, result.projections) == (len(calls), len(projections))
-        return np.array([len(calls), len(projections)]), result.step_size
+        operator = Mock(wraps=GAME.operator)
+        projection = Mock(wraps=GAME.constraint.project)
+        result = solve(operator, Z0, projection, name, lipschitz=L, max_iter=iterations, check_every=100)
+        assert result.operator_calls == operator.call_count
+        assert result.projections == projection.call_count
+        return result
 
-    bound, *cost = METHODS[name]
-    (short, step), (long, _) = counted(10), counted(20)
-    assert ((long - short) / 10).tolist() == cost
-    assert bound is None or step * L == pytest.approx(bound if name == "arg" else 0.99 * bound)
+    facts = METHODS[name]
+    short = counted(10)
+    long = counted(20)
+    assert long.operator_calls - short.operator_calls == 10 * facts.calls
+    assert long.projections - short.projections == 10 * facts.projections
+    if facts.bound is not None:
+        share = 1 if name == "arg" else 0.99  # only arg's bound is not strict
+        assert short.step_size * L == pytest.approx(share * facts.bound)
 
 
 @pytest.mark.parametrize("name", CONVERGENT)
@@ -108,7 +120,11 @@ def test_every_method_converges_on_the_papers_game(name):
 @pytest.mark.parametrize("lipschitz", [None, 3.5])
 def test_every_method_solves_a_nonlinear_problem(name, lipschitz):
     # The push is absorbed by the bound z₁ ≥ 0, so the solution stays.
-    push, constraint = (0, None) if name == "fogda" else (torch.tensor([0, 1, 0]), NonNegative())
+    push = torch.tensor([0, 1, 0])
+    constraint = NonNegative()
+    if name == "fogda":  # which takes no set
+        push = 0
+        constraint = None
     tol = 5e-3 if name in ("eag", "arg") else 1e-8  # anchoring allows no better than 1/k
     result = solve(lambda z: nonlinear(z) + push, torch.ones(3).double(), constraint, name, None, lipschitz, tol)
     assert result.converged
@@ -143,9 +159,8 @@ def test_no_lipschitz_constant_is_needed(operator, start, constraint, expected, 
 
 
 def test_restarts_are_faster():
-    plain, restarted = (
-        solve(rotation, [1.0, 1.0], lipschitz=1, alpha=3, max_iter=2000, restart=r) for r in (False, True)
-    )
+    plain = solve(rotation, [1.0, 1.0], lipschitz=1, alpha=3, max_iter=2000)
+    restarted = solve(rotation, [1.0, 1.0], lipschitz=1, alpha=3, max_iter=2000, restart=True)
     assert restarted.converged
     assert not plain.converged
 
