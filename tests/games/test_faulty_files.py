@@ -13,6 +13,7 @@ from fogda_torch.games._files import limits, payoff_file
         (",2,3\n4,5,6", "row 1, column 1 (line 1) is empty"),
         ("1,2,3\n\n4,5\n7,8,9", "row 2, column 3 (line 3) is empty or missing"),
         ("1,2\n4,5,6\n7,8", "row 2, column 3 (line 2) is one too many"),
+        ("1,2\n4,5,6\nsource,me", "row 2, column 3 (line 2) is one too many"),
         ("1,x,3\n4,5,6", "row 1, column 2 (line 1) is 'x'"),
         ("x,2,3\n4,5,6", "row 1, column 1 (line 1) is 'x'"),
         ("r,x,y,3\ns,4,5,6", "row 1, column 1 (line 1) is 'x'"),

@@ -87,12 +87,10 @@ def _width_without_notes(rows: list[Row]) -> int | None:
     """Where the table's payoffs end, or `None` if the rows do not show it."""
     ends = [_end_of_payoffs(row) for row in rows[-_SAMPLED_ROWS:]]
     counts = Counter(end for end in ends if end > 0)
-    if not counts:
-        return None
     # An end that only one row has may be a title's, unless that row is the last or the only one.
     credible = [end for end, count in counts.items() if count > 1 or end == ends[-1] or len(counts) == 1]
     # The longest is taken, so that a word among a column of payoffs stays a faulty cell.
-    return max(credible)
+    return max(credible, default=None)
 
 
 def _end_of_payoffs(row: Row) -> int:
