@@ -29,6 +29,7 @@ from fogda_torch.games._files import limits, payoff_file
         ('NFG 1 R "" { "a" "b" } { 2 1 } 3 3 0 5', "not zero-sum"),
         ('NFG 1 R "" { "a" "b" "c" } { 1 1 1 } 0 0 0', "3 players"),
         ('NFG 1 R "" { "a" "b" } { 2 2 } 1 -1 0', "not a whole .nfg"),
+        ('NFG 1 R "" { "a" "b" } { { { "U" } } { "L" } } 1 -1', "not a whole .nfg"),
         ('EFG 2 R "" { "a" "b" }', "game tree"),
         ("%%MatrixMarket matrix array real general\n2 2\n1\n2\n3\n4", "Matrix Market"),
         ("[[[1,2],[3,4]],[[5,6],[7,8]]]", "row "),

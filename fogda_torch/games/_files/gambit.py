@@ -32,7 +32,7 @@ _HEADER_TOKENS = 3  # NFG 1 R
 
 # A token, or a list of items that stood in braces. An item of the wrong kind raises one of these where it is used.
 Item = Any
-_MALFORMED = (ValueError, TypeError, LookupError, ArithmeticError, RecursionError)
+_MALFORMED = (ValueError, TypeError, AttributeError, LookupError, ArithmeticError, RecursionError)
 
 
 def read(text: str) -> Payoffs:
