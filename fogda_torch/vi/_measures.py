@@ -163,11 +163,13 @@ def _onto_ball_and_set(x: Tensor, center: Tensor, radius: float, P: Map) -> Tens
     nearest = P(x)
     if (nearest - center).norm() <= radius:
         return nearest
+    distance = (x - center).norm().item()
+    # A center that is feasible only up to rounding may itself be projected out of a tiny ball.
+    if radius == 0 or distance == 0:
+        return P(center)
     # P does not lengthen distances, so this t is inside.
-    inside = radius / (x - center).norm().item()
+    inside = radius / distance
     outside = 1.0
-    if radius == 0:
-        return P(center.lerp(x, inside))
     for _ in range(_BISECTIONS):
         t = math.sqrt(inside * outside)
         if (P(center.lerp(x, t)) - center).norm() <= radius:

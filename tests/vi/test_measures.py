@@ -65,6 +65,12 @@ def test_restricted_gap_of_an_affine_operator_matches_a_general_solver(radius):
     assert gap == pytest.approx(-best.fun, abs=1e-6)
 
 
+def test_restricted_gap_of_radius_zero_is_the_value_at_a_center_that_is_feasible_up_to_rounding():
+    center = Z0 * (1 + 1e-15)
+    gap = restricted_gap(GAME.operator, Z, center, 0, GAME.constraint)
+    assert gap == pytest.approx(F(center) @ (Z - center))
+
+
 def test_an_infeasible_center_is_refused():
     with pytest.raises(ValueError, match="feasible"):
         restricted_gap(GAME.operator, Z, Z + 1, 1, GAME.constraint)
