@@ -20,36 +20,17 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
-from fogda_torch._common.checks import InputError, whole
+from fogda_torch._common.checks import InputError
 from fogda_torch.cli._arguments import CONFIGS, prepared, quoted
 from fogda_torch.cli._config_files import let_hydra_read_any_encoding, read_text, read_yaml
 from fogda_torch.cli._errors import complain, install_hint, plain_errors
 from fogda_torch.cli._job import check_parts, run_job
 from fogda_torch.cli._plan import GROUPS, Job, Request, plan
+from fogda_torch.cli._resolvers import register_resolvers
 from fogda_torch.runs.internal import flattened, unknown_setting
 
-# What the presets need to follow the run's length and data.
-OmegaConf.register_new_resolver("fogda.equals", lambda a, b: a == b, replace=True)
-OmegaConf.register_new_resolver("fogda.part", lambda steps, parts: max(1, round(_length(steps) / parts)), replace=True)
-
-
-def _length(iterations: object) -> int:
-    return whole("iterations", iterations)
-
-
-def _decay(iterations: object, spans: float, period: object = 1) -> float:
-    """That of an EMA which is updated once in `period` iterations, and whose memory fits `spans` times in the run."""
-    updates = max(_length(iterations) // whole("optimizer.lookahead_k", period), 1)
-    return max(0, 1 - spans / updates)
-
-
-def _if_narrow(model: str, width: object, narrow: float, other: float) -> float:
-    """`narrow` for built-in networks of a generator's width up to 32, and `other` for all else."""
-    return narrow if model != "custom" and whole("model.g_width", width) <= 32 else other
-
-
-OmegaConf.register_new_resolver("fogda.decay", _decay, replace=True)
-OmegaConf.register_new_resolver("fogda.if_narrow", _if_narrow, replace=True)
+# This is done on import, since a sweep's workers import this module and call only `_task`.
+register_resolvers()
 
 
 def run() -> None:

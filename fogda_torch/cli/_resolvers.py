@@ -1,0 +1,37 @@
+"""The `${fogda.…}` functions of the config files, with which a preset follows the run's length and data."""
+
+from omegaconf import OmegaConf
+
+from fogda_torch._common.checks import whole
+
+
+def register_resolvers() -> None:
+    """Make the functions known to OmegaConf. It may be called more than once."""
+    OmegaConf.register_new_resolver("fogda.equals", _equals, replace=True)
+    OmegaConf.register_new_resolver("fogda.part", _part, replace=True)
+    OmegaConf.register_new_resolver("fogda.decay", _decay, replace=True)
+    OmegaConf.register_new_resolver("fogda.if_narrow", _if_narrow, replace=True)
+
+
+def _equals(a: object, b: object) -> bool:
+    return a == b
+
+
+def _part(iterations: object, parts: float) -> int:
+    """The iterations in one of so many equal parts of the run, and at least one."""
+    return max(1, round(_length(iterations) / parts))
+
+
+def _decay(iterations: object, spans: float, period: object = 1) -> float:
+    """That of an EMA which is updated once in `period` iterations, and whose memory fits `spans` times in the run."""
+    updates = max(_length(iterations) // whole("optimizer.lookahead_k", period), 1)
+    return max(0, 1 - spans / updates)
+
+
+def _if_narrow(model: str, width: object, narrow: float, other: float) -> float:
+    """`narrow` for built-in networks of a generator's width up to 32, and `other` for all else."""
+    return narrow if model != "custom" and whole("model.g_width", width) <= 32 else other
+
+
+def _length(iterations: object) -> int:
+    return whole("iterations", iterations)
