@@ -7,56 +7,65 @@ import torch
 
 from fogda_torch._common.checks import InputError
 from fogda_torch._common.devices import default_device, why_unusable
-from fogda_torch.check import _machine, _training
+from fogda_torch.check import _iterations, _machine, _resume
 from fogda_torch.check._cost import Cost
 from fogda_torch.check._optimizers import optimizer_checks
-from fogda_torch.check._results import Finding, guarded
+from fogda_torch.check._results import Check, Finding, guarded
 from fogda_torch.check._scores import Scores
 from fogda_torch.runs.internal import Settings, check_names
 
 
 def run_checks(
-    settings: Settings, defaults: Settings, device_name: str | None, scores: bool, announce: Callable[[str], None]
+    settings: Settings, defaults: Settings, device_name: str | None, with_scores: bool, announce: Callable[[str], None]
 ) -> Iterator[tuple[str, Finding]]:
-    """Each check's name and finding, as soon as it is known.
+    """Carry out the checks, and yield each one's name and finding as soon as it is known.
 
     Args:
-        settings: those of the run whose cost is asked for.
-        defaults: those of the paper's run, from which the small trial runs are made.
-        announce: is told each check's name before it starts, with its place among all.
+        settings: Those of the run whose cost is asked for.
+        defaults: Those of the paper's run, from which the small trial runs are made.
+        device_name: The device to check. By default it is the first that the run would take.
+        with_scores: Whether to check FID and IS too, which may download their data and weights.
+        announce: It is told each check's name before the check starts, with its place among all.
     """
     check_names(settings)
     accelerator = settings.trainer.get("accelerator", "auto")
-    device = _device(device_name, accelerator, settings.trainer.get("devices"))
+    if device_name is None:
+        device = _device(_first_device_name(accelerator, settings.trainer.get("devices")))
+    else:
+        device = _device(device_name)
     is_default = device_name is None and accelerator == "auto"
 
-    checks: list[tuple[str, Callable[[], Finding]]] = [
-        ("versions", _machine.versions),
-        ("device", partial(_machine.describe, device, is_default)),
+    checks = [
+        Check("versions", _machine.versions),
+        Check("device", partial(_machine.describe, device, is_default)),
     ]
     if why_unusable(device):
-        checks.append(("the rest", lambda: Finding("it needs a device that works; try --device cpu", "skipped")))
+        checks.append(Check("the rest", lambda: Finding("it needs a device that works; try --device cpu", "skipped")))
     else:
         checks += optimizer_checks(device)
-        checks.append(("iterations", partial(_training.iterations, defaults, device)))
-        checks.append(("save and resume", partial(_training.resume, defaults, device)))
+        checks.append(Check("iterations", partial(_iterations.compare_with_float64, defaults, device)))
+        checks.append(Check("save and resume", partial(_resume.compare_with_unbroken, defaults, device)))
         checks += Cost(settings, device).checks()
-        if scores:
+        if with_scores:
             checks += Scores(settings, device).checks()
 
-    for number, (name, check) in enumerate(checks, 1):
-        announce(f"[{number}/{len(checks)}] {name}")
-        yield name, guarded(check)
+    for number, check in enumerate(checks, 1):
+        announce(f"[{number}/{len(checks)}] {check.name}")
+        yield check.name, guarded(check.find)
 
 
-def _device(name: str | None, accelerator: str, devices: object) -> torch.device:
-    """`--device`, or else the first that `train.py` would take."""
-    if name is None:
-        name = str(default_device().type if accelerator == "auto" else accelerator)
-        if name == "gpu":
-            name = "mps" if torch.backends.mps.is_available() else "cuda"
-        if name == "cuda" and isinstance(devices, list) and devices:
-            name = f"cuda:{devices[0]}"
+def _first_device_name(accelerator: str, devices: object) -> str:
+    """The first device that Lightning takes for these values of `trainer.accelerator` and `trainer.devices`."""
+    kind = default_device().type if accelerator == "auto" else str(accelerator)
+    if kind == "gpu":
+        kind = "mps" if torch.backends.mps.is_available() else "cuda"
+    if kind == "cuda" and isinstance(devices, list) and devices:
+        return f"cuda:{devices[0]}"
+    return kind
+
+
+def _device(name: str) -> torch.device:
+    """The device of that name. A bare `cuda` is the first card."""
     try:
         device = torch.device(name)
     except RuntimeError:

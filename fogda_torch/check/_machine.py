@@ -1,4 +1,4 @@
-"""The versions and the device."""
+"""The checks that describe this machine: the versions that it has, and its device."""
 
 import math
 import platform
@@ -13,6 +13,9 @@ from fogda_torch._common.devices import nvidia_cards, unseen_card, uses_tf32, wh
 from fogda_torch._common.memory import host_memory
 from fogda_torch.check._results import Finding
 from fogda_torch.gan.internal import pl
+
+GIBIBYTE = 2**30
+_BFLOAT16_FEATURES = ("avx512_bf16", "amx_bf16", "bf16")  # as Linux names them, on x86 and on ARM
 
 
 def versions() -> Finding:
@@ -30,30 +33,53 @@ def versions() -> Finding:
 
 
 def describe(device: torch.device, is_default: bool) -> Finding:
-    """`is_default` says that nobody chose the device, so that a card which torch overlooks is a fault."""
-    fault = why_unusable(device) or (unseen_card() if is_default else None)
+    """Say what the device is, or why torch cannot use it.
+
+    `is_default` says that nobody chose the device, so that a card which torch overlooks is a fault.
+    """
+    fault = why_unusable(device)
+    if not fault and is_default:
+        fault = unseen_card()
     if fault:
         return Finding(fault, "failed")
-    if device.type != "cuda":
-        memory = host_memory()
-        parts = [str(device), _cpu_field("model name") or platform.machine(), f"{torch.get_num_threads()} threads"]
-    else:
-        card = torch.cuda.get_device_properties(device)
+
+    if device.type == "cuda":
         free, memory = torch.cuda.mem_get_info(device)
-        parts = [str(device), card.name, f"sm_{card.major}{card.minor}", f"CUDA {torch.version.cuda}"]
-        parts.append(f"cuDNN {torch.backends.cudnn.version()}")
-        parts += [f"driver {line.rpartition(', ')[2]}" for line in nvidia_cards()[:1]]
-        parts += ["TF32 in training" if uses_tf32(device) else "no TF32", f"{free / 2**30:.1f} GiB free"]
+        parts = [str(device), *_card_facts(device), f"{free / GIBIBYTE:.1f} GiB free"]
+        return _with_memory(parts, device, memory)
+    processor = _cpu_field("model name") or platform.machine()
+    parts = [str(device), processor, f"{torch.get_num_threads()} threads"]
+    return _with_memory(parts, device, host_memory())
+
+
+def _card_facts(device: torch.device) -> list[str]:
+    card = torch.cuda.get_device_properties(device)
+    facts = [
+        card.name,
+        f"sm_{card.major}{card.minor}",
+        f"CUDA {torch.version.cuda}",
+        f"cuDNN {torch.backends.cudnn.version()}",
+    ]
+    listed = nvidia_cards()
+    if listed:
+        _, _, driver = listed[0].rpartition(", ")
+        facts.append(f"driver {driver}")
+    facts.append("TF32 in training" if uses_tf32(device) else "no TF32")
+    return facts
+
+
+def _with_memory(parts: list[str], device: torch.device, memory: float) -> Finding:
+    """The device's line, which ends in its bytes of `memory` where those are known."""
     if math.isfinite(memory):
-        parts.append(f"{memory / 2**30:.1f} GiB of memory")
+        parts = [*parts, f"{memory / GIBIBYTE:.1f} GiB of memory"]
     return Finding(", ".join(parts), figures={"device": str(device), "memory": memory})
 
 
 def precisions(device: torch.device) -> list[str]:
-    """Those that the device has instructions for."""
+    """The values of `trainer.precision` that the device has instructions for."""
     if device.type == "cpu":
         features = f"{_cpu_field('flags')} {_cpu_field('Features')}".split()
-        has_bfloat16 = not {"avx512_bf16", "amx_bf16", "bf16"}.isdisjoint(features)
+        has_bfloat16 = any(feature in features for feature in _BFLOAT16_FEATURES)
         return ["32-true", "bf16-mixed"] if has_bfloat16 else ["32-true"]
     if device.type == "cuda" and not torch.cuda.is_bf16_supported(including_emulation=False):
         return ["32-true", "16-mixed"]
@@ -61,6 +87,7 @@ def precisions(device: torch.device) -> list[str]:
 
 
 def _cpu_field(name: str) -> str:
+    """What Linux says of the processor under that name. It is empty elsewhere."""
     with suppress(OSError):
         for line in Path("/proc/cpuinfo").read_text().splitlines():
             key, _, value = line.partition(":")

@@ -1,10 +1,10 @@
-"""The result of one check."""
+"""What a check is, what it finds, and how it is kept from stopping the others."""
 
 import gc
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import torch
 
@@ -23,25 +23,38 @@ class Finding:
     figures: dict[str, Any] = field(default_factory=dict)
 
 
+class Check(NamedTuple):
+    """One line of `fogda check`, before it is carried out."""
+
+    name: str
+    find: Callable[[], Finding]
+
+
 def within(error: float, limit: float, what: str) -> Finding:
-    """NaN fails."""
-    figures = {"error": error, "limit": limit}
-    return Finding(f"{what} by {error:.1e} (limit {limit:.0e})", "ok" if error <= limit else "failed", figures)
+    """The finding that `what` differs by `error`. It fails if that is over the limit, or NaN."""
+    status: Status = "ok" if error <= limit else "failed"
+    return Finding(f"{what} by {error:.1e} (limit {limit:.0e})", status, {"error": error, "limit": limit})
 
 
-def guarded(check: Callable[[], Finding]) -> Finding:
-    """Whatever goes wrong becomes the check's own line, and leaves the memory to the next."""
+def guarded(find: Callable[[], Finding]) -> Finding:
+    """Carry out a check. Whatever goes wrong becomes its own line, and its memory is freed for the next."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return check()
+            return find()
     except Exception as error:
-        first_line = (str(error).strip().splitlines() or [""])[0]
-        if is_out_of_memory(error):
-            return Finding("there is not enough memory; raise accumulate, or lower batch_size", "failed")
-        is_ours = isinstance(error, InputError | Diverged)
-        return Finding(first_line if is_ours else f"{type(error).__name__}: {first_line}", "failed")
+        return Finding(_described(error), "failed")
     finally:
         gc.collect()
         if torch.cuda.is_initialized():
             torch.cuda.empty_cache()
+
+
+def _described(error: Exception) -> str:
+    if is_out_of_memory(error):
+        return "there is not enough memory; raise accumulate, or lower batch_size"
+    lines = str(error).strip().splitlines()
+    first_line = lines[0] if lines else ""
+    if isinstance(error, InputError | Diverged):
+        return first_line
+    return f"{type(error).__name__}: {first_line}"

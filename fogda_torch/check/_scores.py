@@ -1,8 +1,8 @@
-"""Our Inception scores, against a published value and against torch-fidelity's own code."""
+"""The checks of our Inception scores, against a published value and against torch-fidelity's own code."""
 
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import nullcontext
 from functools import cached_property
 from pathlib import Path
@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 from fogda_torch._common.devices import full_float32
 from fogda_torch._disk.storage import serialised
-from fogda_torch.check._results import Finding
+from fogda_torch.check._results import Check, Finding
 from fogda_torch.data.internal import as_tensor, load_data
 from fogda_torch.metrics.internal import Scorer, pretrained
 from fogda_torch.runs.internal import Settings
@@ -24,19 +24,23 @@ from fogda_torch.runs.internal import Settings
 PUBLISHED_IS = 11.237
 _IS_LIMIT = 0.01
 _COMPARED = 1000  # images in each of two sets
-_RELATIVE_LIMIT = 1e-3
+_RELATIVE_LIMIT = 1e-3  # between our scores of those and torch-fidelity's
+_SECONDS_BEFORE_A_BAR = 3
 
 
 class Scores:
-    """`data.path` and `metrics.weights` may name copies or mirrors of CIFAR-10 and of the Inception weights."""
+    """The two checks of `--scores`, which share CIFAR-10 and the Inception network.
+
+    `data.path` and `metrics.weights` may name copies or mirrors of those.
+    """
 
     def __init__(self, settings: Settings, device: torch.device) -> None:
         self._settings = settings
         self._device = device
 
-    def checks(self) -> Iterator[tuple[str, Callable[[], Finding]]]:
-        yield "published IS", self._published
-        yield "torch-fidelity", self._against_torch_fidelity
+    def checks(self) -> Iterator[Check]:
+        yield Check("published IS", self._against_published)
+        yield Check("torch-fidelity", self._against_torch_fidelity)
 
     @cached_property
     def _extractor(self) -> nn.Module:
@@ -45,17 +49,19 @@ class Scores:
     @cached_property
     def _images(self) -> Tensor:
         data = self._settings.data
-        return as_tensor(load_data("cifar10", data.path if data.name == "cifar10" else None).pixels)
+        path = data.path if data.name == "cifar10" else None
+        return as_tensor(load_data("cifar10", path).pixels)
 
     def _ours(self, fake: Tensor, real: Tensor) -> dict[str, float]:
         batch_size = self._settings.metrics.batch_size
         scorer = Scorer("inception", self._extractor, self._device, batch_size)
         scorer.compare_with(real, use_cache=False)
-        with tqdm(total=len(fake), unit=" images", delay=3, leave=False, file=sys.stderr) as bar:
+        with tqdm(total=len(fake), unit=" images", delay=_SECONDS_BEFORE_A_BAR, leave=False, file=sys.stderr) as bar:
             return scorer.score(len(fake), lambda part: fake[part], between_batches=lambda: _advance(bar, batch_size))
 
-    def _published(self) -> Finding:
-        found = self._ours(self._images, self._images[:2])["is"]
+    def _against_published(self) -> Finding:
+        # IS does not depend on the real images, but the scorer needs two for a covariance.
+        found = self._ours(self._images, real=self._images[:2])["is"]
         text = f"CIFAR-10's training images have {found:.3f}, and torch-fidelity publishes {PUBLISHED_IS}"
         is_close = abs(found - PUBLISHED_IS) <= _IS_LIMIT
         return Finding(text, "ok" if is_close else "failed", {"is": found, "published": PUBLISHED_IS})
@@ -99,6 +105,8 @@ def _advance(bar: tqdm, count: int) -> None:
 
 
 class _Images(Dataset[Tensor]):
+    """A stack of images, in the form that torch-fidelity takes."""
+
     def __init__(self, images: Tensor) -> None:
         self._images = images
 

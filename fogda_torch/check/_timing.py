@@ -1,18 +1,15 @@
 """The seconds and the memory of an iteration, from the parts that `train.py` runs, on random images."""
 
-import re
 import statistics
 import time
-from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
 
 import torch
 
 from fogda_torch._common.devices import wait_for
 from fogda_torch._common.seeding import CPU
-from fogda_torch.check._training import random_images
+from fogda_torch.check._peak_memory import peak_memory, reset_peak_memory
+from fogda_torch.check._trials import random_images
 from fogda_torch.data.internal import Batches, as_tensor
 from fogda_torch.gan import GAN, Averaging
 from fogda_torch.gan.internal import pl
@@ -26,55 +23,69 @@ _MOST_ITERATIONS = 300
 _SECONDS = 5.0  # that a timing aims at
 _LONGEST_ITERATION = 5.0  # seconds; a slower one is timed on a smaller batch
 _SMALLEST_BATCH = 8
+_BATCH_GROWTH = 4  # from one batch that is tried to the next
 
 
 @dataclass
 class Timing:
-    seconds: float  # an iteration, at the batch that was timed
-    iterations: int
+    """What a short stretch of training has cost."""
+
+    seconds: float  # of an iteration
+    iterations: int  # that were timed
     warm_up: float  # seconds that the first iterations took beyond that
     peak_memory: int | None  # bytes
 
 
 def new_gan(settings: Settings) -> GAN:
+    """The module that a run with these settings would train, built without its data."""
     labels = torch.arange(CLASSES, device=CPU)
     return assemble(settings, labels, CLASSES if settings.conditional else 0, saved=None, ranks=1)
 
 
 def time_iterations(settings: Settings, device: torch.device, seconds: float | None = None) -> Timing:
+    """Train for about `seconds`, after a warm-up, and time it."""
     settings = settings.changed({"iterations": _WARM_UP + _MOST_ITERATIONS})
-    images = as_tensor(random_images(settings.batch_size, settings.data.size))
-    labels = torch.arange(len(images), device=CPU) % CLASSES if settings.conditional else None
-    numbers = range(settings.iterations * settings.d_steps)
-    batches = Batches(
-        images,
-        labels,
-        len(images),
-        0,
-        numbers,
-        device,
-        parts=settings.accumulate,
-        sample_range=settings.black_and_white,
-    )
+    batches = _random_batches(settings, device)
     gan = new_gan(settings)
     trainer = build_trainer(settings, in_sweep=False)
     stopwatch = _Stopwatch(device, _SECONDS if seconds is None else seconds)
     trainer.callbacks += [Averaging(settings.ema_decay), stopwatch]  # type: ignore[attr-defined]
-    _reset_peak_memory(device)
+    reset_peak_memory(device)
     trainer.fit(gan, batches)
 
-    each = statistics.mean(stopwatch.laps[_WARM_UP:])
-    warm_up = max(sum(stopwatch.laps[:_WARM_UP]) - _WARM_UP * each, 0)
-    return Timing(each, len(stopwatch.laps) - _WARM_UP, warm_up, _peak_memory(device))
+    first_laps = stopwatch.laps[:_WARM_UP]
+    timed_laps = stopwatch.laps[_WARM_UP:]
+    each = statistics.mean(timed_laps)
+    warm_up = max(sum(first_laps) - _WARM_UP * each, 0)
+    return Timing(each, len(timed_laps), warm_up, peak_memory(device))
+
+
+def _random_batches(settings: Settings, device: torch.device) -> Batches:
+    images = as_tensor(random_images(settings.batch_size, settings.data.size))
+    labels = None
+    if settings.conditional:
+        labels = torch.arange(len(images), device=CPU) % CLASSES
+    return Batches(
+        images,
+        labels,
+        batch_size=len(images),
+        seed=0,
+        numbers=range(settings.iterations * settings.d_steps),
+        device=device,
+        parts=settings.accumulate,
+        sample_range=settings.black_and_white,
+    )
 
 
 def batch_to_time(settings: Settings, device: torch.device) -> int:
-    """The whole batch, or on a slow device a smaller one. A user's generator may take no other size than its own."""
+    """The size of batch to time: the run's own, or on a slow device a smaller one."""
+    if settings.model.name == "custom":
+        return settings.batch_size  # a user's generator may take no other size than its own
+    eager = settings.changed({"compile": False})
     size = _SMALLEST_BATCH * settings.accumulate
-    plain = settings.changed({"compile": False})
-    while size < settings.batch_size and settings.model.name != "custom":
-        larger = min(4 * size, settings.batch_size)
-        seconds = time_iterations(plain.changed({"batch_size": size}), device, seconds=0).seconds
+    while size < settings.batch_size:
+        larger = min(_BATCH_GROWTH * size, settings.batch_size)
+        seconds = time_iterations(eager.changed({"batch_size": size}), device, seconds=0).seconds
         if seconds * larger / size > _LONGEST_ITERATION:
             return size
         size = larger
@@ -88,41 +99,28 @@ class _Stopwatch(pl.Callback):
         self.laps: list[float] = []
         self._device = device
         self._seconds = seconds
-        self._last = 0.0
+        self._lap_start = 0.0
 
-    def on_train_start(self, *_: Any) -> None:
-        self._last = time.perf_counter()
+    def on_train_start(self, *_: object) -> None:
+        self._lap_start = time.perf_counter()
 
-    def on_train_batch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule, *_: object) -> None:
         if not pl_module.between_iterations:
             return
+        is_last = self._has_enough()
         # As in a run, the host may get ahead of the device. It waits only at the two ends of what is timed.
-        timed = self.laps[_WARM_UP:]
-        is_last = len(timed) + 1 >= _MOST_ITERATIONS or (
-            len(timed) + 1 >= _FEWEST_ITERATIONS and sum(timed) + time.perf_counter() - self._last >= self._seconds
-        )
         if is_last or len(self.laps) < _WARM_UP:
             wait_for(self._device)
         now = time.perf_counter()
-        self.laps.append(now - self._last)
-        self._last = now
+        self.laps.append(now - self._lap_start)
+        self._lap_start = now
         trainer.should_stop = is_last
 
-
-def _reset_peak_memory(device: torch.device) -> None:
-    if device.type == "cuda":
-        torch.cuda.reset_peak_memory_stats(device)
-    elif device.type == "cpu":
-        with suppress(OSError):
-            Path("/proc/self/clear_refs").write_text("5")  # Linux's way to reset a process's peak
-
-
-def _peak_memory(device: torch.device) -> int | None:
-    """What torch has reserved on a card, or all that the process holds on a CPU under Linux."""
-    if device.type == "cuda":
-        return torch.cuda.max_memory_reserved(device)
-    with suppress(OSError):
-        found = re.search(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())
-        if found and device.type == "cpu":
-            return int(found[1]) * 1024
-    return None
+    def _has_enough(self) -> bool:
+        """Whether the timing is long enough, with the lap that is just ending."""
+        timed_laps = self.laps[_WARM_UP:]
+        count = len(timed_laps) + 1
+        if count >= _MOST_ITERATIONS:
+            return True
+        elapsed = sum(timed_laps) + time.perf_counter() - self._lap_start
+        return count >= _FEWEST_ITERATIONS and elapsed >= self._seconds

@@ -9,8 +9,9 @@ import torch.nn.functional as F
 from torch_fidelity.defaults import DEFAULTS
 from torchvision.datasets import CIFAR10
 
-from fogda_torch.check import _checks, _cost, _scores, _timing, _training
+from fogda_torch.check import _checks, _cost, _iterations, _resume, _scores, _timing
 from fogda_torch.check._results import Finding
+from fogda_torch.check._scoring_time import ScoringTime
 from fogda_torch.check._timing import Timing
 from fogda_torch.cli._hydra import planned_job
 from fogda_torch.metrics import _measures, _scorer
@@ -32,9 +33,9 @@ def check(fogda, monkeypatch, tmp_path):
     def run(*arguments, parts=("arithmetic", "resume", "cost"), status=0):
         if "arithmetic" not in parts:
             monkeypatch.setattr(_checks, "optimizer_checks", lambda _: [])
-            monkeypatch.setattr(_training, "iterations", lambda *_: Finding(""))
+            monkeypatch.setattr(_iterations, "compare_with_float64", lambda *_: Finding(""))
         if "resume" not in parts:
-            monkeypatch.setattr(_training, "resume", lambda *_: Finding(""))
+            monkeypatch.setattr(_resume, "compare_with_unbroken", lambda *_: Finding(""))
         if "cost" not in parts:
             monkeypatch.setattr(_cost.Cost, "checks", lambda _: [])
         result = fogda("check", *SMALL, "--json", *arguments, status=status)
@@ -53,17 +54,24 @@ def failed(checks):
 def test_it_passes_on_the_cpu_and_writes_nothing(check, fogda, tmp_path, monkeypatch):
     monkeypatch.setenv("FOGDA_CACHE", str(tmp_path / "cache"))
     result = fogda("check", "--device", "cpu", *SMALL)
-    lines = result.out.splitlines()
+    *lines, _blank, settings, verdict = result.out.splitlines()
     assert lines[0].startswith("ok      versions")
-    assert {line.split()[0] for line in lines[:-3]} == {"ok"}
-    assert lines[-1] == "No check failed."
-    assert f"[1/{len(lines) - 3}] versions" in result.err
+    assert {line.split()[0] for line in lines} == {"ok"}
+    assert settings == f"Settings: {' '.join(SMALL)}"
+    assert verdict == "No check failed."
+    assert f"[1/{len(lines)}] versions" in result.err
     assert list(tmp_path.iterdir()) == []
 
 
 def test_a_wrong_convolution_fails_its_own_line(check, monkeypatch):
     usual = F.conv_transpose2d
-    monkeypatch.setattr(F, "conv_transpose2d", lambda x, *a, **k: usual(x if x.itemsize == 8 else x.flip(3), *a, **k))
+
+    def wrong_but_in_float64(x, *arguments, **options):
+        if x.dtype != torch.float64:
+            x = x.flip(3)
+        return usual(x, *arguments, **options)
+
+    monkeypatch.setattr(F, "conv_transpose2d", wrong_but_in_float64)
     assert failed(check(parts=["arithmetic"], status=1)) == ["iterations"]
 
 
@@ -95,24 +103,29 @@ def timings(monkeypatch):
     """An iteration takes 1 ms a sample, half of that in bf16, and half again compiled, which takes 100 s."""
 
     def timed(settings, device, seconds=None):
-        each = (
-            settings.batch_size / 1000 / (1 + (settings.trainer["precision"] == "bf16-mixed")) / (1 + settings.compile)
-        )
-        return Timing(each, 2, 100.0 * settings.compile, 2**30)
+        each = settings.batch_size / 1000
+        if settings.trainer["precision"] == "bf16-mixed":
+            each /= 2
+        if settings.compile:
+            return Timing(each / 2, iterations=2, warm_up=100.0, peak_memory=2**30)
+        return Timing(each, iterations=2, warm_up=0.0, peak_memory=2**30)
 
     monkeypatch.setattr(_cost, "precisions", lambda _: ["32-true", "bf16-mixed"])
-    monkeypatch.setattr(_cost, "_seconds", lambda *_: 0.0)
-    monkeypatch.setattr(_cost.Cost, "_time_scorer", lambda *_: (1.0, 0.1))
+    monkeypatch.setattr(_cost, "seconds_of", lambda *_: 0.0)
+    monkeypatch.setattr(_cost, "time_scorer", lambda *_: ScoringTime(fixed=1.0, per_sample=0.1))
     fake = mock.Mock(side_effect=timed)
     monkeypatch.setattr(_cost, "time_iterations", fake)
     monkeypatch.setattr(_timing, "time_iterations", fake)
     return fake
 
 
-@pytest.mark.parametrize(("iterations", "compile"), [(25_000, "false"), (500_000, "true")])
-def test_the_prediction_adds_scoring_and_compiles_only_where_that_pays(check, timings, iterations, compile):
+@pytest.mark.parametrize(("iterations", "times_scored", "compile"), [(25_000, 3, "false"), (500_000, 50, "true")])
+def test_the_prediction_adds_scoring_and_compiles_only_where_that_pays(
+    check, timings, iterations, times_scored, compile
+):
     found = check(f"iterations={iterations}", "optimizer=lagda", parts=["cost"])
-    scorings = 1 + 4 * {25_000: 3, 500_000: 50}[iterations]  # four kinds of weights, and the start once
+    scorings = 1 + 4 * times_scored  # four kinds of weights, and the start once
+    assert found["scoring"]["count"] == scorings
     assert found["the run"]["seconds"] == pytest.approx(iterations * 0.008 + scorings * (1 + 0.1 * 20))
     assert found["fastest flags"]["flags"] == f"trainer.precision=bf16-mixed compile={compile}"
 
@@ -144,10 +157,11 @@ def test_scores_with_stand_in_files(check, cifar, seeded_inception, monkeypatch)
     """The stand-ins' IS is not CIFAR-10's, so the published value is the planted fault, and then their own is given."""
     monkeypatch.setattr(_measures, "IS_SPLITS", 2)
     monkeypatch.setitem(DEFAULTS, "isc_splits", 2)
+
     # The eigenvalues of a 2,048-square matrix take many seconds, and tests/metrics holds this part to torch-fidelity.
-    stand_in = mock.Mock(
-        side_effect=lambda a, b, *_, **__: {"frechet_inception_distance": float(abs(a["mu"] - b["mu"]).sum())}
-    )
+    def stand_in(first, second, *_, **__):
+        return {"frechet_inception_distance": float(abs(first["mu"] - second["mu"]).sum())}
+
     monkeypatch.setattr(_measures, "fid_statistics_to_metric", stand_in)
     monkeypatch.setattr("torch_fidelity.metrics.fid_statistics_to_metric", stand_in)
     with served(cifar) as data, served(seeded_inception.parent) as weights:
