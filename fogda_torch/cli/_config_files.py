@@ -1,19 +1,24 @@
-"""Settings files, in the encodings that editors and shells save them in."""
+"""Where our config files lie, and how any such file is read, in the encodings that editors and shells save."""
 
 import codecs
 import io
 from pathlib import Path
 from typing import Any
 
-from hydra._internal.core_plugins import file_config_source
-from hydra._internal.sources_registry import SourcesRegistry
-from hydra.plugins.config_source import ConfigResult
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from fogda_torch._common.checks import InputError
+from fogda_torch.runs.internal import flattened
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel carries the checkout's configs/ inside the package.
+CONFIGS = _PACKAGE / "_configs" if (_PACKAGE / "_configs").is_dir() else _PACKAGE.parent / "configs"
+
+# For each config group that describes a run, the setting that records which of its options was chosen.
+NAME_KEYS = {group: f"{group}.name" for group in ("optimizer", "loss", "data", "model", "metrics")}
 
 # UTF-32's marks begin like UTF-16's, and so come first.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -22,7 +27,18 @@ _MARKS = {
 }
 
 
+def config_groups() -> list[str]:
+    """The names of all our config groups, such as `optimizer` and `experiment`."""
+    return [child.name for child in CONFIGS.iterdir() if child.is_dir()]
+
+
+def default_values() -> dict[str, Any]:
+    """What our main file sets, by dotted key."""
+    return flattened(read_yaml(CONFIGS / "config.yaml"))
+
+
 def read_text(file: Path) -> str:
+    """The text of a file in any Unicode encoding."""
     content = file.read_bytes()
     encoding = _encoding_of(content)
     try:
@@ -37,45 +53,26 @@ def read_text(file: Path) -> str:
 
 
 def _encoding_of(content: bytes) -> str:
-    for mark, encoding in _MARKS.items():
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if content.startswith(mark):
             return encoding
     # YAML's own rule: a file starts with an ASCII character, whose zero byte shows UTF-16.
     if content[:1] == b"\0":
         return "utf-16-be"
-    return "utf-16-le" if content[1:2] == b"\0" else "utf-8"
+    if content[1:2] == b"\0":
+        return "utf-16-le"
+    return "utf-8"
 
 
 def read_yaml(file: Path) -> dict[str, Any]:
-    content = OmegaConf.to_container(_parsed(read_text(file), file))
+    """The settings in a file, nested as they are there, and with no `${...}` resolved."""
+    content = OmegaConf.to_container(parse_yaml(read_text(file), file))
     if not isinstance(content, dict):
         raise InputError(f"{file} must hold settings, as lines of key: value")
     return {str(key): value for key, value in content.items()}
 
 
-def _parsed(text: str, file: Path) -> Any:
+def parse_yaml(text: str, file: Path) -> DictConfig | ListConfig:
     stream = io.StringIO(text, newline=None)
     stream.name = str(file)  # for YAML's messages
     return OmegaConf.load(stream)
-
-
-def let_hydra_read_any_encoding() -> None:
-    """It reads UTF-8 alone, and after a byte-order mark it overlooks a file's `@package` line.
-
-    These are all the private parts of Hydra that we use.
-    """
-    SourcesRegistry.instance().types["file"] = FileConfigSource
-
-
-class FileConfigSource(file_config_source.FileConfigSource):
-    """It has its parent's name, since Hydra lets a source keep its place only against one of the same name."""
-
-    def load_config(self, config_path: str) -> ConfigResult:
-        file = Path(self.path, self._normalize_file_name(config_path))
-        if not file.exists():
-            return super().load_config(config_path)
-        text = read_text(file)
-        header = self._get_header_dict(text)
-        return ConfigResult(
-            config=_parsed(text, file), path=f"file://{self.path}", provider=self.provider, header=header
-        )

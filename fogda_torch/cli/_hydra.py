@@ -1,189 +1,134 @@
-"""The Hydra side of `fogda-train`. Hydra's objects go no further than this file and `_arguments`."""
+"""Where `fogda-train` hands over to Hydra, and where Hydra calls back: once before a sweep, and once for each job.
 
-import difflib
+A job goes this way:
+
+    _arguments   rewrites the command line, from which Hydra composes a config
+    _request     turns that into plain values, and notes which of them the user chose
+    _plan        checks them, and decides on the folder and on whether a run is resumed
+    _job         trains, and prints the closing lines
+"""
+
 import os
-import re
 import shutil
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.errors import HydraException, MissingConfigException
 from hydra.experimental.callback import Callback
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
-from yaml import YAMLError
+from omegaconf import DictConfig
 
 from fogda_torch._common.checks import InputError
-from fogda_torch.cli._arguments import CONFIGS, prepared, quoted
-from fogda_torch.cli._config_files import let_hydra_read_any_encoding, read_text, read_yaml
-from fogda_torch.cli._errors import complain, install_hint, plain_errors
+from fogda_torch.cli._arguments import for_hydra
+from fogda_torch.cli._config_files import CONFIGS
+from fogda_torch.cli._errors import complain, plain_errors
+from fogda_torch.cli._hydra_errors import hydra_errors_explained
+from fogda_torch.cli._hydra_private import let_hydra_read_any_encoding
 from fogda_torch.cli._job import check_parts, run_job
-from fogda_torch.cli._plan import GROUPS, Job, Request, plan
+from fogda_torch.cli._option_names import remarks_on_names
+from fogda_torch.cli._plan import Job, plan
+from fogda_torch.cli._quoting import quoted
+from fogda_torch.cli._request import parse_overrides, request_from, typed_overrides
 from fogda_torch.cli._resolvers import register_resolvers
-from fogda_torch.runs.internal import flattened, unknown_setting
 
 # This is done on import, since a sweep's workers import this module and call only `_task`.
 register_resolvers()
 
 
-def run() -> None:
+def launch() -> None:
+    """Let Hydra run the job, or the sweep, that `sys.argv` asks for."""
     # With this, Hydra hands errors on instead of printing them its own way.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     let_hydra_read_any_encoding()
-    with _explaining():
-        sys.argv[1:] = prepared(sys.argv[1:])
-        hydra.main(str(CONFIGS), "config", version_base="1.3")(_task)()
+    with hydra_errors_explained():
+        sys.argv[1:] = for_hydra(sys.argv[1:])
+        as_command = hydra.main(str(CONFIGS), "config", version_base="1.3")
+        command = as_command(_task)
+        command()
 
 
 def planned_job(arguments: list[str], config_dir: Path | None = None) -> Job:
-    """The job that `fogda-train` would run for these settings."""
+    """The job that `fogda-train` would run for these settings. `config_dir` holds the user's own config groups."""
     let_hydra_read_any_encoding()
-    with _explaining(), hydra.initialize_config_dir(str(CONFIGS), version_base="1.3"):
-        overrides = prepared(arguments)
+    with hydra_errors_explained(), hydra.initialize_config_dir(str(CONFIGS), version_base="1.3"):
+        overrides = for_hydra(arguments)
         if config_dir is not None:
             if not config_dir.is_dir():
                 raise InputError(f"--config-dir names {config_dir}, which is no folder")
-            overrides.append(f"hydra.searchpath=[{quoted(f'file://{config_dir.absolute()}')}]")
-        if any(override.is_sweep_override() for override in OverridesParser.create().parse_overrides(overrides)):
+            address = quoted(f"file://{config_dir.absolute()}")
+            overrides.append(f"hydra.searchpath=[{address}]")
+        if any(override.is_sweep_override() for override in parse_overrides(overrides)):
             raise InputError("this takes the settings of one run, so give each setting one value")
-        context = hydra.compose("config", overrides, return_hydra_config=True).hydra
-        return _planned(hydra.compose("config", overrides), context, overrides, None)
+        hydra_config = hydra.compose("config", overrides, return_hydra_config=True).hydra
+        config = hydra.compose("config", overrides)
+        return _job_for(config, hydra_config, overrides, sweep_folder=None)
 
 
 def _task(config: DictConfig) -> None:
-    context = HydraConfig.get()
-    overrides = _as_typed(context)
-    if context.mode != RunMode.MULTIRUN:
-        with plain_errors(), _explaining():
-            return run_job(_planned(config, context, overrides, None))
+    """What Hydra calls for each job. In a sweep, that may be in another process or on another machine."""
+    hydra_config = HydraConfig.get()
+    overrides = typed_overrides(hydra_config)
+    if hydra_config.mode != RunMode.MULTIRUN:
+        with plain_errors(), hydra_errors_explained():
+            run_job(_job_for(config, hydra_config, overrides, sweep_folder=None))
+        return
+
     try:
-        run_job(_planned(config, context, overrides, Path(context.runtime.output_dir)))
+        run_job(_job_for(config, hydra_config, overrides, Path(hydra_config.runtime.output_dir)))
     except Exception as error:
         # Hydra lets the other jobs finish before it raises this again, which may be days from now.
-        complain(f"job {context.job.num} failed: {error}")
+        complain(f"job {hydra_config.job.num} failed: {error}")
         raise
 
 
-def _as_typed(context: Any) -> list[str]:
-    """The command line's settings. Iterating over them would resolve each ${...} outside its config."""
-    overrides: Any = OmegaConf.to_container(context.overrides.task)
-    return overrides
-
-
-def _planned(config: DictConfig, context: Any, overrides: list[str], sweep_folder: Path | None) -> Job:
-    values: Any = OmegaConf.to_container(config, resolve=True)
-    parsed = OverridesParser.create().parse_overrides(overrides)
-    request = Request(values, [override.key_or_group for override in parsed], sweep_folder=sweep_folder)
-    # `prepared` writes a YAML file's settings with ++. Those that only repeat a default are not worth a remark.
-    defaults, flat = flattened(read_yaml(CONFIGS / "config.yaml")), flattened(values)
-    for key in (override.key_or_group for override in parsed if override.is_force_add()):
-        if values.get("resume") is None and key in defaults and flat.get(key) == defaults[key]:
-            request.given.remove(key)
-    for file in _chosen_files(context, request.given):
-        request.own_files |= CONFIGS not in file.parents
-        content = read_yaml(file)
-        is_global = "@package _global_" in read_text(file) or file.parent.name not in values
-        keys = flattened(content, "" if is_global else f"{file.parent.name}.")
-        # What a copy of the main file leaves as it was, the user has not chosen. In another file it may be an edit.
-        may_be_edit = values.get("resume") is not None and file.stem != Path(context.job.config_name).stem
-        request.from_files += [k for k, v in keys.items() if may_be_edit or k not in defaults or v != defaults[k]]
+def _job_for(config: DictConfig, hydra_config: Any, overrides: list[str], sweep_folder: Path | None) -> Job:
+    request = request_from(config, hydra_config, overrides, sweep_folder)
     job = plan(request)
     if not job.resume:
-        job.remarks += _remarks_on_names(job.settings.flat(), request.given)
+        job.remarks += remarks_on_names(job.settings.flat(), request.typed_keys)
     return job
 
 
-def _remarks_on_names(settings: dict[str, Any], given: list[str]) -> list[str]:
-    """`GROUP.name` only labels a choice, where `GROUP=NAME` makes it. Refuse or remark on a name that misleads."""
-    remarks = []
-    for group, key in GROUPS.items():
-        name = str(settings[key])
-        options = sorted(file.stem for file in (CONFIGS / group).glob("*.yaml"))
-        if group == "model" and name not in options:
-            close = difflib.get_close_matches(name.lower(), options, n=1, cutoff=0.8)
-            if close and key in given:
-                raise InputError(f"there is no model {name}; did you mean model={close[0]}?")
-            remarks.append(f"model.name={name} is none of {', '.join(options)}, so it builds the paper's ResNets")
-        elif key in given and name in options:
-            option = read_yaml(CONFIGS / group / f"{name}.yaml")
-            brought = flattened(option, "" if group in option else f"{group}.")
-            missed = [f"{k}={value}" for k, value in brought.items() if k not in given and settings[k] != value]
-            if missed:
-                remarks.append(f"{key}={name} does not bring {', '.join(missed)}; write {group}={name} for that")
-    return remarks
-
-
-def _chosen_files(context: Any, given: list[str]) -> Iterator[Path]:
-    """The user's config files that the run is composed from, and ours that the command line names."""
-    choices = {group: name for group, name in context.runtime.choices.items() if name and "hydra" not in group}
-    folders = [Path(source.path) for source in context.runtime.config_sources if source.schema == "file"]
-    for group, name in {"": context.job.config_name, **choices}.items():
-        files = (folder / group / f"{str(name).removesuffix('.yaml')}.yaml" for folder in folders)
-        if (file := next(filter(Path.is_file, files), None)) and (group in given or CONFIGS not in file.parents):
-            yield file
-
-
 class CheckSweep(Callback):
-    """Checks every swept value before the first job starts, rather than when its turn comes."""
+    """Checks every swept value before the first job starts, rather than when its turn comes.
+
+    Users' copies of config.yaml name this class with its module, so it stays here.
+    """
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
-        choices = [
-            [f"{override.get_key_element()}={value}" for value in override.sweep_string_iterator()]
-            if override.is_sweep_override()
-            else [str(override.input_line)]
-            for override in OverridesParser.create().parse_overrides(_as_typed(config.hydra))
-        ]
+        trials = _covering_each_value(typed_overrides(config.hydra))
         # Hydra turns a callback's exception into a warning; this turns it into an exit first.
-        with plain_errors(), _explaining():
+        with plain_errors(), hydra_errors_explained():
             launcher = config.hydra.launcher._target_
             if launcher.endswith("SlurmLauncher") and not shutil.which("srun"):
                 raise InputError("there is no srun here; start this on a SLURM login node, or use cluster=local")
             jobs = []
-            for position in range(max(map(len, choices), default=1)):
-                overrides = [values[min(position, len(values) - 1)] for values in choices]
-                # A value that refers to the job is known only once the job runs.
-                overrides = [override for override in overrides if "${hydra:" not in override]
+            for overrides in trials:
                 composed = hydra.compose(config.hydra.job.config_name, overrides)
-                jobs.append(_planned(composed, config.hydra, overrides, Path(os.devnull)))
+                jobs.append(_job_for(composed, config.hydra, overrides, sweep_folder=Path(os.devnull)))
             for job in jobs:
                 # On a cluster, the jobs get other devices than this process has.
-                check_parts(job, devices="submitit" not in launcher)
+                check_parts(job, with_devices="submitit" not in launcher)
 
 
-@contextmanager
-def _explaining() -> Iterator[None]:
-    try:
-        yield
-    except YAMLError as error:
-        raise InputError(f"a config file is not valid YAML: {' '.join(str(error).split())}") from None
-    except (HydraException, OmegaConfBaseException) as error:
-        raise _explained(error) from None
+def _covering_each_value(sweep: list[str]) -> list[list[str]]:
+    """The overrides of a few single jobs, among which every swept value occurs.
 
+    For `a=1,2,3 b=4,5` they are `a=1 b=4`, `a=2 b=5` and `a=3 b=5`.
+    """
+    alternatives = []
+    for override in parse_overrides(sweep):
+        if override.is_sweep_override():
+            key = override.get_key_element()
+            alternatives.append([f"{key}={value}" for value in override.sweep_string_iterator()])
+        else:
+            alternatives.append([str(override.input_line)])
 
-def _explained(error: Exception) -> InputError:
-    text = str(error)
-    if isinstance(error, MissingConfigException) and error.missing_cfg_file:
-        group, _, name = error.missing_cfg_file.rpartition("/")
-        if group == "hydra/launcher" and name.startswith(("joblib", "submitit")):
-            return InputError(f"the {name} launcher comes with the sweep extra; {install_hint('sweep')}")
-        if error.options:
-            return InputError(f"{group} must be one of {', '.join(error.options)}; got {name!r}")
-    if unknown := re.match(r"Could not override '(?!hydra)([^']+)'", text):
-        if unknown[1].startswith("trainer."):
-            from fogda_torch.runs.internal import refusal
-
-            return refusal(unknown[1].removeprefix("trainer."))
-        defaults = read_yaml(CONFIGS / "config.yaml")
-        groups = [child.name for child in CONFIGS.iterdir() if child.is_dir()]
-        return unknown_setting(unknown[1], [*flattened(defaults), *groups])
-    if text.startswith("Ambiguous value"):
-        return InputError(f"{text.splitlines()[0]}; add -m to sweep over the values")
-    reason = " ".join(line.strip() for line in text.splitlines()[:2] if not line.startswith("See http"))
-    return InputError(f"cannot read the settings (write each as key=value): {reason}")
+    trials = []
+    for position in range(max(map(len, alternatives), default=1)):
+        overrides = [values[min(position, len(values) - 1)] for values in alternatives]
+        # A value that refers to the job is known only once the job runs.
+        trials.append([override for override in overrides if "${hydra:" not in override])
+    return trials

@@ -1,82 +1,108 @@
-"""One job of `fogda-train`: from its plan to a run, and from the outcome to the closing lines."""
+"""One job of `fogda-train`: it trains as planned, prints the closing lines, and exits as the outcome asks."""
 
 import os
 import shlex
 import signal
 import warnings
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, NoReturn
 
-from fogda_torch.cli._errors import complain, printable
+from fogda_torch.cli._errors import DIVERGED, SIGNALLED, complain, printable
 from fogda_torch.cli._plan import Job
-from fogda_torch.cli._tables import print_table
+from fogda_torch.cli._printing import print_best_scores
 from fogda_torch.metrics.internal import best_scores
 from fogda_torch.runs.internal import slurm
 
 if TYPE_CHECKING:
     from fogda_torch.runs.internal import Outcome
 
-DIVERGED_STATUS = 3
+_FORGOTTEN = 0.01  # the share of the initial weights below which an EMA counts as free of them
 
 
-def check_parts(job: Job, devices: bool) -> None:
+def check_parts(job: Job, with_devices: bool) -> None:
+    """Refuse what shows only once torch is imported: an unknown name, or devices that this machine lacks."""
     from fogda_torch.runs.internal import build_trainer, check_names
 
     check_names(job.settings)
-    if devices:
+    if with_devices:
         build_trainer(job.settings, job.in_sweep)
 
 
 def run_job(job: Job) -> None:
+    """Train. A job that is stopped ends in `SystemExit`, and so does one that diverges outside a sweep."""
     for remark in job.remarks:
         warnings.warn(remark, stacklevel=1)
     # Lightning takes seconds to import, so the settings are checked first.
     from fogda_torch.runs.internal import Stopped, train
 
     try:
-        outcome = train(
-            job.settings, job.folder, job.resume, job.in_sweep, lambda line: print(printable(line), flush=True)
-        )
+        outcome = train(job.settings, job.folder, job.resume, job.in_sweep, _say)
     except OSError as error:
         if not job.folder.checkpoint_file().exists():
             raise
         advice = f"The last checkpoint is whole; {_how_to_resume(job)}"
         raise OSError(error.errno, f"{error.strerror or error}. {advice}") from error
+
     # The other ranks end quietly: Lightning kills the first rank as soon as one of them fails.
     if not outcome.first_rank:
         return
-    _summarise(job, outcome)
+    _print_closing_lines(job, outcome)
     if isinstance(outcome.cause, Stopped):
-        # submitit's handler, which is back in place, requeues the job.
-        if outcome.cause.number != signal.SIGINT and callable(handler := signal.getsignal(outcome.cause.number)):
-            handler(outcome.cause.number, None)
-        elif outcome.cause.number == getattr(signal, "SIGUSR1", None) and "SUBMITIT_EXECUTOR" not in os.environ:
-            print(end="", flush=True)  # SLURM may end the job before `scontrol` returns
-            if slurm.requeue():
-                print("The job is requeued.")
-        raise SystemExit(128 + outcome.cause.number)
+        _exit_after_signal(outcome.cause.number)
     if outcome.status == "diverged":
         complain(f"the run diverged: {outcome.cause}. Its last checkpoint is kept. Try a lower lr.")
         if not job.in_sweep:
-            raise SystemExit(DIVERGED_STATUS)
+            raise SystemExit(DIVERGED)
 
 
-def _summarise(job: Job, outcome: "Outcome") -> None:
+def _say(line: str) -> None:
+    print(printable(line), flush=True)
+
+
+def _exit_after_signal(number: int) -> NoReturn:
+    """Do what the signal was sent for, now that the run is saved."""
+    handler = signal.getsignal(number)
+    asks_to_requeue = number == getattr(signal, "SIGUSR1", None)  # Windows has no such signal
+    if number != signal.SIGINT and callable(handler):
+        # submitit's handler, which is back in place, requeues the job.
+        handler(number, None)
+    elif asks_to_requeue and "SUBMITIT_EXECUTOR" not in os.environ:
+        print(end="", flush=True)  # SLURM may end the job before `scontrol` returns
+        if slurm.requeue():
+            print("The job is requeued.")
+    raise SystemExit(SIGNALLED + number)
+
+
+def _print_closing_lines(job: Job, outcome: "Outcome") -> None:
     print(f"\nRun {outcome.status}; saved at iteration {outcome.iteration} of {job.settings.iterations}.")
-    if best := best_scores(outcome.scores):
-        kinds, metrics = (list(dict.fromkeys(column)) for column in zip(*best))
-        cells = {key: f"{score.value:.4g} at {score.iteration}" for key, score in best.items()}
-        header = ["weights", *(f"best {metric}" for metric in metrics)]
-        print_table([header, *([kind, *(cells.get((kind, metric), "") for metric in metrics)] for kind in kinds)])
-    names = sorted(child.name + "/" * child.is_dir() for child in job.folder.path.glob("[!.]*"))
-    print(f"\nFiles in {printable(job.folder.path)}: {printable(', '.join(names))}")
+    best = best_scores(outcome.scores)
+    if best:
+        print_best_scores(best)
+
+    names = ", ".join(_visible_names(job.folder.path))
+    print(f"\nFiles in {printable(job.folder.path)}: {printable(names)}")
     if outcome.status == "stopped":
         print(f"To go on, {_how_to_resume(job)}")
+
+    grid = _latest_grid(job, outcome.iteration)
+    if grid is not None:
+        title = "Latest samples, by class" if job.settings.conditional else "Latest samples"
+        print(f"{title}: {printable(grid)}")
+
+
+def _visible_names(folder: Path) -> list[str]:
+    """The names in a folder that are not hidden, with a slash after each subfolder's."""
+    return sorted(f"{child.name}/" if child.is_dir() else child.name for child in folder.glob("[!.]*"))
+
+
+def _latest_grid(job: Job, iteration: int) -> Path | None:
     # The average is the better picture once it has forgotten the initial weights.
-    kind = "ema" if job.settings.ema_decay**outcome.iteration < 0.01 else "last"
-    if grids := sorted(job.folder.grid_file(kind, 0).parent.glob(f"*-{kind}.png")):
-        print(f"Latest samples{', by class' * job.settings.conditional}: {printable(grids[-1])}")
+    kind = "ema" if job.settings.ema_decay**iteration < _FORGOTTEN else "last"
+    folder = job.folder.grid_file(kind, 0).parent
+    return max(folder.glob(f"*-{kind}.png"), default=None)
 
 
 def _how_to_resume(job: Job) -> str:
-    words = [f"{key}={value}" for key, value in {"resume": job.folder.path, **job.settings.model.classes}.items()]
+    settings = {"resume": job.folder.path, **job.settings.model.classes}
+    words = [f"{key}={value}" for key, value in settings.items()]
     return f"train again with {printable(shlex.join(words))}"

@@ -13,8 +13,13 @@ from tests.tiny_runs import assert_same_training, record, tiny
 
 @pytest.fixture
 def quick(images, monkeypatch):
+    """A function that gives the settings of a run of one iteration."""
     monkeypatch.setattr("fogda_torch.gan._sampling._CALIBRATION", (1, 4))
-    return lambda path=images, **changes: tiny(path, **{"model": "dcgan", "iterations": 1, **changes})
+
+    def settings(path=images, **changes):
+        return tiny(path, model="dcgan", iterations=1, **changes)
+
+    return settings
 
 
 def test_paths_and_flags_in_a_sweep(train, quick, images, tmp_path, monkeypatch):
@@ -24,11 +29,12 @@ def test_paths_and_flags_in_a_sweep(train, quick, images, tmp_path, monkeypatch)
         shutil.copy(images, tmp_path / name)
     first, *others = quick("cats, dogs (1)/images.npz,bären/images.npz", out_dir="~/a, b")
     train(first, "-m", *others)
-    paths = [record(tmp_path / "home/a, b" / job)["settings"]["data"]["path"] for job in "01"]
-    assert paths == [str(tmp_path / name / "images.npz") for name in ("cats, dogs (1)", "bären")]
-    assert "cats, dogs (1)/image.npz, which does not exist; did you mean images.npz?" in (
-        train("-m", *quick("cats, dogs (1)/image.npz"), status=2).err
-    )
+    sweep = tmp_path / "home/a, b"
+    assert record(sweep / "0")["settings"]["data"]["path"] == str(tmp_path / "cats, dogs (1)/images.npz")
+    assert record(sweep / "1")["settings"]["data"]["path"] == str(tmp_path / "bären/images.npz")
+
+    mistyped = train("-m", *quick("cats, dogs (1)/image.npz"), status=2)
+    assert "cats, dogs (1)/image.npz, which does not exist; did you mean images.npz?" in mistyped.err
 
 
 @pytest.mark.parametrize("flags", ["--config-path a", "-cp a -cn config", "--config-name=a/config.yaml"])
@@ -45,15 +51,18 @@ def test_the_command_line_wins_over_a_flat_file(train, quick, tmp_path):
     )
     assert "alpha has no effect" in train("--config-name", "mine", *quick(out_dir="run")).err
     found = record(tmp_path / "run")["settings"]
-    assert (found["optimizer"]["name"], found["lr_g"], found["seed"], found["model"]["latent_dim"]) == (
-        "lagda",
-        0.01,
-        7,
-        3,
-    )
-    for text, message in (("sede: 7", "did you mean seed?"), ("- 1", "key: value"), ("a: [", "not valid YAML")):
-        (tmp_path / "mine.yaml").write_text(text)
-        assert message in train("--config-name", "mine", *quick(), status=2).err
+    assert found["optimizer"]["name"] == "lagda"
+    assert found["lr_g"] == 0.01  # it follows the command line's lr
+    assert found["seed"] == 7
+    assert found["model"]["latent_dim"] == 3
+
+
+@pytest.mark.parametrize(
+    ("text", "message"), [("sede: 7", "did you mean seed?"), ("- 1", "key: value"), ("a: [", "not valid YAML")]
+)
+def test_a_faulty_flat_file_is_refused(train, quick, tmp_path, text, message):
+    (tmp_path / "mine.yaml").write_text(text)
+    assert message in train("--config-name", "mine", *quick(), status=2).err
 
 
 def test_a_copy_of_the_config_folder_without_the_newer_keys_still_works(train, quick, tmp_path):
@@ -65,7 +74,8 @@ def test_a_copy_of_the_config_folder_without_the_newer_keys_still_works(train, q
 
 
 def test_an_edited_experiment_file_is_named_on_resume(train, quick, tmp_path):
-    (mine := tmp_path / "conf/experiment/mine.yaml").parent.mkdir(parents=True)
+    mine = tmp_path / "conf/experiment/mine.yaml"
+    mine.parent.mkdir(parents=True)
     mine.write_text("# @package _global_\nlog_every: 2\nn: 5\n")
     own = ["--config-dir", "conf", "experiment=mine"]
     train(*own, *quick(out_dir="run"))

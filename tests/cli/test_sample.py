@@ -1,3 +1,5 @@
+"""`fogda sample`."""
+
 import numpy as np
 import pytest
 from PIL import Image
@@ -7,9 +9,15 @@ def test_the_grid_the_array_and_the_folder_hold_the_same_images(fogda, finished_
     for out in ("grid.png", "x.npy", "folder"):
         fogda("sample", finished_run, "--weights", "ema", "--count", 4, "--seed", 3, "--out", tmp_path / out)
     array = np.load(tmp_path / "x.npy")
-    assert (array.shape, array.dtype) == ((4, 32, 32, 3), np.uint8)
-    assert np.array_equal([np.asarray(Image.open(file)) for file in sorted((tmp_path / "folder").iterdir())], array)
-    assert np.array_equal(np.asarray(Image.open(tmp_path / "grid.png"))[2:34, 36:68], array[1])
+    assert array.shape == (4, 32, 32, 3)
+    assert array.dtype == np.uint8
+
+    files = sorted((tmp_path / "folder").iterdir())
+    assert np.array_equal([np.asarray(Image.open(file)) for file in files], array)
+    # The grid has a margin of 2 pixels around each image, and this is its second one.
+    grid = np.asarray(Image.open(tmp_path / "grid.png"))
+    assert np.array_equal(grid[2:34, 36:68], array[1])
+
     for other in (["--weights", "ema", "--seed", 4], ["--weights", "last", "--seed", 3]):
         fogda("sample", finished_run, *other, "--count", 4, "--out", tmp_path / "y.npy")
         assert not np.array_equal(np.load(tmp_path / "y.npy"), array)

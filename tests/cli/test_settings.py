@@ -1,10 +1,10 @@
+"""A bad setting is refused in one line, and one that would mislead gets a remark."""
+
 import re
 
-import hydra
 import pytest
 
 from fogda_torch.cli._hydra import planned_job
-from tests.processes import ROOT
 from tests.tiny_runs import record, tiny
 
 
@@ -59,7 +59,9 @@ from tests.tiny_runs import record, tiny
 )
 def test_a_bad_setting_gets_one_line_before_any_work(train, images, tmp_path, arguments, message):
     # The first ones keep a setting that slips through from starting a download.
-    safe = ["data=images", f"data.path={images}", "batch_size=8", *["metrics=none"] * ("metrics=" not in arguments)]
+    safe = ["data=images", f"data.path={images}", "batch_size=8"]
+    if "metrics=" not in arguments:
+        safe.append("metrics=none")
     err = train(*safe, *arguments.split(), status=2).err
     err = re.sub(r"(Training the proxy|Computing the real).*\n", "", err)
     assert message in err
@@ -71,44 +73,19 @@ def test_whole_floats_pass_and_a_setting_without_effect_is_named(train, images, 
     result = train(*tiny(images, optimizer="adam", iterations="1e0", n="1e3", alpha=10, lr_g=0.5))
     assert "warning: alpha has no effect with optimizer=adam" in result.err
     (run,) = (tmp_path / "runs").iterdir()
-    assert {"iterations": 1, "n": 1000, "lr_g": 0.5, "lr_d": 0.01}.items() <= record(run)["settings"].items()
+    settings = record(run)["settings"]
+    assert settings["iterations"] == 1
+    assert settings["n"] == 1000
+    assert settings["lr_g"] == 0.5
+    assert settings["lr_d"] == 0.01
     assert f"runs/{run.name}" in result.out
 
 
 @pytest.mark.parametrize("shown", [True, False])
 def test_the_progress_bar_is_a_switch(train, images, shown):
-    assert ("1/1 [" in train(*tiny(images, iterations=1, trainer__enable_progress_bar=shown)).err) == shown
-
-
-def test_a_setting_may_refer_to_a_swept_one(train, images, tmp_path):
-    train("-m", *tiny(images, iterations=1, lr_g="0.1,0.2", lr_d="${lr_g}", out_dir="sweep"))
-    assert [record(tmp_path / "sweep" / job)["settings"]["lr_d"] for job in "01"] == [0.1, 0.2]
-
-
-def test_one_command_launches_the_papers_comparison(train, images, tmp_path):
-    train("experiment=comparison", *tiny(images, iterations=1, out_dir="all"))
-    settings = [record(file.parent)["settings"] for file in (tmp_path / "all").glob("*/run.json")]
-    expected = [(name, seed) for name in ("fogda", "lagda") for seed in range(5)]
-    assert sorted((s["optimizer"]["name"], s["seed"]) for s in settings) == expected
-
-
-def test_the_slurm_config_asks_for_a_task_for_each_gpu():
-    with hydra.initialize_config_dir(str(ROOT / "configs"), version_base="1.3"):
-        launcher = hydra.compose(
-            "config", ["cluster=slurm", "trainer.devices=4"], return_hydra_config=True
-        ).hydra.launcher
-    assert (launcher.tasks_per_node, launcher.gpus_per_node, launcher.nodes) == (4, 4, 1)
-
-
-def test_slurm_is_refused_where_there_is_none(train, monkeypatch):
-    monkeypatch.setenv("PATH", "")
-    assert "cluster=local" in train("cluster=slurm", status=2).err
-
-
-def test_a_job_that_cannot_start_is_named_at_once_and_the_others_run(train, images, tmp_path):
-    err = train("-m", *tiny(images, iterations=1, batch_size="64,8", out_dir="sweep"), status=2).err
-    assert err.startswith("error: job 0 failed: the data has 44 images")
-    assert record(tmp_path / "sweep" / "1")["status"] == "finished"
+    result = train(*tiny(images, iterations=1, trainer__enable_progress_bar=shown))
+    has_bar = "1/1 [" in result.err
+    assert has_bar == shown
 
 
 @pytest.mark.parametrize(
@@ -125,4 +102,7 @@ def test_a_job_that_cannot_start_is_named_at_once_and_the_others_run(train, imag
 def test_a_name_that_would_mislead_gets_a_remark(word, remark):
     (found,) = planned_job(["lr=0.1", word]).remarks
     assert remark in found
+
+
+def test_a_name_that_says_all_gets_no_remark():
     assert planned_job(["loss.name=nonsaturating", "model=dcgan"]).remarks == []

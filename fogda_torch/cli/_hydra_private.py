@@ -1,0 +1,31 @@
+"""All that we use of Hydra's private parts. tests/cli/test_hydra_private.py fails when one of them is gone."""
+
+from pathlib import Path
+
+from hydra._internal.core_plugins import file_config_source
+from hydra._internal.sources_registry import SourcesRegistry
+from hydra.plugins.config_source import ConfigResult
+
+from fogda_torch.cli._config_files import parse_yaml, read_text
+
+
+def let_hydra_read_any_encoding() -> None:
+    """Replace Hydra's reader of files. It reads UTF-8 alone, and after a byte-order mark it overlooks `@package`."""
+    SourcesRegistry.instance().types["file"] = FileConfigSource
+
+
+class FileConfigSource(file_config_source.FileConfigSource):
+    """Hydra's reader of config files, for any Unicode encoding.
+
+    It has its parent's name, since Hydra lets a source keep its place only against one of the same name.
+    """
+
+    def load_config(self, config_path: str) -> ConfigResult:
+        file = Path(self.path, self._normalize_file_name(config_path))
+        if not file.exists():
+            return super().load_config(config_path)  # which raises Hydra's own error
+        text = read_text(file)
+        header = self._get_header_dict(text)
+        return ConfigResult(
+            config=parse_yaml(text, file), path=f"file://{self.path}", provider=self.provider, header=header
+        )
