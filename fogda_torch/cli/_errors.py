@@ -37,7 +37,11 @@ _EXTRA_OF = {
 
 
 def install_hint(extra: str) -> str:
-    return f'install it with: pip install ".[{extra}]" in a clone, or pip install "fogda-torch[{extra}] @ git+URL"'
+    """The end of a message, which says how to install the extra."""
+    # What it imports would slow `fogda --help`.
+    from fogda_torch.cli._installation import how_to_add
+
+    return how_to_add(extra)
 
 
 @contextmanager
