@@ -1,9 +1,10 @@
-"""The package as pip installs it, used from outside the checkout.
+"""The package as pip installs it, from a wheel and from a git URL, used from outside the checkout.
 
-The new environment borrows the dependencies of this one, so that nothing is downloaded.
+The new environments borrow the dependencies of this one, so that nothing is downloaded.
 """
 
 import json
+import shlex
 import shutil
 import subprocess
 import sys
@@ -14,83 +15,140 @@ from pathlib import Path
 import pytest
 
 from tests.processes import ROOT, environment
+from tests.tiny_runs import assert_same_training, record
 
-# What `pip install .` does not bring.
-EXTRA = ("pytorch_lightning", "hydra", "omegaconf", "torchvision", "torch_fidelity", "matplotlib", "PIL")
+SHORT_DEMO = ["experiment=demo", "iterations=2", "model.g_width=2", "model.d_width=2"]
 
+# The commands share a process, since most of their time goes into imports.
+EVALUATE_AND_REPORT = """
+from fogda_torch import cli
 
-def call(*command, cwd, status=0):
-    variables = {key: value for key, value in environment().items() if key != "PYTHONPATH"}
-    result = subprocess.run(list(map(str, command)), cwd=cwd, env=variables, capture_output=True, text=True)
-    assert result.returncode == status, result.stdout + result.stderr
-    return result.stdout + result.stderr
+cli.main(["evaluate", "from_wheel", "--weights", "ema"])
+cli.main(["report", "from_wheel"])
+"""
 
+WITHOUT_THE_EXTRA = """
+import sys
+from functools import partial
 
-def source(route, folder):
-    copy = folder / "source"
-    shutil.copytree(ROOT / "fogda_torch", copy / "fogda_torch", ignore=shutil.ignore_patterns("__pycache__"))
-    shutil.copytree(ROOT / "configs", copy / "configs")
-    for name in ("pyproject.toml", "README.md"):
-        shutil.copy(ROOT / name, copy)
-    if route == "wheel":
-        call(sys.executable, "-m", "hatchling", "build", "--target", "wheel", cwd=copy)
-        return next((copy / "dist").iterdir())
-    identity = ["-c", "user.name=test", "-c", "user.email=test@example.invalid", "-c", "commit.gpgsign=false"]
-    for arguments in (["init"], ["add", "."], [*identity, "commit", "--message", "Test"]):
-        call("git", *arguments, cwd=copy)
-    return f"git+{copy.as_uri()}"
+import torch
 
+for name in ("pytorch_lightning", "hydra", "omegaconf", "torchvision", "torch_fidelity", "matplotlib", "PIL"):
+    sys.modules[name] = None  # `pip install .` does not bring it
 
-@pytest.fixture(scope="module")
-def installed(tmp_path_factory):
-    """For each route, an environment's bin folder and the package's files in it."""
-    found = {}
-    for route in ("wheel", "git"):
-        folder = tmp_path_factory.mktemp(route)
-        venv.create(folder / "env", symlinks=True)
-        packages = Path(sysconfig.get_path("purelib", vars={"base": folder / "env"}))
-        # A path in a .pth file does not bring in its own .pth files, among them this checkout's.
-        (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
-        offline = ["--no-index", "--no-deps", "--no-build-isolation", "--ignore-installed", "--no-compile"]
-        call(folder / "env/bin/python", "-m", "pip", "install", *offline, source(route, folder), cwd=folder)
-        shutil.rmtree(folder / "source")
-        files = {f.relative_to(packages): f.read_bytes() for f in packages.glob("fogda_torch/**/*") if f.is_file()}
-        found[route] = folder / "env/bin", files
-    return found
-
-
-def test_the_installed_package(installed, tmp_path):
-    """One test, so that only one worker builds the environments."""
-    (wheel, wheel_files), (git, git_files) = installed.values()
-    assert wheel_files == git_files
-
-    short = ["iterations=2", "model.g_width=2", "model.d_width=2", "metrics.samples=20", "metrics=proxy"]
-    assert "Run finished" in call(wheel / "fogda-train", "experiment=demo", *short, "out_dir=run", cwd=tmp_path)
-    call(git / "fogda", "sample", "run", cwd=tmp_path)
-    assert (tmp_path / "grid.png").stat().st_size > 1000
-    assert "proxy_fd" in call(git / "fogda", "evaluate", "run", "--weights", "ema", cwd=tmp_path)
-    assert "Overall best" in call(wheel / "fogda", "report", "run", cwd=tmp_path)
-
-    (tmp_path / "game.csv").write_text("2,-1\n-1,1\n")
-    (tmp_path / "without_extra.py").write_text(
-        f"""
-import sys, torch
-sys.modules.update(dict.fromkeys({EXTRA!r}))
-import fogda_torch, fogda_torch.constraints
+import fogda_torch
+import fogda_torch.constraints
 from fogda_torch import cli
 from fogda_torch.gan import *
 from fogda_torch.runs import load_generator
 
-assert load_generator("run")(torch.randn(1, 128), torch.tensor([3])).shape == (1, 3, 32, 32)
 assert fogda_torch.__file__.startswith(sys.prefix)
+generator = load_generator("from_wheel")
+assert generator(torch.randn(1, 128), torch.tensor([3])).shape == (1, 3, 32, 32)
 cli.main(["game", "game.csv", "--json"])
-for command in (cli.train, *(lambda name=name: cli.main([name, "run"]) for name in ("sample", "evaluate", "report"))):
+
+others = [partial(cli.main, [name, "from_wheel"]) for name in ("sample", "evaluate", "report")]
+for command in (cli.train, *others):
     try:
         command()
     except SystemExit as exit:
         assert exit.code == 2
 """
+
+
+def call(*command, cwd):
+    """Run a program that cannot see the checkout, and return all that it prints."""
+    variables = environment()
+    del variables["PYTHONPATH"]
+    result = subprocess.run(list(map(str, command)), cwd=cwd, env=variables, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout + result.stderr
+
+
+def commit_a_copy(source):
+    """Make a repository of what the package is built from, and return its commit."""
+    shutil.copytree(ROOT / "fogda_torch", source / "fogda_torch", ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(ROOT / "configs", source / "configs")
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, source)
+    identity = ["-c", "user.name=test", "-c", "user.email=test@example.invalid", "-c", "commit.gpgsign=false"]
+    call("git", "init", cwd=source)
+    call("git", "add", ".", cwd=source)
+    call("git", *identity, "commit", "--message", "Test", cwd=source)
+    return call("git", "rev-parse", "HEAD", cwd=source).strip()
+
+
+def build_wheel(source):
+    call(sys.executable, "-m", "hatchling", "build", "--target", "wheel", cwd=source)
+    (wheel,) = (source / "dist").iterdir()
+    return wheel
+
+
+def site_packages(env):
+    return Path(sysconfig.get_path("purelib", vars={"base": env}))
+
+
+def install(requirement, env):
+    venv.create(env, symlinks=True)
+    # A path in a .pth file does not bring in its own .pth files, among them this checkout's.
+    (site_packages(env) / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    offline = ["--no-index", "--no-deps", "--no-build-isolation", "--ignore-installed", "--no-compile"]
+    call(env / "bin/python", "-m", "pip", "install", *offline, requirement, cwd=env)
+
+
+def installed_files(env):
+    package = site_packages(env) / "fogda_torch"
+    return {file.relative_to(package): file.read_bytes() for file in package.rglob("*") if file.is_file()}
+
+
+def test_the_installed_package(tmp_path):
+    """One test, so that only one worker builds the environments."""
+    source = tmp_path / "source"
+    wheel_env = tmp_path / "wheel"
+    git_env = tmp_path / "git"
+    work = tmp_path / "work"
+    work.mkdir()
+
+    commit = commit_a_copy(source)
+    install(build_wheel(source), wheel_env)
+    install(f"git+{source.as_uri()}", git_env)
+    assert installed_files(wheel_env) == installed_files(git_env)
+
+    # Neither may need its source any longer.
+    moved_source = source.rename(tmp_path / "moved")
+    check_both_train_the_demo(wheel_env, git_env, work)
+    check_the_other_commands(wheel_env, git_env, work)
+
+    moved_source.rename(source)
+    check_without_the_extra(git_env, work, f"fogda-torch[gan] @ git+{source.as_uri()}@{commit}")
+
+
+def check_both_train_the_demo(wheel_env, git_env, work):
+    scored = ["metrics=proxy", "metrics.samples=20"]
+    assert "Run finished" in call(wheel_env / "bin/fogda-train", *SHORT_DEMO, *scored, "out_dir=from_wheel", cwd=work)
+    assert "Run finished" in call(
+        git_env / "bin/fogda-train", *SHORT_DEMO, "metrics=none", "out_dir=from_git", cwd=work
     )
-    answer, *errors = call(git / "python", "without_extra.py", cwd=tmp_path).splitlines()
+    assert record(work / "from_git")["iteration"] == 2
+    assert_same_training(work / "from_wheel", work / "from_git")
+
+
+def check_the_other_commands(wheel_env, git_env, work):
+    call(git_env / "bin/fogda", "sample", "from_wheel", cwd=work)
+    assert (work / "grid.png").stat().st_size > 1000
+
+    printed = call(wheel_env / "bin/python", "-c", EVALUATE_AND_REPORT, cwd=work)
+    assert "weights  proxy_" in printed  # the head of evaluate's table
+    assert "proxy_fd" in printed
+    assert "Overall best" in printed
+
+
+def check_without_the_extra(env, work, requirement):
+    """The core works, and each of the four commands that need more says how to get it."""
+    (work / "game.csv").write_text("2,-1\n-1,1\n")
+    answer, *errors = call(env / "bin/python", "-c", WITHOUT_THE_EXTRA, cwd=work).splitlines()
     assert json.loads(answer)["value"] == pytest.approx(0.2)
-    assert ['pip install ".[gan]"' in line for line in errors] == [True] * 4
+    assert len(errors) == 4
+    for error in errors:
+        _, _, command = error.partition("from the gan extra; install it with: ")
+        assert shlex.split(command) == [str(env / "bin/python"), "-m", "pip", "install", requirement]
