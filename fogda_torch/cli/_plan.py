@@ -17,7 +17,7 @@ from fogda_torch.runs.internal import RunFolder, Settings, completed, recipes, s
 # The setting that a choice from a config group is recorded in.
 _RECORDED_AS = NAME_KEYS | {"experiment": "preset"}
 # The presets whose values may differ from one release to the next.
-_CHANGING_PRESETS = ("demo", "recommended")
+_CHANGING_PRESETS = ("demo", "miniature", "recommended")
 _NEWEST_DECODER = 2  # for a user's copy of the config files from before `data.decoder`
 
 
