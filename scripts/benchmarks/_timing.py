@@ -9,6 +9,7 @@ import torch
 
 
 def machine() -> str:
+    """The line that says what a table was measured on."""
     return f"torch {torch.__version__}, {platform.machine()} CPU, {torch.get_num_threads()} threads"
 
 

@@ -12,6 +12,7 @@ import threading
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
@@ -22,39 +23,63 @@ from fogda_torch.data._decoding import Options, workers
 from fogda_torch.data._sources import load_data
 from fogda_torch.report._markdown import markdown_table
 
+MEBIBYTE = 2**20
+
+
+class Loading(NamedTuple):
+    """What it has cost to load a set."""
+
+    seconds: float
+    peak_mebibytes: float  # of the memory that is no mapped file
+    set_mebibytes: float
+
 
 def write_photos(folder: Path, count: int, width: int) -> None:
-    """Smooth colours with some grain, at about the bytes for each pixel that a camera's JPEG has."""
-    rng, size = np.random.default_rng(0), (width, width * 3 // 4)
-    smooth = np.asarray(
-        Image.fromarray(rng.integers(0, 256, (30, 40, 3), np.uint8)).resize(size, Image.Resampling.BICUBIC)
-    )
-    photo = (smooth + rng.integers(-6, 7, (*smooth.shape[:2], 1), np.int16)).clip(0, 255).astype(np.uint8)
-    Image.fromarray(photo).save(content := io.BytesIO(), "JPEG", quality=90)
+    """Write copies of one JPEG: smooth colours with some grain, at about the bytes a pixel that a camera gives."""
+    rng = np.random.default_rng(0)
+    height = width * 3 // 4
+    patches = Image.fromarray(rng.integers(0, 256, (30, 40, 3), np.uint8))
+    smooth = np.asarray(patches.resize((width, height), Image.Resampling.BICUBIC))
+    grain = rng.integers(-6, 7, (height, width, 1), np.int16)
+    photo = (smooth + grain).clip(0, 255).astype(np.uint8)
+
+    content = io.BytesIO()
+    Image.fromarray(photo).save(content, "JPEG", quality=90)
     (folder / "all").mkdir(parents=True)
     for index in range(count):
         (folder / "all" / f"{index}.jpg").write_bytes(content.getvalue())
 
 
-def loading(folder: Path, size: int) -> tuple[float, float, float]:
-    """Seconds, the peak MiB of memory that is no mapped file, and the set's MiB. Every image is then read once."""
-    process, peaks, done = psutil.Process(), [], threading.Event()
+def own_memory(process: psutil.Process) -> int:
+    """The resident bytes that are no mapped file."""
+    memory = process.memory_info()
+    return memory.rss - getattr(memory, "shared", 0)
+
+
+def load(folder: Path, size: int) -> Loading:
+    """Load the set, and then read every image once. The reading counts for the memory, and not for the time."""
+    process = psutil.Process()
+    readings = [own_memory(process)]
+    done = threading.Event()
 
     def watch() -> None:
-        while not peaks or not done.wait(0.01):
-            peaks.append((memory := process.memory_info()).rss - getattr(memory, "shared", 0))
+        while not done.wait(0.01):
+            readings.append(own_memory(process))
 
-    (thread := threading.Thread(target=watch)).start()
-    start, data = time.perf_counter(), load_data("images", str(folder), Options(size))
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    start = time.perf_counter()
+    data = load_data("images", str(folder), Options(size))
     seconds = time.perf_counter() - start
     for image in data.pixels:
         image.max()
     done.set()
-    thread.join()
-    return seconds, max(peaks) / 2**20, data.pixels.nbytes / 2**20
+    watcher.join()
+    return Loading(seconds, max(readings) / MEBIBYTE, data.pixels.nbytes / MEBIBYTE)
 
 
 def image_folder_seconds(folder: Path, size: int) -> float:
+    # The processes whose memory is measured import this module, and must not hold torch.
     from torch.utils.data import DataLoader
     from torchvision import datasets, transforms
 
@@ -64,9 +89,41 @@ def image_folder_seconds(folder: Path, size: int) -> float:
     return time.perf_counter() - start
 
 
-def in_new_process(folder: Path, size: int) -> tuple[float, float, float]:
+def load_in_new_process(folder: Path, size: int) -> Loading:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(loading, folder, size).result()
+        return pool.submit(load, folder, size).result()
+
+
+def sizes_table(scratch: Path, images: int, size: int) -> str:
+    """A set and one ten times as large, each loaded twice."""
+    rows = []
+    for count in (images, 10 * images):
+        folder = scratch / str(count)
+        write_photos(folder, count, width=400)
+        first = load_in_new_process(folder, size)
+        second = load_in_new_process(folder, size)
+        rows.append(
+            [
+                count,
+                f"{first.set_mebibytes:.0f}",
+                f"{first.seconds:.2f}",
+                f"{first.seconds / count * 1e3:.2f}",
+                f"{first.peak_mebibytes:.0f}",
+                f"{second.seconds:.3f}",
+            ]
+        )
+    header = ["images", "the set, MiB", "first start, s", "ms an image", "own memory, MiB", "second start, s"]
+    return markdown_table(header, rows)
+
+
+def photos_table(scratch: Path, photos: int, width: int, size: int) -> str:
+    """Large JPEGs, decoded by torchvision and by us."""
+    folder = scratch / "photos"
+    write_photos(folder, photos, width)
+    theirs = image_folder_seconds(folder, size)
+    ours = load(folder, size).seconds
+    rows = [["ImageFolder", f"{theirs:.2f}", "1.0"], ["fogda-torch", f"{ours:.2f}", f"{theirs / ours:.1f}"]]
+    return markdown_table([f"{photos} photos, {workers()} workers", "s", "speed-up"], rows)
 
 
 def main() -> None:
@@ -77,20 +134,8 @@ def main() -> None:
     parser.add_argument("--photo-width", type=int, default=4000)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch, mock.patch.dict(os.environ, FOGDA_CACHE=f"{scratch}/cache"):
-        rows = []
-        for count in (options.images, 10 * options.images):
-            write_photos(folder := Path(scratch, str(count)), count, 400)
-            (first, peak, whole), (second, *_) = (in_new_process(folder, options.size) for _ in range(2))
-            rows.append(
-                [count, f"{whole:.0f}", f"{first:.2f}", f"{first / count * 1e3:.2f}", f"{peak:.0f}", f"{second:.3f}"]
-            )
-        header = ["images", "the set, MiB", "first start, s", "ms an image", "own memory, MiB", "second start, s"]
-        print(markdown_table(header, rows), end="\n\n", flush=True)
-
-        write_photos(folder := Path(scratch, "photos"), options.photos, options.photo_width)
-        theirs, ours = image_folder_seconds(folder, options.size), loading(folder, options.size)[0]
-        rows = [["ImageFolder", f"{theirs:.2f}", "1.0"], ["fogda-torch", f"{ours:.2f}", f"{theirs / ours:.1f}"]]
-        print(markdown_table([f"{options.photos} photos, {workers()} workers", "s", "speed-up"], rows))
+        print(sizes_table(Path(scratch), options.images, options.size), end="\n\n", flush=True)
+        print(photos_table(Path(scratch), options.photos, options.photo_width, options.size))
 
 
 if __name__ == "__main__":

@@ -15,24 +15,41 @@ import psutil
 
 from fogda_torch.report._markdown import markdown_table
 
+TRAIN = Path(__file__).resolve().parents[2] / "train.py"
 PARTS = 5
 
 
-def main() -> None:
-    samples: dict[int, list[int]] = defaultdict(list)
+def current_part(record_file: Path) -> int | None:
+    """Which of its equal parts the run is in, from 0. It is `None` before and after the training."""
+    if not record_file.exists():
+        return None
+    record = json.loads(record_file.read_text())
+    if record["status"] != "running":
+        return None
+    return min(PARTS * record["iteration"] // record["settings"]["iterations"], PARTS - 1)
+
+
+def peaks_of_a_run(settings: list[str]) -> dict[int, int]:
+    """Train in another process, and return its most resident bytes in each part of the run."""
+    peaks: dict[int, int] = defaultdict(int)
     with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, str(Path(__file__).parents[2] / "train.py"), "experiment=demo", "iterations=15000"]
-        process = psutil.Popen([*command, *sys.argv[1:], f"out_dir={folder}"], stdout=subprocess.DEVNULL)
-        record = Path(folder, "run.json")
+        command = [sys.executable, str(TRAIN), "experiment=demo", "iterations=15000", *settings, f"out_dir={folder}"]
+        process = psutil.Popen(command, stdout=subprocess.DEVNULL)
         while process.poll() is None:
-            if record.exists() and (run := json.loads(record.read_text()))["status"] == "running":
-                part = min(PARTS * run["iteration"] // run["settings"]["iterations"], PARTS - 1)
-                samples[part].append(process.memory_info().rss)
+            part = current_part(Path(folder, "run.json"))
+            if part is not None:
+                peaks[part] = max(peaks[part], process.memory_info().rss)
             time.sleep(0.1)
     if process.returncode:
         raise SystemExit(process.returncode)
-    peaks = {part: max(values) for part, values in samples.items()}
-    rows = [[f"{part + 1} of {PARTS}", f"{peak / 2**20:.0f}", f"{peak / peaks[0]:.2f}"] for part, peak in peaks.items()]
+    return dict(peaks)
+
+
+def main() -> None:
+    peaks = peaks_of_a_run(sys.argv[1:])
+    rows = []
+    for part, peak in peaks.items():
+        rows.append([f"{part + 1} of {PARTS}", f"{peak / 2**20:.0f}", f"{peak / peaks[0]:.2f}"])
     print(markdown_table(["part of the run", "peak MiB", "× the first"], rows))
 
 

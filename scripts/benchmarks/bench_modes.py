@@ -9,7 +9,7 @@ import time
 
 from fogda_torch.report._markdown import markdown_table
 from scripts.benchmarks._timing import machine
-from scripts.benchmarks.bench_training import BATCH, bare_iteration, trainer_seconds
+from scripts.benchmarks.bench_training import BATCH, D_STEPS, D_WIDTH, G_WIDTH, bare_iteration, trainer_seconds
 from tests.gan import plain
 
 PLAIN = "plain float32 layers, in a bare loop"
@@ -23,11 +23,13 @@ def main() -> None:
     parser.add_argument("--width-divisor", type=int, default=1, help="narrow the paper's networks by this")
     parser.add_argument("--eager", action="store_true", help="leave out the compiled modes")
     options = parser.parse_args()
-    g_width = 256 // options.width_divisor
-    d_width = 128 // options.width_divisor
-    modes = EAGER_MODES if options.eager else [*EAGER_MODES, *(f"{mode} compile=true" for mode in EAGER_MODES)]
+    g_width = G_WIDTH // options.width_divisor
+    d_width = D_WIDTH // options.width_divisor
+    modes = list(EAGER_MODES)
+    if not options.eager:
+        modes += [f"{mode} compile=true" for mode in EAGER_MODES]
 
-    bare = bare_iteration(plain.PlainGenerator(g_width), plain.PlainDiscriminator(d_width), 5, one_pass=False)
+    bare = bare_iteration(plain.PlainGenerator(g_width), plain.PlainDiscriminator(d_width), D_STEPS, one_pass=False)
     bare()
     seconds: dict[str, list[float]] = {name: [] for name in (PLAIN, *modes)}
     # The contenders take turns, so that a slow spell of the machine hits them all.
@@ -42,7 +44,7 @@ def main() -> None:
 
     medians = {name: statistics.median(times) for name, times in seconds.items()}
     rows = [[name, f"{median:.2f}", f"{medians[PLAIN] / median:.2f}"] for name, median in medians.items()]
-    print(f"{machine()}\n\nWidths {g_width} and {d_width}, batch {BATCH}, 5 D steps\n")
+    print(f"{machine()}\n\nWidths {g_width} and {d_width}, batch {BATCH}, {D_STEPS} D steps\n")
     print(markdown_table(["mode", "s an iteration", "speed-up"], rows))
 
 

@@ -16,6 +16,7 @@ from fogda_torch.gan import Discriminator, Generator
 from scripts.benchmarks._timing import interleaved_medians, machine
 
 ADAM = {"lr": 1e-4, "betas": (0.0, 0.9)}
+LARGE_MODEL_BYTES = 1e8  # beyond which fewer steps are timed
 
 
 class CloningWrapper:
@@ -56,14 +57,16 @@ MODELS = {
 
 def peak_scratch(step: Callable[[], None]) -> int:
     """The most bytes that one step holds beyond what was allocated before it."""
-    with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU], profile_memory=True) as run:
+    with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU], profile_memory=True) as profile:
         step()
-    events = [event for event in run.profiler.kineto_results.events() if event.name() == "[memory]"]
-    changes = (event.nbytes() for event in sorted(events, key=lambda event: event.start_ns()))
+    events = [event for event in profile.profiler.kineto_results.events() if event.name() == "[memory]"]
+    events.sort(key=lambda event: event.start_ns())
+    changes = [event.nbytes() for event in events]  # negative where memory is freed
     return max(itertools.accumulate(changes, initial=0))
 
 
 def with_gradients(model: torch.nn.Module) -> list[Tensor]:
+    """The model's parameters, each with a random gradient."""
     params: list[Tensor] = list(model.parameters())
     for param in params:
         param.grad = torch.randn_like(param)
@@ -71,18 +74,23 @@ def with_gradients(model: torch.nn.Module) -> list[Tensor]:
 
 
 def state_bytes(optimizer: torch.optim.Optimizer) -> int:
-    values = [value for state in optimizer.state.values() for value in state.values()]
-    return sum(value.nbytes for value in values if torch.is_tensor(value))
+    total = 0
+    for state in optimizer.state.values():
+        total += sum(value.nbytes for value in state.values() if torch.is_tensor(value))
+    return total
 
 
-def report(title: str) -> None:
+def print_table(title: str) -> None:
+    """Measure every optimizer on the model of that title."""
     build = MODELS[title]
     optimizers = {name: make(with_gradients(build())) for name, make in OPTIMIZERS.items()}
-    size = sum(param.nbytes for param in build().parameters())
+    params = list(build().parameters())
+    count = sum(param.numel() for param in params)
+    size = sum(param.nbytes for param in params)
     steps = {name: optimizer.step for name, optimizer in optimizers.items()}
-    seconds = interleaved_medians(steps, rounds=15, calls=4 if size > 1e8 else 20)
+    seconds = interleaved_medians(steps, rounds=15, calls=4 if size > LARGE_MODEL_BYTES else 20)
 
-    print(f"\n{title}, {size / 4e6:.1f} M parameters; memory in copies of the parameters\n")
+    print(f"\n{title}, {count / 1e6:.1f} M parameters; memory in copies of the parameters\n")
     print("| optimizer | ms | × Adam | × fused Adam | state | peak |")
     print("|---|--:|--:|--:|--:|--:|")
     for name, optimizer in optimizers.items():
@@ -102,8 +110,9 @@ def main() -> None:
     # The profiler's backend would log each start and stop into the tables.
     os.environ.setdefault("KINETO_LOG_LEVEL", "6")
     print(machine())
-    for title in [model] if model else MODELS:
-        report(title)
+    titles = [model] if model else list(MODELS)
+    for title in titles:
+        print_table(title)
 
 
 if __name__ == "__main__":

@@ -22,12 +22,13 @@ TRAIN = Path(__file__).resolve().parents[2] / "train.py"
 
 
 def predicted_seconds(settings: list[str]) -> float:
-    """From the checks that the prediction rests on. The other modes are left out, since compiling takes minutes."""
-    checks = list(Cost(planned_job(settings).settings, default_device()).checks())
-    own_iteration, *_, scoring, whole_run, _ = (check for _, check in checks)
+    """Carry out only the checks that the prediction rests on. Compiling the other modes would take minutes."""
+    checks = dict(Cost(planned_job(settings).settings, default_device()).checks())
+    own_iteration = next(iter(checks.values()))  # the run's own mode comes first
     with contextlib.redirect_stderr(io.StringIO()):
-        findings = [guarded(check) for check in (own_iteration, scoring, whole_run)]
-    return findings[-1].figures["seconds"]
+        guarded(own_iteration)
+        guarded(checks["scoring"])
+        return guarded(checks["the run"]).figures["seconds"]
 
 
 def main() -> None:

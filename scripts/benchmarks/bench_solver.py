@@ -35,6 +35,8 @@ NAMED: dict[str, dict[str, Any]] = {
     "rg": {"method": "rg"},
 }
 RIGHT = 1e-3  # the error against the independent answer within which a solve of a small problem counts
+NEAR_THE_FRONT = 1.3  # a method within this factor of the quickest so far races again with a tuned step
+STEP_FACTORS = (1, 1.5, 2, 3)
 
 
 class OverBudget(Exception):
@@ -54,7 +56,7 @@ class Attempt:
 def attempt(
     problem: Problem | LargeProblem, options: dict[str, Any], calls: float = math.inf, seconds: float = math.inf
 ) -> Attempt | None:
-    """`None` if it does not converge within so many calls and seconds."""
+    """Solve with these options. The result is `None` if it does not converge within so many calls and seconds."""
     count = 0
     start = time.perf_counter()
 
@@ -76,7 +78,20 @@ def attempt(
     return Attempt(result.z.numpy(), result.operator_calls, time.perf_counter() - start, result.step_size)
 
 
+def thriftiest_named(problem: Problem, most_calls: int) -> tuple[str, int]:
+    """The named method that is right in the fewest calls, and those calls. Without one, "none" and `most_calls`."""
+    winner = "none"
+    fewest = most_calls
+    for method, options in NAMED.items():
+        found = attempt(problem, options, fewest)
+        if found is not None and problem.error(found.z) < RIGHT:
+            winner = method
+            fewest = found.calls
+    return winner, fewest
+
+
 def small_table(title: str, problems: dict[str, Callable[[], Problem]], most_calls: int) -> str:
+    """The calls of F that the default needs on each problem, beside the fewest that a named method needs."""
     rows = []
     ratios = []
     for name, make in problems.items():
@@ -84,13 +99,7 @@ def small_table(title: str, problems: dict[str, Callable[[], Problem]], most_cal
         default = attempt(problem, {}, most_calls)
         if default is None or problem.error(default.z) >= RIGHT:
             raise SystemExit(f"the default did not solve {name}")
-        winner = "none"
-        fewest = most_calls
-        for method, options in NAMED.items():
-            found = attempt(problem, options, fewest)
-            if found is not None and problem.error(found.z) < RIGHT:
-                winner = method
-                fewest = found.calls
+        winner, fewest = thriftiest_named(problem, most_calls)
         ratios.append(fewest / default.calls)
         over = "over " if winner == "none" else ""
         rows.append([name, f"{default.calls:,}", winner, f"{over}{fewest:,}", f"{over}{ratios[-1]:.1f}"])
@@ -104,16 +113,17 @@ def quickest_named(problem: LargeProblem, most_seconds: float) -> tuple[str, dic
     steps = {}
     for method, settings in NAMED.items():
         options = {"tol": problem.tol, **settings}
-        found = attempt(problem, options, seconds=most_seconds * (1 if winner is None else 1.3))
+        allowed = most_seconds if winner is None else NEAR_THE_FRONT * most_seconds
+        found = attempt(problem, options, seconds=allowed)
         if found is None:
             continue
-        if method != "agraal":
+        if method != "agraal":  # which adapts its step
             steps[method] = found.step_size
         if found.seconds < most_seconds:
             winner = (method, options)
             most_seconds = found.seconds
     for method, step in steps.items():
-        for factor in (1, 1.5, 2, 3):
+        for factor in STEP_FACTORS:
             options = {"tol": problem.tol, "step_size": factor * step, "check_every": 50, **NAMED[method]}
             found = attempt(problem, options, seconds=most_seconds)
             if found is not None:
@@ -123,13 +133,15 @@ def quickest_named(problem: LargeProblem, most_seconds: float) -> tuple[str, dic
 
 
 def large_rows(name: str, problem: LargeProblem, most_seconds: float, rounds: int) -> list[list[str]]:
+    """A row each for the default, the quickest named method and the problem's other tools."""
     contenders = {"default": {"tol": problem.tol}}
     named = quickest_named(problem, most_seconds)
     if named is not None:
-        contenders[named[0]] = named[1]
+        label, options = named
+        contenders[label] = options
 
     outcomes = {tool: compute() for tool, compute in problem.tools.items()}
-    answer = next(iter(outcomes.values()))
+    answer = next(iter(outcomes.values()))  # the first tool's
     calls = {}
     for label, options in contenders.items():
         found = attempt(problem, options)

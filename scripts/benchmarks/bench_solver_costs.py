@@ -17,9 +17,12 @@ from fogda_torch.constraints import Box, L2Ball, Product, Simplex
 from fogda_torch.report._markdown import markdown_table
 from scripts.benchmarks._timing import interleaved_medians, machine
 
+SHIFT = 1e-7  # of the central difference that a gradient is compared with
+SIMPLICES = 528
+
 
 def peak_mebibytes() -> float:
-    """Of the whole process so far. macOS counts bytes, and Linux kibibytes."""
+    """The most memory that the whole process has held so far. macOS counts bytes, and Linux kibibytes."""
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
@@ -46,9 +49,10 @@ def gradient_table(unknowns: int) -> str:
         seconds = [f"{solved_at - start:.2f}", f"{time.perf_counter() - solved_at:.2f}"]
         peak = peak_mebibytes()
 
-        above, _ = loss_and_iterations(rewards + 1e-7 * direction, own_cost, tol=1e-11)
-        below, _ = loss_and_iterations(rewards - 1e-7 * direction, own_cost, tol=1e-11)
-        error = abs((tracked.grad @ direction) / ((above - below) / 2e-7) - 1)
+        above, _ = loss_and_iterations(rewards + SHIFT * direction, own_cost, tol=1e-11)
+        below, _ = loss_and_iterations(rewards - SHIFT * direction, own_cost, tol=1e-11)
+        difference = (above - below) / (2 * SHIFT)
+        error = abs(tracked.grad @ direction / difference - 1)
         rows.append([f"own cost {own_cost:g}", f"{iterations:,}", *seconds, f"{peak:.0f}", f"{error:.0e}"])
     header = [f"{unknowns:,} unknowns", "iterations", "forward, s", "backward, s", "peak MiB", "against a difference"]
     return markdown_table(header, rows)
@@ -64,33 +68,37 @@ def overhead_row(side: int, rounds: int) -> list[str]:
         gradient = torch.stack([u.roll(-1, 0) - u, u.roll(-1, 1) - u], -1)
         return (u - noisy).square().sum() / 2 + (gradient * p).sum()
 
-    def run(method: str | None) -> None:
+    def denoise(method: str | None) -> None:
         p = noisy.new_zeros(side, side, 2)
         result = saddle(energy, noisy, p, None, L2Ball(0.1), method=method, tol=0, max_iter=120, progress=False)
         calls[method] = result.operator_calls
 
-    seconds = interleaved_medians({"default": lambda: run(None), "eg": lambda: run("eg")}, rounds, warm_up=1)
+    jobs = {"default": partial(denoise, None), "eg": partial(denoise, "eg")}
+    seconds = interleaved_medians(jobs, rounds, warm_up=1)
     label = f"the default's call of F on a {side}×{side} image"
     return compared(label, seconds["default"] / calls[None], "eg's", seconds["eg"] / calls["eg"])
 
 
 def product_rows(rounds: int) -> list[list[str]]:
+    """A projection onto many simplices as a `Product`, beside one onto the rows of a matrix."""
     generator = torch.Generator().manual_seed(0)
-    totals = 1 + torch.rand(528, dtype=torch.float64, generator=generator)
-    x = torch.randn(528, 8, dtype=torch.float64, generator=generator)
+    totals = 1 + torch.rand(SIMPLICES, dtype=torch.float64, generator=generator)
+    x = torch.randn(SIMPLICES, 8, dtype=torch.float64, generator=generator)
     batched = Simplex(totals)
     rows = []
-    for label, sizes in (("8 entries", [8] * 528), ("1 to 15 entries", [1 + i % 15 for i in range(528)])):
+    layouts = {"8 entries": [8] * SIMPLICES, "1 to 15 entries": [1 + i % 15 for i in range(SIMPLICES)]}
+    for label, sizes in layouts.items():
         product = Product([Simplex(total) for total in totals], sizes)
         flat = x.flatten()[: sum(sizes)]
         jobs = {"product": partial(product, flat), "batched": partial(batched, x)}
         seconds = interleaved_medians(jobs, rounds, calls=20)
-        name = f"a Product of 528 simplices of {label}"
-        rows.append(compared(name, seconds["product"], "one Simplex on 528×8", seconds["batched"]))
+        name = f"a Product of {SIMPLICES} simplices of {label}"
+        rows.append(compared(name, seconds["product"], f"one Simplex on {SIMPLICES}×8", seconds["batched"]))
     return rows
 
 
 def compared(name: str, seconds: float, other: str, other_seconds: float) -> list[str]:
+    """A row with two times and their ratio."""
     return [name, f"{1e3 * seconds:.2f}", other, f"{1e3 * other_seconds:.2f}", f"{seconds / other_seconds:.1f}"]
 
 

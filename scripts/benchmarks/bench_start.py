@@ -12,8 +12,9 @@ from pathlib import Path
 from fogda_torch.report._markdown import markdown_table
 from scripts.benchmarks._timing import interleaved_medians
 
+IMPORTING_TORCH = 'python -c "import torch"'
 COMMANDS = {
-    'python -c "import torch"': ["python", "-c", "import torch"],
+    IMPORTING_TORCH: ["python", "-c", "import torch"],
     "fogda --help": ["fogda", "--help"],
     "fogda-train --help": ["fogda-train", "--help"],
     "fogda-train with a mistyped data.path": ["fogda-train", "data=images", "data.path=no-such-folder"],
@@ -23,12 +24,14 @@ COMMANDS = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=5)
-    jobs = {
-        title: partial(subprocess.run, [Path(sys.executable).with_name(program), *words], capture_output=True)
-        for title, (program, *words) in COMMANDS.items()
-    }
-    seconds = interleaved_medians(jobs, parser.parse_args().rounds, warm_up=1)
-    rows = [[title, f"{value:.2f}", f"{value / next(iter(seconds.values())):.2f}"] for title, value in seconds.items()]
+    options = parser.parse_args()
+
+    jobs = {}
+    for title, (program, *arguments) in COMMANDS.items():
+        command = [Path(sys.executable).with_name(program), *arguments]
+        jobs[title] = partial(subprocess.run, command, capture_output=True)
+    seconds = interleaved_medians(jobs, options.rounds, warm_up=1)
+    rows = [[title, f"{value:.2f}", f"{value / seconds[IMPORTING_TORCH]:.2f}"] for title, value in seconds.items()]
     print(markdown_table(["command", "s", "× importing torch"], rows))
 
 

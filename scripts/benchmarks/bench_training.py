@@ -25,28 +25,37 @@ from scripts.benchmarks._timing import interleaved_medians, machine
 from tests.gan import plain
 
 BATCH = 32
+# The paper's run.
+G_WIDTH = 256
+D_WIDTH = 128
+D_STEPS = 5
 
 
 def bare_iteration(G: nn.Module, D: nn.Module, d_steps: int, one_pass: bool) -> Callable[[], None]:
     """An iteration on tensors that are ready: no data, averages, logging or Lightning."""
-    reals, latents = torch.rand(d_steps, BATCH, 3, 32, 32) * 2 - 1, torch.randn(d_steps + 1, BATCH, 128)
-    optimizers = FOGDAVI(G.parameters()), FOGDAVI(D.parameters())
-    return lambda: plain.iteration(G, D, *optimizers, reals, latents, one_pass)
+    reals = torch.rand(d_steps, BATCH, 3, 32, 32) * 2 - 1
+    latents = torch.randn(d_steps + 1, BATCH, 128)
+    g_optimizer = FOGDAVI(G.parameters())
+    d_optimizer = FOGDAVI(D.parameters())
+    return lambda: plain.iteration(G, D, g_optimizer, d_optimizer, reals, latents, one_pass)
 
 
-def networks(rounds: int, g_width: int, d_width: int) -> None:
-    def plain_pair(layout: torch.memory_format) -> list[nn.Module]:
-        pair = plain.PlainGenerator(g_width), plain.PlainDiscriminator(d_width)
-        return [network.to(memory_format=layout) for network in pair]
+def print_networks_table(rounds: int, g_width: int, d_width: int) -> None:
+    """Time our networks against the same ones in plain layers."""
+
+    def with_plain_layers(layout: torch.memory_format, one_pass: bool) -> Callable[[], None]:
+        G = plain.PlainGenerator(g_width).to(memory_format=layout)
+        D = plain.PlainDiscriminator(d_width).to(memory_format=layout)
+        return bare_iteration(G, D, D_STEPS, one_pass)
 
     jobs = {
-        "plain layers": bare_iteration(*plain_pair(torch.contiguous_format), 5, one_pass=False),
-        "plain layers, channels-last, one D pass": bare_iteration(*plain_pair(torch.channels_last), 5, one_pass=True),
-        "fogda-torch": bare_iteration(Generator(g_width), Discriminator(d_width), 5, one_pass=True),
+        "plain layers": with_plain_layers(torch.contiguous_format, one_pass=False),
+        "plain layers, channels-last, one D pass": with_plain_layers(torch.channels_last, one_pass=True),
+        "fogda-torch": bare_iteration(Generator(g_width), Discriminator(d_width), D_STEPS, one_pass=True),
     }
     seconds = interleaved_medians(jobs, rounds, warm_up=1)
     rows = [[name, f"{value:.2f}", f"{seconds['plain layers'] / value:.2f}"] for name, value in seconds.items()]
-    print(f"\nWidths {g_width} and {d_width}, batch {BATCH}, 5 D steps\n")
+    print(f"\nWidths {g_width} and {d_width}, batch {BATCH}, {D_STEPS} D steps\n")
     print(markdown_table(["networks", "s an iteration", "speed-up"], rows), flush=True)
 
 
@@ -74,17 +83,21 @@ def trainer_seconds(settings: list[str], iterations: int, warm_up: int) -> list[
     return [later - earlier for earlier, later in itertools.pairwise(ends[warm_up - 1 :])]
 
 
-def overhead(rounds: int, iterations: int) -> None:
-    bare, times = bare_iteration(Generator(16), Discriminator(16), 2, one_pass=True), []
+def print_overhead_table(rounds: int, iterations: int) -> None:
+    """Time train.py against a bare loop, on networks so small that the difference shows."""
+    bare = bare_iteration(Generator(16), Discriminator(16), d_steps=2, one_pass=True)
     bare()
+    in_loop = []
+    in_trainer = []
     for _ in range(rounds):
         start = time.perf_counter()
         for _ in range(iterations):
             bare()
-        in_loop = (time.perf_counter() - start) / iterations
-        in_trainer = statistics.mean(trainer_seconds(["model=small", "d_steps=2"], iterations, warm_up=3))
-        times.append((in_loop, in_trainer))
-    loop, trainer = (statistics.median(column) for column in zip(*times))
+        in_loop.append((time.perf_counter() - start) / iterations)
+        in_trainer.append(statistics.mean(trainer_seconds(["model=small", "d_steps=2"], iterations, warm_up=3)))
+
+    loop = statistics.median(in_loop)
+    trainer = statistics.median(in_trainer)
     rows = [["bare loop", f"{loop * 1e3:.1f}", "1.00"], ["train.py", f"{trainer * 1e3:.1f}", f"{trainer / loop:.2f}"]]
     print(f"\nmodel=small, batch {BATCH}, 2 D steps\n")
     print(markdown_table(["loop", "ms an iteration", "× bare loop"], rows))
@@ -97,8 +110,8 @@ def main() -> None:
     parser.add_argument("--iterations", type=int, default=100, help="of train.py, in each round")
     options = parser.parse_args()
     print(machine())
-    networks(options.rounds, 256 // options.width_divisor, 128 // options.width_divisor)
-    overhead(options.rounds, options.iterations)
+    print_networks_table(options.rounds, G_WIDTH // options.width_divisor, D_WIDTH // options.width_divisor)
+    print_overhead_table(options.rounds, options.iterations)
 
 
 if __name__ == "__main__":

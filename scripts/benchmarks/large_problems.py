@@ -24,9 +24,9 @@ class LargeProblem:
     """A problem for `solve`, and other ways to the same outcome.
 
     Attributes:
-        tol: the natural residual to reach.
-        outcome: the part of a solution that is unique, such as the flows on the links.
-        tools: functions that compute the outcome without us.
+        tol: The natural residual to reach.
+        outcome: The part of a solution that is unique, such as the flows on the links.
+        tools: Functions that compute the outcome without us.
     """
 
     F: Callable[[Tensor], Tensor]
@@ -83,9 +83,12 @@ def _chambolle_pock(noisy: np.ndarray, weight: float, tol: float) -> np.ndarray:
     def onto_balls(p: np.ndarray) -> np.ndarray:
         return p / np.maximum(1, np.sqrt(p[0] ** 2 + p[1] ** 2) / weight)
 
-    u = ahead = noisy
+    u = noisy
+    ahead = noisy
     p = np.zeros((2, *noisy.shape))
-    tau = sigma = 8**-0.5
+    # The two steps' product may be up to 1/‖∇‖², and ‖∇‖² ≤ 8.
+    tau = 8**-0.5
+    sigma = tau
     for iteration in itertools.count(1):
         p = onto_balls(p + sigma * gradient(ahead))
         before = u
@@ -130,7 +133,7 @@ def traffic(side: int = 5) -> LargeProblem:
 
         flows = cvxpy.Variable(sum(sizes), nonneg=True)
         load = cvxpy.multiply(1 / capacity, uses @ flows)
-        beckmann = (free_time * capacity) @ (load + 0.03 * cvxpy.power(load, 5))
+        beckmann = (free_time * capacity) @ (load + 0.03 * cvxpy.power(load, 5))  # 0.03 = 0.15/5
         by_pair = sparse.block_diag([np.ones((1, size)) for size in sizes])
         cvxpy.Problem(cvxpy.Minimize(beckmann), [by_pair @ flows == demand]).solve("CLARABEL")
         return uses @ flows.value
