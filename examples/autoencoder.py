@@ -90,6 +90,7 @@ def load_digits() -> tuple[Tensor, Tensor]:
 
 
 def train(digits: Tensor, adversarial_weight: float, steps: int) -> nn.Module:
+    """Return the autoencoder with its averaged weights."""
     torch.manual_seed(0)
     module = Autoencoder(adversarial_weight, digits[:1024], steps)
     trainer = pl.Trainer(max_steps=steps, callbacks=[Averaging()], devices=1, logger=False, enable_checkpointing=False)
@@ -98,6 +99,7 @@ def train(digits: Tensor, adversarial_weight: float, steps: int) -> nn.Module:
 
 
 def draw(rows: dict[str, Tensor], path: str) -> None:
+    """Save a picture with the first 14 images of each row, side by side."""
     figure, axes = plt.subplots(len(rows), figsize=(9, 0.9 * len(rows)), layout="constrained")
     for axis, (title, images) in zip(axes, rows.items()):
         axis.imshow(torch.cat(list(images[:14, 0]), dim=1), cmap="gray", vmin=0, vmax=1)

@@ -78,6 +78,8 @@ class UNet(nn.Module):
 
 
 class PatchDiscriminator(nn.Module):
+    """It gives a score for each patch, and its inner features for feature matching."""
+
     def __init__(self) -> None:
         super().__init__()
         self.first = nn.Conv2d(2, 16, 4, stride=2, padding=1)
@@ -118,6 +120,7 @@ def loader(digits: Tensor, shuffle: bool) -> DataLoader:
 
 
 def train(seen: Tensor, held_out: Tensor, adversarial_weight: float, steps: int) -> nn.Module:
+    """Return the U-Net with its averaged weights."""
     torch.manual_seed(0)
     module = Inpainting(adversarial_weight, steps)
     trainer = pl.Trainer(max_steps=steps, callbacks=[Averaging()], devices=1, logger=False, enable_checkpointing=False)
@@ -126,6 +129,7 @@ def train(seen: Tensor, held_out: Tensor, adversarial_weight: float, steps: int)
 
 
 def draw(rows: dict[str, Tensor], path: str) -> None:
+    """Save a picture with the first 14 images of each row, side by side."""
     figure, axes = plt.subplots(len(rows), figsize=(9, 0.9 * len(rows)), layout="constrained")
     for axis, (title, images) in zip(axes, rows.items()):
         axis.imshow(torch.cat(list(images[:14, 0]), dim=1), cmap="gray", vmin=0, vmax=1)

@@ -161,6 +161,7 @@ def train(method: str, kind: str, rates: Rates, training: Data, test: Data, seed
 
 @torch.no_grad()
 def evaluate(model: nn.Module, optimizers: list[Optimizer], data: Data) -> Scores:
+    """Score the model. Under FOGDAVI that is its iterate z, not the point w where gradients are taken."""
     with ExitStack() as stack:
         for optimizer in optimizers:
             if isinstance(optimizer, FOGDAVI):
@@ -209,7 +210,10 @@ def search_grid(method: str, kind: str, training: Data, test: Data) -> None:
     losses = {}
     drifts = {}
     for rates in pairs:
-        histories = [train(method, kind, rates, training, test, seed)[0] for seed in TUNING_SEEDS]
+        histories = []
+        for seed in TUNING_SEEDS:
+            history, _ = train(method, kind, rates, training, test, seed)
+            histories.append(history)
         losses[rates] = statistics.mean(history[-1].loss for history in histories)
         drifts[rates] = max(drift(history) for history in histories)
         print(f"{rates}: loss {losses[rates]:.3f}, drift {drifts[rates]:.3f}", flush=True)

@@ -10,48 +10,73 @@ import argparse
 import math
 
 import torch
+from torch import Tensor
 
 from fogda_torch import FOGDAVI
 from fogda_torch.report._markdown import markdown_table
 
-SEEDS, DIMENSION = 50, 10
+SEEDS = 50
+DIMENSION = 10
 NOISES = (0, 0.01, 0.1)
-SETTINGS = {f"n = {n}": {"n": n} for n in (1, 10, 100, 1000)} | {"α = ∞": {"alpha": math.inf}}
+SETTINGS = {
+    "n = 1": {"n": 1},
+    "n = 10": {"n": 10},
+    "n = 100": {"n": 100},
+    "n = 1000": {"n": 1000},
+    "α = ∞": {"alpha": math.inf},
+}
 OPTIMIZERS = {
     "SGD, lr 0.24": lambda groups: FOGDAVI(torch.optim.SGD(groups, lr=0.24)),
     "Adam, lr 0.01": lambda groups: FOGDAVI(groups, lr=0.01),
 }
 
 
-def distances(name: str, steps: int) -> list[list[str]]:
-    """For each setting, the median distances of w and z to the solution at each level of noise."""
+def draw_game() -> tuple[Tensor, Tensor]:
+    """The matrix A, and a start of length 1 for each seed. It seeds torch, so the noise that follows is fixed too."""
     torch.manual_seed(0)
     left, right = torch.linalg.qr(torch.randn(2, DIMENSION, DIMENSION, dtype=torch.float64)).Q
     A = left * torch.linspace(0.1, 1, DIMENSION) @ right
-    start = torch.randn(SEEDS, 2 * DIMENSION, dtype=A.dtype).expand(len(NOISES), -1, -1)
-    points = [(start / start.norm(dim=-1, keepdim=True)).requires_grad_() for _ in SETTINGS]
-    optimizer = OPTIMIZERS[name]([{"params": [p], **group} for p, group in zip(points, SETTINGS.values())])
+    starts = torch.randn(SEEDS, 2 * DIMENSION, dtype=A.dtype)
+    return A, starts / starts.norm(dim=-1, keepdim=True)
+
+
+def rows_of(name: str, steps: int) -> list[list[str]]:
+    """For each setting, the median distances of w and z to the solution at each level of noise."""
+    A, starts = draw_game()
+    # Each setting has a group with one parameter, of shape (noises, seeds, x and y).
+    points = {label: starts.repeat(len(NOISES), 1, 1).requires_grad_() for label in SETTINGS}
+    optimizer = OPTIMIZERS[name]([{"params": [points[label]], **options} for label, options in SETTINGS.items()])
+
+    levels = A.new_tensor(NOISES).view(-1, 1, 1)
     for _ in range(steps):
-        noise = A.new_tensor(NOISES).view(-1, 1, 1) * torch.randn_like(start[0])
-        for point in points:
+        noise = levels * torch.randn_like(starts)
+        for point in points.values():
             x, y = point.detach().chunk(2, -1)
             point.grad = torch.cat([y @ A.T, -x @ A], -1) + noise
         optimizer.step()
 
-    def medians() -> list[list[float]]:
-        return [point.norm(dim=-1).median(-1).values.tolist() for point in points]
+    rows = []
+    for label, point in points.items():
+        at_w = median_distances(point)
+        with optimizer.last_iterate():
+            at_z = median_distances(point)
+        cells = [f"{w:.2g} / {z:.2g}" for w, z in zip(at_w, at_z)]
+        rows.append([name, label, *cells])
+    return rows
 
-    at_w = medians()
-    with optimizer.last_iterate():
-        at_z = medians()
-    return [[f"{w:.2g} / {z:.2g}" for w, z in zip(*pair)] for pair in zip(at_w, at_z)]
+
+def median_distances(point: Tensor) -> list[float]:
+    """The median over the seeds, for each level of noise."""
+    return point.norm(dim=-1).median(-1).values.tolist()
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=10_000)
     steps = parser.parse_args().steps
-    rows = [[name, label, *cells] for name in OPTIMIZERS for label, cells in zip(SETTINGS, distances(name, steps))]
+    rows = []
+    for name in OPTIMIZERS:
+        rows += rows_of(name, steps)
     print(f"Distance of w / z to the solution after {steps:,} steps, from 1 at the start; median of {SEEDS} seeds\n")
     print(markdown_table(["wrapped", "α = 100", *(f"noise {level:g}" for level in NOISES)], rows))
 

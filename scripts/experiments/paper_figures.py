@@ -18,29 +18,42 @@ from fogda_torch.vi._methods import METHODS
 
 SIZE = 50
 ALPHAS = (3, 10, 30, 100, 1000, 10000)
-NAMES = ("fogda_vi", "eg", "popov", "fbf", "frb", "rg", "eag", "arg", "pgda")
-Curves = dict[str, np.ndarray]  # (checks, seeds)
+OTHER_METHODS = ("eg", "popov", "fbf", "frb", "rg", "eag", "arg", "pgda")
+NAMES = ("fogda_vi", *OTHER_METHODS)
+Curves = dict[str, np.ndarray]  # for each label, residuals of shape (checks, seeds)
 
 
 def residuals(name: str, A: Tensor, checks: list[int], alphas: tuple[float, ...] = ()) -> np.ndarray:
-    """Natural residuals (checks, α, seeds). The games and the values of α run side by side, as one batch."""
-    method, P = METHODS[name], Simplex()
+    """The natural residuals after each number of iterations in `checks`, with shape (checks, α, seeds).
+
+    `A` holds a game for each seed. The games and the values of α run side by side, as one batch.
+    """
+    method = METHODS[name]
+    P = Simplex()
 
     def F(z: Tensor) -> Tensor:
+        """z has shape (α, seeds, player, action). The products need the seeds first."""
         x, y = z.transpose(0, 1).unbind(2)
         return torch.stack([y @ A.mT, -x @ A], 2).transpose(0, 1)
 
     start = A.new_full((len(alphas) or 1, len(A), 2, SIZE), 1 / SIZE)
-    gamma = method.step_size(1) / torch.linalg.matrix_norm(A, 2).view(-1, 1, 1)
+    lipschitz = torch.linalg.matrix_norm(A, 2).view(-1, 1, 1)
+    gamma = method.step_size(1) / lipschitz
     options = {"alpha": A.new_tensor(alphas).view(-1, 1, 1, 1)} if alphas else {}
-    iterates, found = method.iterates(F, P, start, gamma, **options), []
-    for before, now in itertools.pairwise([0, *checks]):
-        z = P(next(itertools.islice(iterates, now - before - 1, None)))
-        found.append((z - P(z - F(z))).norm(dim=(2, 3)))
+    iterates = method.iterates(F, P, start, gamma, **options)
+
+    found = []
+    wanted = set(checks)
+    for iteration in range(1, max(checks) + 1):
+        iterate = next(iterates)
+        if iteration in wanted:
+            z = P(iterate)
+            found.append((z - P(z - F(z))).norm(dim=(2, 3)))
     return torch.stack(found).numpy()
 
 
 def draw(curves: Curves, checks: list[int], title: str, path: Path) -> None:
+    """Save a figure with each curve's median, and a band between its quartiles."""
     figure = Figure(figsize=(7, 4.2), layout="constrained")
     axes = figure.subplots()
     for (label, values), style in zip(curves.items(), itertools.cycle(("-", "--", "-."))):
@@ -53,6 +66,15 @@ def draw(curves: Curves, checks: list[int], title: str, path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
+def table(curves: Curves, checks: list[int], shown: list[int]) -> str:
+    """Each curve's median at the iterations `shown`."""
+    rows = []
+    for label, values in curves.items():
+        medians = [np.median(values[checks.index(iteration)]) for iteration in shown]
+        rows.append([label, *(f"{median:.1e}" for median in medians)])
+    return markdown_table(["median residual at iteration", *(f"{iteration:,}" for iteration in shown)], rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("docs/images"))
@@ -60,21 +82,22 @@ def main() -> None:
     parser.add_argument("--iterations", type=int, default=200_000)
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
-    A = torch.tensor(np.array([np.random.default_rng(seed).random((SIZE, SIZE)) for seed in range(options.seeds)]))
-    shown = [options.iterations // divisor or 1 for divisor in (200, 20, 4, 1)]
-    checks = sorted({*np.geomspace(1, options.iterations, 200).round().astype(int).tolist(), *shown})
+    games = [np.random.default_rng(seed).random((SIZE, SIZE)) for seed in range(options.seeds)]
+    A = torch.tensor(np.array(games))
+    in_table = [max(options.iterations // divisor, 1) for divisor in (200, 20, 4, 1)]
+    in_figures = np.geomspace(1, options.iterations, 200).round().astype(int).tolist()
+    checks = sorted({*in_figures, *in_table})
 
     with torch.inference_mode():
-        by_alpha = dict(zip(ALPHAS, residuals("fogda_vi", A, checks, ALPHAS).transpose(1, 0, 2)))
-        others = {name: residuals(name, A, checks)[:, 0] for name in NAMES[1:]}
-    alphas = {f"fogda_vi, α = {alpha}": values for alpha, values in by_alpha.items()}
-    draw(alphas, checks, "fOGDA-VI by α", options.out / "game-alpha.png")
-    draw({"fogda_vi, α = 100": by_alpha[100]} | others, checks, "All methods", options.out / "game-methods.png")
-    rows = [
-        [label, *(f"{np.median(values[checks.index(at)]):.1e}" for at in shown)]
-        for label, values in (alphas | others).items()
-    ]
-    print(markdown_table(["median residual at iteration", *(f"{at:,}" for at in shown)], rows))
+        of_fogda = residuals("fogda_vi", A, checks, ALPHAS)
+        others = {name: residuals(name, A, checks)[:, 0] for name in OTHER_METHODS}
+    by_alpha = {f"fogda_vi, α = {alpha}": of_fogda[:, index] for index, alpha in enumerate(ALPHAS)}
+    as_in_the_paper = "fogda_vi, α = 100"
+    by_method = {as_in_the_paper: by_alpha[as_in_the_paper], **others}
+
+    draw(by_alpha, checks, "fOGDA-VI by α", options.out / "game-alpha.png")
+    draw(by_method, checks, "All methods", options.out / "game-methods.png")
+    print(table(by_alpha | others, checks, in_table))
 
 
 if __name__ == "__main__":

@@ -21,31 +21,45 @@ EXTRACTORS = ("efficientnet", "proxy", "proxy without labels")
 
 
 def damaged(images: Tensor, labels: Tensor, count: int) -> dict[str, Tensor]:
-    """The distance depends on the number of images, so every set has `count`."""
+    """The sets to score, by title. A distance depends on the number of images, so every set has `count`."""
     held_out = images[:count].float()
     noise = torch.randn(held_out.shape, generator=torch.Generator().manual_seed(0))
-    return {
-        "held-out": held_out,
-        **{f"noise {level}": (held_out + level * noise).clamp(0, 255) for level in (10, 40, 160)},
-        **{f"blur {sigma}": gaussian_blur(held_out, 13, float(sigma)) for sigma in (1, 2, 3)},
-        **{f"{kept} class{'es' * (kept > 1)}": images[labels < kept][:count] for kept in (5, 2, 1)},
-    }
+    sets = {"held-out": held_out}
+    for level in (10, 40, 160):
+        sets[f"noise {level}"] = (held_out + level * noise).clamp(0, 255)
+    for sigma in (1, 2, 3):
+        sets[f"blur {sigma}"] = gaussian_blur(held_out, kernel_size=13, sigma=float(sigma))
+    for title, classes in {"5 classes": 5, "2 classes": 2, "1 class": 1}.items():
+        sets[title] = images[labels < classes][:count]
+    return sets
+
+
+def scorer_for(name: str, real: Tensor, labels: Tensor) -> Scorer:
+    """A scorer with one of the `EXTRACTORS`, which compares with `real`. A proxy also learns from those images."""
+    if name == "efficientnet":
+        scorer = Scorer(name, pretrained(name), CPU, batch_size=200, extra=["kid", "precision_recall"])
+    else:
+        known_labels = labels if name == "proxy" else None
+        proxy = proxy_from(proxy_weights(real, known_labels, fingerprint([real]), CPU))
+        scorer = Scorer("proxy", proxy, CPU, batch_size=200, extra=[])
+    scorer.compare_with(real)
+    return scorer
+
+
+def scores_of(images: Tensor, scorer: Scorer) -> dict[str, float]:
+    return scorer.score(len(images), lambda part: images[part] / 127.5 - 1)
 
 
 def ranking(name: str, seen: int, count: int) -> dict[str, dict[str, float]]:
-    """The scores of each set against `seen` of the 5,000 digits, which are also what a proxy learns from."""
+    """The scores of each set against `seen` of the 5,000 digits."""
     digits = load_data("digits")
-    images, labels = as_tensor(digits.pixels), torch.from_numpy(digits.labels)
-    known, unseen = torch.randperm(len(images), generator=torch.Generator().manual_seed(0)).tensor_split([seen])
-    real, kind = images[known], name.partition(" ")[0]
-    if kind == "proxy":
-        extractor = proxy_from(proxy_weights(real, labels[known] if name == kind else None, fingerprint([real]), CPU))
-    else:
-        extractor = pretrained(kind)
-    scorer = Scorer(kind, extractor, CPU, batch_size=200, extra=["kid", "precision_recall"] * (kind != "proxy"))
-    scorer.compare_with(real)
+    images = as_tensor(digits.pixels)
+    labels = torch.from_numpy(digits.labels)
+    order = torch.randperm(len(images), generator=torch.Generator().manual_seed(0))
+    known, unseen = order.tensor_split([seen])
+    scorer = scorer_for(name, images[known], labels[known])
     sets = damaged(images[unseen], labels[unseen], count)
-    return {title: scorer.score(len(x), lambda part, x=x: x[part] / 127.5 - 1) for title, x in sets.items()}
+    return {title: scores_of(pixels, scorer) for title, pixels in sets.items()}
 
 
 def main() -> None:
@@ -53,11 +67,18 @@ def main() -> None:
     parser.add_argument("--seen", type=int, default=2500, help="digits that stand for the real set")
     parser.add_argument("--count", type=int, default=230, help="digits in each set; one class has about 250")
     options = parser.parse_args()
-    found = {name: ranking(name, options.seen, options.count) for name in EXTRACTORS}
-    columns = [(name, metric) for name in found for metric in found[name]["held-out"] if metric != "proxy_is"]
-    header = [metric + name.removeprefix("proxy") * (name != "efficientnet") for name, metric in columns]
-    rows = [[title, *(f"{found[name][title][metric]:.3g}" for name, metric in columns)] for title in found["proxy"]]
-    print(markdown_table(["digits", *header], rows))
+
+    header = ["digits"]
+    rows: dict[str, list[str]] = {}
+    for name in EXTRACTORS:
+        found = ranking(name, options.seen, options.count)
+        metrics = [metric for metric in found["held-out"] if metric != "proxy_is"]
+        suffix = " without labels" if name == "proxy without labels" else ""
+        header += [metric + suffix for metric in metrics]
+        for title, scores in found.items():
+            row = rows.setdefault(title, [title])
+            row += [f"{scores[metric]:.3g}" for metric in metrics]
+    print(markdown_table(header, list(rows.values())))
 
 
 if __name__ == "__main__":
