@@ -16,7 +16,9 @@ def test_an_example_beats_the_trivial_answer_and_draws_its_picture(name, share, 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [name, "--steps", "80"])
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
-    _, trivial, alone, adversarial = map(float, re.findall(r"squared error ([\d.]+)", capsys.readouterr().out))
+    errors = re.findall(r"squared error ([\d.]+)", capsys.readouterr().out)
+    held_out, trivial, alone, adversarial = map(float, errors)
+    assert held_out == 0
     assert alone < share * trivial
     assert adversarial < share * trivial
     assert Image.open(tmp_path / f"{name}.png").width > 500
