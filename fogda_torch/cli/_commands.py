@@ -91,7 +91,7 @@ def _report(options: Namespace) -> None:
 
     from fogda_torch.report.internal import write_report
 
-    print(write_report(options.runs, options.out, options.weights))
+    print(write_report(options.runs, options.out, options.weights, options.baseline))
     print(f"Wrote report.md, its figures and its CSV files to {printable(options.out)}")
 
 

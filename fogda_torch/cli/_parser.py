@@ -87,6 +87,13 @@ def _add_report(add_command: _AddCommand) -> None:
     parser.add_argument("runs", type=Path, nargs="+", help="run folders, or folders that hold runs")
     parser.add_argument("--out", type=Path, default=Path("report"))
     parser.add_argument("--weights", choices=WEIGHTS, default="last", help="for the curves and the heat map")
+    parser.add_argument(
+        "--baseline",
+        action="append",
+        default=[],
+        metavar="SETTING=VALUE",
+        help="take differences from the row that shows this; may be repeated (default: the best row)",
+    )
     parser.set_defaults(command="report")
 
 
