@@ -15,10 +15,12 @@ class Diverged(FloatingPointError):
 
 
 def one_of(name: str, value: Any, options: Collection[Any]) -> Any:
+    """Return the option that equals `value`, or say by name which options there are."""
     for option in options:
         if value == option:
             return option
-    raise InputError(f"{name} must be one of {', '.join(str(o).lower() for o in options)}; got {value!r}")
+    choices = ", ".join(str(option).lower() for option in options)
+    raise InputError(f"{name} must be one of {choices}; got {value!r}")
 
 
 def number(
@@ -31,22 +33,29 @@ def number(
     most: float | None = None,
     infinite: bool = False,
 ) -> float:
-    """Return `value` as a float, or say by name which bounds it breaks. NaN never passes."""
+    """Return `value` as a float, or say by name which bounds it must keep.
+
+    `above` and `below` are open bounds, and `least` and `most` closed ones. With `infinite`, +∞ may pass too.
+    NaN never does. A tensor or an array of one entry counts as that entry.
+    """
     if hasattr(value, "item") and math.prod(value.shape) == 1:
         value = value.item()
+    x = float(value) if _is_real(value) else math.nan
     if (
-        _is_real(value)
-        and (math.isfinite(x := float(value)) or (infinite and x == math.inf))
+        (math.isfinite(x) or (infinite and x == math.inf))
         and (above is None or x > above)
         and (least is None or x >= least)
         and (below is None or x < below)
         and (most is None or x <= most)
     ):
         return x
+
+    wanted = "a number" if infinite else "a finite number"
     bounds = {"above": above, "at least": least, "below": below, "at most": most}
-    wanted = " and ".join(f"{word} {bound:g}" for word, bound in bounds.items() if bound is not None)
-    kind = "a number" if infinite else "a finite number"
-    raise InputError(f"{name} must be {kind} {wanted}".rstrip() + f", got {value!r}")
+    conditions = [f"{word} {bound:g}" for word, bound in bounds.items() if bound is not None]
+    if conditions:
+        wanted += " " + " and ".join(conditions)
+    raise InputError(f"{name} must be {wanted}, got {value!r}")
 
 
 def whole(name: str, value: Any, *, least: int = 1) -> int:

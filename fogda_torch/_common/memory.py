@@ -1,4 +1,4 @@
-"""Too little memory, as one line that names the setting."""
+"""Too little memory, as one line that says what to lower."""
 
 import errno
 import math
@@ -9,20 +9,31 @@ from pathlib import Path
 
 from fogda_torch._common.checks import InputError
 
+_GIB = 2**30
+# torch and Python raise a plain `RuntimeError` with one of these in its message.
 _SIGNS = ("can't allocate memory", "out of memory", "bad_alloc", "not enough memory", "can't start new thread")
 
 
 def require(size: float, what: str, setting: str) -> None:
-    """Linux grants more than it has and then kills the process, so a hopeless size is refused beforehand."""
+    """Raise an `InputError` if `size` bytes are more than all the memory that there is.
+
+    Linux grants more than it has and then kills the process, so a hopeless size has to be refused beforehand.
+
+    Args:
+        size: the bytes that are needed.
+        what: what needs them, as the subject of the message.
+        setting: what the caller's user has to lower.
+    """
     limit = host_memory()
     if size > limit:
         raise InputError(
-            f"{what} needs {size / 2**30:,.1f} GiB of memory, and there is {limit / 2**30:.1f}; lower {setting}"
+            f"{what} needs {size / _GIB:,.1f} GiB of memory, and there is {limit / _GIB:.1f}; lower {setting}"
         )
 
 
 @contextmanager
 def blaming(setting: str) -> Iterator[None]:
+    """Inside the block, running out of memory becomes an `InputError` that says to lower `setting`."""
     try:
         yield
     except Exception as error:
@@ -32,6 +43,7 @@ def blaming(setting: str) -> Iterator[None]:
 
 
 def is_out_of_memory(error: Exception) -> bool:
+    """Whether the error is one of the many ways in which Python, torch and the system say so."""
     if isinstance(error, OSError):
         return error.errno == errno.ENOMEM
     if isinstance(error, RuntimeError):
@@ -40,7 +52,7 @@ def is_out_of_memory(error: Exception) -> bool:
 
 
 def host_memory() -> float:
-    """In bytes: the machine's, or the container's if that is less."""
+    """The bytes of memory of the machine, or of the container if that has less. Infinite if neither is known."""
     limits = [math.inf]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))

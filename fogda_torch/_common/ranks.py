@@ -11,20 +11,27 @@ from torch import Tensor
 
 
 class Ranks:
-    """Collectives for `count` processes. The default stands for a single one.
+    """The `count` processes of a run, and what they compute together. All must call each method, in one order.
 
-    Those on CPU tensors go through a gloo group, so asking whether to stop never waits for a GPU.
+    Values and CPU tensors go through a gloo group, so asking whether to stop never waits for a GPU.
+
+    Attributes:
+        count: how many processes there are. With one, no method does any work.
+        index: this process's place among them, counted from 0.
     """
 
     def __init__(self, count: int = 1) -> None:
-        self.count, self.index = count, dist.get_rank() if count > 1 else 0
+        self.count = count
+        self.index = dist.get_rank() if count > 1 else 0
 
     def sum(self, tensor: Tensor) -> Tensor:
+        """Replace a CPU tensor by its sum over the ranks, and return it."""
         if self.count > 1:
             dist.all_reduce(tensor, group=_host_group(dist.group.WORLD))
         return tensor
 
     def max(self, value: int) -> int:
+        """The greatest of the ranks' values."""
         if self.count == 1:
             return value
         tensor = torch.tensor(value, device="cpu")
@@ -39,35 +46,47 @@ class Ranks:
         return values
 
     def agree(self, value: Any) -> bool:
+        """Whether all ranks have this value."""
         return all(other == value for other in self.gather(value))
 
     def average_gradients(self, params: list[Tensor]) -> None:
-        """On the device, in one message. As with one large batch, a parameter that no rank used gets no gradient."""
+        """Replace each gradient by its mean over the ranks, on the device and in one message for each dtype.
+
+        As with one large batch, a parameter that no rank used gets no gradient.
+        """
         if self.count == 1:
             return
-        users = self.sum(torch.tensor([int(param.grad is not None) for param in params], device="cpu"))
-        for param, count in zip(params, users.tolist()):
-            if count and param.grad is None:
+        has_gradient = torch.tensor([int(param.grad is not None) for param in params], device="cpu")
+        ranks_with_gradient = self.sum(has_gradient).tolist()
+        for param, count in zip(params, ranks_with_gradient):
+            if count > 0 and param.grad is None:
                 param.grad = torch.zeros_like(param)
-        grads = (param.grad for param in params if param.grad is not None)
-        _joined(grads, lambda flat: dist.all_reduce(flat.div_(self.count)))
+        grads = [param.grad for param in params if param.grad is not None]
+        _apply_flattened(lambda flat: dist.all_reduce(flat.div_(self.count)), grads)
 
     def copy_from_first(self, tensors: Iterable[Tensor]) -> None:
+        """Give these tensors the values that they have in the first rank."""
         if self.count > 1:
-            _joined(tensors, lambda flat: dist.broadcast(flat, src=0))
+            _apply_flattened(lambda flat: dist.broadcast(flat, src=0), tensors)
 
 
 @functools.lru_cache(maxsize=1)
 def _host_group(world: Any) -> Any:
-    return world if dist.get_backend() == "gloo" else dist.new_group(backend="gloo")
+    """A gloo group of all ranks. It is made once for each `world`."""
+    if dist.get_backend() == "gloo":
+        return world
+    return dist.new_group(backend="gloo")
 
 
 @torch.no_grad()
-def _joined(tensors: Iterable[Tensor], collective: Callable[[Tensor], object]) -> None:
+def _apply_flattened(collective: Callable[[Tensor], object], tensors: Iterable[Tensor]) -> None:
+    """Join the tensors of each dtype into one vector, let `collective` change it, and copy the result back."""
     by_dtype = defaultdict(list)
     for tensor in tensors:
         by_dtype[tensor.dtype].append(tensor)
     for group in by_dtype.values():
-        collective(flat := torch.cat([tensor.reshape(-1) for tensor in group]))
+        flat = torch.cat([tensor.reshape(-1) for tensor in group])
+        collective(flat)
         parts = flat.split([tensor.numel() for tensor in group])
-        torch._foreach_copy_(group, [part.view(tensor.shape) for part, tensor in zip(parts, group)])
+        results = [part.view(tensor.shape) for part, tensor in zip(parts, group)]
+        torch._foreach_copy_(group, results)

@@ -11,10 +11,13 @@ from contextlib import contextmanager
 import torch
 
 CPU = torch.device("cpu")
+_SEED_BYTES = 7  # of torch's 8, which leaves room to add any count
 
 
 def derived(seed: int, purpose: str, count: int = 0) -> int:
-    return int.from_bytes(hashlib.sha256(f"{seed} {purpose}".encode()).digest()[:7], "big") + count
+    """The `count`-th seed of a run for one purpose. Those of other runs and purposes are unrelated to it."""
+    digest = hashlib.sha256(f"{seed} {purpose}".encode()).digest()
+    return int.from_bytes(digest[:_SEED_BYTES], "big") + count
 
 
 def seeded(seed: int, purpose: str, count: int = 0) -> torch.Generator:
@@ -31,7 +34,7 @@ def reseeded(seed: int, device: torch.device = CPU) -> Iterator[None]:
         if device.type == "cuda":
             with torch.cuda.device(device):
                 torch.cuda.manual_seed(seed)
-        elif devices:
+        elif device.type != "cpu":
             torch.get_device_module(device).manual_seed(seed)
         yield
 
