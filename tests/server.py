@@ -13,6 +13,7 @@ class _BreaksOff(SimpleHTTPRequestHandler):
 
 @contextlib.contextmanager
 def served(folder, cut=False):
+    """Gives the folder's URL. With `cut`, every file breaks off after 100 bytes."""
     handler = functools.partial(_BreaksOff if cut else SimpleHTTPRequestHandler, directory=folder)
     with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()

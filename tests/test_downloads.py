@@ -24,7 +24,9 @@ class _Handler(BaseHTTPRequestHandler):
             return self.send_error(int(step))
         tag = f'"{hashlib.sha256(server.content).hexdigest()}"'
         continues = server.has_ranges and "Range" in self.headers and self.headers["If-Range"] == tag
-        start = int(self.headers["Range"].removeprefix("bytes=").removesuffix("-")) if continues else 0
+        start = 0
+        if continues:
+            start = int(self.headers["Range"].removeprefix("bytes=").removesuffix("-"))
         server.starts.append(start)
         self.send_response(206 if continues else 200)
         self.send_header("ETag", tag)
@@ -70,6 +72,7 @@ def test_a_server_without_ranges_is_asked_for_all_again(server, tmp_path):
     server.has_ranges = False
     server.plan = [600]
     download(server.url, tmp_path / "file")
+    assert server.starts == [0, 0]
     assert_only_file(tmp_path)
 
 

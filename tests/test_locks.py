@@ -1,3 +1,5 @@
+"""Locks on file systems without `flock`, and waiting for a lock."""
+
 import errno
 
 import pytest
@@ -20,12 +22,15 @@ def _without_flock(request, monkeypatch):
 
 @pytest.mark.usefixtures("_without_flock")
 def test_without_flock_a_living_holder_blocks_and_a_dead_one_does_not(tmp_path):
-    first, second = Lock(tmp_path / "lock"), Lock(tmp_path / "lock")
+    first = Lock(tmp_path / "lock")
+    second = Lock(tmp_path / "lock")
     assert first.acquire()
     assert not second.acquire()
-    left = first.path.read_text()
+
+    # A holder that dies leaves its lease in the file.
+    lease = first.path.read_text()
     first.release()
-    first.path.write_text(left)
+    first.path.write_text(lease)
     assert second.acquire()
     second.release()
 

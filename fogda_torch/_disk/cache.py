@@ -12,18 +12,22 @@ from fogda_torch._common.checks import InputError
 from fogda_torch._disk.locks import Lock
 
 LONGEST_WAIT = 3600.0  # seconds
-_QUIET_WAIT = 2.0
+_QUIET_WAIT = 2.0  # seconds before the user is told of a wait
+_POLL_SECONDS = 0.05
 
 
 def cache_folder() -> Path:
-    default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "fogda-torch"
-    return Path(os.environ.get("FOGDA_CACHE") or default).expanduser()
+    """`$FOGDA_CACHE`, or else `fogda-torch` in the user's folder of caches."""
+    caches = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    folder = Path(os.environ.get("FOGDA_CACHE") or caches / "fogda-torch")
+    return folder.expanduser()
 
 
 @contextmanager
 def cache_entry(name: str) -> Iterator[Path]:
     """A path in the cache, locked: of several ranks or runs one fills it while the others wait."""
-    lock = Lock((folder := cache_folder()) / f"{name}.lock")
+    folder = cache_folder()
+    lock = Lock(folder / f"{name}.lock")
     try:
         folder.mkdir(parents=True, exist_ok=True)
         _wait_for(lock)
@@ -36,13 +40,16 @@ def cache_entry(name: str) -> Iterator[Path]:
 
 
 def _wait_for(lock: Lock) -> None:
-    start, told = time.monotonic(), False
+    """Return with the lock, or without it after `LONGEST_WAIT`."""
+    start = time.monotonic()
+    has_told_user = False
     while not lock.acquire():
-        if (waited := time.monotonic() - start) > LONGEST_WAIT:
+        waited = time.monotonic() - start
+        if waited > LONGEST_WAIT:
             # Entries appear in one move, so doing the work twice is safe.
             warnings.warn(f"another process still holds {lock.path}; going on without it", stacklevel=1)
             return
-        if waited > _QUIET_WAIT and not told:
+        if waited > _QUIET_WAIT and not has_told_user:
             print(f"Waiting for the process that holds {lock.path}", file=sys.stderr)
-            told = True
-        time.sleep(0.05)
+            has_told_user = True
+        time.sleep(_POLL_SECONDS)

@@ -8,7 +8,8 @@ import sys
 import time
 import urllib.request
 import uuid
-from http.client import HTTPException
+from http import HTTPStatus
+from http.client import HTTPException, HTTPResponse
 from pathlib import Path
 from typing import IO
 from urllib.error import HTTPError, URLError
@@ -17,49 +18,69 @@ from tqdm import tqdm
 
 from fogda_torch._disk.locks import try_flock
 
-TIMEOUT = 30.0
+TIMEOUT = 30.0  # seconds
 # Seconds between attempts that bring nothing new. A server that can continue is worth the longer wait.
 _PAUSES = (0.2, 0.5)
 _PAUSES_WITH_RANGES = (0.2, 1.0, 3.0, 10.0, 30.0, 60.0)
-_PASSING_STATUSES = (408, 416, 429, 500, 502, 503, 504)
+_LONGEST_QUIET_PAUSE = 1.0
+_TRANSIENT_STATUSES = (
+    HTTPStatus.REQUEST_TIMEOUT,
+    HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE,
+    HTTPStatus.TOO_MANY_REQUESTS,
+    HTTPStatus.INTERNAL_SERVER_ERROR,
+    HTTPStatus.BAD_GATEWAY,
+    HTTPStatus.SERVICE_UNAVAILABLE,
+    HTTPStatus.GATEWAY_TIMEOUT,
+)
+_CHUNK_BYTES = 2**20
+# Hexadecimal digits before the suffix. One must be a letter, since a date, as in weights-20240101.pth, is no checksum.
+_CHECKSUM_IN_NAME = re.compile(r"-(?P<digits>(?=\d*[a-f])[0-9a-f]{8,64})\.\w+$")
 
 
 def download(url: str, path: Path) -> None:
-    """torch's own has no timeout, and keeps a file that the server cut short. Raises `OSError`.
+    """Fetch the URL's content into `path`. torch's own download has no timeout, and keeps a file that was cut short.
 
     What has arrived stays in a hidden file beside `path`, from which the next call goes on.
+
+    Raises:
+        OSError: if the download fails, or does not have the checksum in its name.
     """
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.partial")
     with partial.open("ab") as file:
         is_taken = try_flock(file) is False
         if not is_taken:
-            transfer = _Transfer(url, file, partial.with_suffix(".source"))
+            transfer = _Transfer(url, file, source_file=partial.with_suffix(".source"))
             try:
-                transfer.complete(path.name)
+                transfer.complete(title=path.name)
             finally:
                 if file.tell() == 0:
-                    transfer.discard()
+                    transfer.remove_files()
     if is_taken:
-        # Another process is at it, so this one fetches a copy of its own.
-        own = path.with_name(f"{uuid.uuid4().hex}-{path.name}")
-        download(url, own)
-        own.replace(path)
+        _download_own_copy(url, path)
         return
 
-    if fits_its_name(partial, path.name):
-        partial.replace(path)
-        transfer.discard()
-    else:
-        transfer.discard()
+    if not fits_its_name(partial, path.name):
+        transfer.remove_files()
         raise OSError("its SHA-256 does not begin as the file's name says")
+    partial.replace(path)
+    transfer.remove_files()
+
+
+def _download_own_copy(url: str, path: Path) -> None:
+    """Another process is writing to the hidden file of `path`, so this one goes by another name."""
+    own = path.with_name(f"{uuid.uuid4().hex}-{path.name}")
+    download(url, own)
+    own.replace(path)
 
 
 class _Transfer:
     """Appends a URL's content to an open file.
 
     Args:
-        source_file: says what the file's bytes so far belong to: a hash of the URL, and the server's ETag or date.
+        url: what to fetch.
+        file: holds what has arrived so far.
+        source_file: says what those bytes belong to: a hash of the URL, and the version of its content.
     """
 
     def __init__(self, url: str, file: IO[bytes], source_file: Path) -> None:
@@ -67,57 +88,69 @@ class _Transfer:
         self._file = file
         self._source_file = source_file
         self._url_hash = hashlib.sha256(url.encode()).hexdigest()
-        self._has_ranges = False
+        self._has_ranges = False  # whether the server has shown that it can go on from the middle
 
     def complete(self, title: str) -> None:
+        """Try until the file is whole, or until several attempts in a row have got no further."""
         furthest = self._file.tell()
         failures = 0
         while True:
             try:
-                return self._attempt(title)
+                self._attempt(title)
+                return
             except (OSError, HTTPException) as error:
                 if self._file.tell() > furthest:
                     furthest = self._file.tell()
                     failures = 0
                 pauses = _PAUSES_WITH_RANGES if self._has_ranges else _PAUSES
-                if failures >= len(pauses) or not self._may_pass(error):
-                    kept = "; the next try goes on from there" if self._has_ranges and furthest else ""
-                    raise OSError(f"{error}{kept}") from error
-                if pauses[failures] > 1:
+                if failures >= len(pauses) or not self._is_transient(error):
+                    message = str(error)
+                    if self._has_ranges and furthest > 0:
+                        message += "; the next try goes on from there"
+                    raise OSError(message) from error
+                if pauses[failures] > _LONGEST_QUIET_PAUSE:
                     print(f"The download has stalled ({error}); trying again.", file=sys.stderr)
                 time.sleep(pauses[failures])
                 failures += 1
 
-    def discard(self) -> None:
+    def remove_files(self) -> None:
         Path(self._file.name).unlink(missing_ok=True)
         self._source_file.unlink(missing_ok=True)
 
     def _attempt(self, title: str) -> None:
+        with self._request() as response:
+            self._prepare_file_for(response)
+            self._receive(response, title)
+
+    def _request(self) -> HTTPResponse:
         request = urllib.request.Request(self._url, headers=self._headers_to_continue())
         try:
-            response = urllib.request.urlopen(request, timeout=TIMEOUT)
+            return urllib.request.urlopen(request, timeout=TIMEOUT)
         except HTTPError as error:
-            if error.code == 416:  # what we have is no start of this file
+            if error.code == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:  # what we have is no start of this file
                 self._start_again()
             raise
-        with response:
-            headers = response.headers
-            continues = response.status == 206
-            self._has_ranges |= continues or headers.get("Accept-Ranges") == "bytes"
-            if not continues:
-                self._start_again()
-                version = headers.get("ETag", "W/")
-                version = headers.get("Last-Modified", "") if version.startswith("W/") else version
-                self._source_file.write_text(f"{self._url_hash} {version}")
-            elif not headers.get("Content-Range", "").startswith(f"bytes {self._file.tell()}-"):
-                self._start_again()
-                raise ConnectionError("the server went on from another place than it was asked to")
 
-            start = self._file.tell()
-            size = start + int(headers["Content-Length"]) if headers.get("Content-Length") else None
-            with tqdm(total=size, initial=start, unit="B", unit_scale=True, desc=title, delay=1) as bar:
-                while block := response.read1(2**20):
-                    bar.update(self._file.write(block))
+    def _prepare_file_for(self, response: HTTPResponse) -> None:
+        """Make the file end where the response begins."""
+        continues = response.status == HTTPStatus.PARTIAL_CONTENT
+        if continues or response.headers.get("Accept-Ranges") == "bytes":
+            self._has_ranges = True
+        if not continues:
+            self._start_again()
+            self._source_file.write_text(f"{self._url_hash} {_version_of(response)}")
+        elif not response.headers.get("Content-Range", "").startswith(f"bytes {self._file.tell()}-"):
+            self._start_again()
+            raise ConnectionError("the server went on from another place than it was asked to")
+
+    def _receive(self, response: HTTPResponse, title: str) -> None:
+        start = self._file.tell()
+        length = response.headers.get("Content-Length")
+        size = start + int(length) if length else None
+        with tqdm(total=size, initial=start, unit="B", unit_scale=True, desc=title, delay=1) as bar:
+            while chunk := response.read1(_CHUNK_BYTES):
+                self._file.write(chunk)
+                bar.update(len(chunk))
         if size is not None and self._file.tell() != size:
             raise ConnectionError(f"it broke off after {self._file.tell():,} of {size:,} bytes")
 
@@ -135,23 +168,31 @@ class _Transfer:
         self._file.seek(0)
         self._file.truncate()
 
-    def _may_pass(self, error: Exception) -> bool:
+    def _is_transient(self, error: Exception) -> bool:
+        """Whether another attempt may fare better."""
         if isinstance(error, HTTPError):
-            return error.code in _PASSING_STATUSES
+            return error.code in _TRANSIENT_STATUSES
         if isinstance(error, URLError):
             # A server that has never answered is taken to be out of reach, unless it is only slow.
             return self._has_ranges or isinstance(error.reason, TimeoutError)
         return isinstance(error, ConnectionError | TimeoutError | HTTPException | ssl.SSLError | socket.gaierror)
 
 
+def _version_of(response: HTTPResponse) -> str:
+    """What `If-Range` takes to tell whether the content has changed: a strong ETag, or else the date."""
+    tag = response.headers.get("ETag")
+    if tag is not None and not tag.startswith("W/"):
+        return tag
+    return response.headers.get("Last-Modified", "")
+
+
 def fits_its_name(path: Path, name: str) -> bool:
-    """By torch hub's convention, a name may end in the first digits of the file's SHA-256."""
-    # A date, as in weights-20240101.pth, is no checksum.
-    promised = re.search(r"-((?=\d*[a-f])[0-9a-f]{8,64})\.\w+$", name)
-    if not promised:
+    """Whether the file's SHA-256 begins with the digits that `name` ends in, as in torch's hub. True if it has none."""
+    promised = _CHECKSUM_IN_NAME.search(name)
+    if promised is None:
         return True
     digest = hashlib.sha256()
     with path.open("rb") as file:
-        while block := file.read(2**20):
-            digest.update(block)
-    return digest.hexdigest().startswith(promised[1])
+        while chunk := file.read(_CHUNK_BYTES):
+            digest.update(chunk)
+    return digest.hexdigest().startswith(promised["digits"])

@@ -30,11 +30,16 @@ def replacing(path: Path, writer: str = "") -> Iterator[IO[bytes]]:
 
 
 def write_atomically(path: Path, content: bytes | memoryview | str, writer: str = "") -> None:
+    """Replace `path` by the content, as `replacing` does. Text is written as UTF-8."""
     with replacing(path, writer) as file:
-        file.write(content.encode(errors="backslashreplace") if isinstance(content, str) else content)
+        if isinstance(content, str):
+            # A file's name in the text may hold bytes that are no UTF-8.
+            content = content.encode(errors="backslashreplace")
+        file.write(content)
 
 
 def write_csv(path: Path, rows: Iterable[Sequence[Any]]) -> None:
+    """Replace `path` by a table of these rows, as `replacing` does."""
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(rows)
     write_atomically(path, text.getvalue())

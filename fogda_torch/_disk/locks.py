@@ -15,12 +15,18 @@ from pathlib import Path
 from typing import IO, Any
 
 _UNSUPPORTED = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL)
-# Without `flock`, a holder rewrites its file this often, and one that stays silent for so many beats is dead.
-BEAT_SECONDS, _SILENT_BEATS = 1.0, 8
+# Without `flock`, a holder rewrites its file this often.
+BEAT_SECONDS = 1.0
+_SILENT_BEATS = 8  # after which a holder is taken for dead
+_LOOKS_PER_BEAT = 10
 
 
 def try_flock(file: IO[Any], shared: bool = False) -> bool | None:
-    """Whether the lock was free; `None` if the file system has no locks. It ends when the file is closed."""
+    """Lock an open file until it is closed, without waiting.
+
+    Returns:
+        `True` if this has the lock now, `False` if another holds it, and `None` if the file system has no locks.
+    """
     try:
         if sys.platform == "win32":
             import msvcrt
@@ -31,66 +37,96 @@ def try_flock(file: IO[Any], shared: bool = False) -> bool | None:
         else:
             import fcntl
 
-            fcntl.flock(file.fileno(), (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
+            kind = fcntl.LOCK_SH if shared else fcntl.LOCK_EX
+            fcntl.flock(file.fileno(), kind | fcntl.LOCK_NB)
     except OSError as error:
         return None if error.errno in _UNSUPPORTED else False
     return True
 
 
 class Lock:
+    """A lock that one process holds at a time: by `flock` on `path`, or where that is missing, by a `_Lease`."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self._file: IO[bytes] | None = None
-        self._beating: tuple[threading.Thread, threading.Event] | None = None
+        self._lease: _Lease | None = None
 
     def acquire(self) -> bool:
-        """Take the lock unless a living process holds it."""
+        """Take the lock unless a living process holds it. Returns whether it was taken."""
         file = self.path.open("a+b")
-        if free := try_flock(file):
+        is_ours = try_flock(file)
+        if is_ours:
             self._file = file
             return True
         file.close()
-        if free is False or self._holder_lives():
+
+        has_flock = is_ours is not None
+        if has_flock:
             return False
-        # Of several that found it free at once, the last to write keeps it.
-        name = f"lease {socket.gethostname()} {os.getpid()} {uuid.uuid4().hex}"
-        self.path.write_text(name)
-        time.sleep(BEAT_SECONDS / 10)
-        if self._lease() != name:
+        lease = _Lease(self.path)
+        if not lease.take():
             return False
-        stop = threading.Event()
-        self._beating = threading.Thread(target=self._beat, args=(name, stop), daemon=True), stop
-        self._beating[0].start()
+        self._lease = lease
         return True
 
     def release(self) -> None:
-        if self._file:
+        """Give up the lock, if this holds it."""
+        if self._file is not None:
             self._file.close()
-        if self._beating:
-            self._beating[1].set()
-            self._beating[0].join()
-            with suppress(OSError):
-                self.path.write_text("")
-        self._file = self._beating = None
+            self._file = None
+        if self._lease is not None:
+            self._lease.give_up()
+            self._lease = None
 
-    def _lease(self) -> str:
+
+class _Lease:
+    """A claim to a file, which lasts for as long as a thread keeps writing its holder's name and a count into it."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._name = f"lease {socket.gethostname()} {os.getpid()} {uuid.uuid4().hex}"
+        self._stop = threading.Event()
+        self._heart = threading.Thread(target=self._beat, daemon=True)
+
+    def take(self) -> bool:
+        if self._holder_lives():
+            return False
+        # Of several that found it free at once, the last to write keeps it.
+        self._path.write_text(self._name)
+        time.sleep(BEAT_SECONDS / _LOOKS_PER_BEAT)
+        if self._read() != self._name:
+            return False
+        self._heart.start()
+        return True
+
+    def give_up(self) -> None:
+        self._stop.set()
+        self._heart.join()
+        with suppress(OSError):
+            self._path.write_text("")
+
+    def _read(self) -> str:
         try:
-            return self.path.read_text(errors="replace")
+            return self._path.read_text(errors="replace")
         except FileNotFoundError:
             return ""
 
     def _holder_lives(self) -> bool:
-        """It watches for a change, since the clocks of two hosts cannot be compared."""
-        if not (first := self._lease()).startswith("lease "):
+        """This watches the file for a change, since the clocks of two hosts cannot be compared."""
+        first = self._read()
+        if not first.startswith("lease "):
             return False
-        for _ in range(10 * _SILENT_BEATS):
-            time.sleep(BEAT_SECONDS / 10)
-            if (now := self._lease()) != first:
-                return bool(now)
+        for _ in range(_SILENT_BEATS * _LOOKS_PER_BEAT):
+            time.sleep(BEAT_SECONDS / _LOOKS_PER_BEAT)
+            now = self._read()
+            if now != first:
+                return now != ""  # a holder empties the file when it gives up
         return False
 
-    def _beat(self, name: str, stop: threading.Event) -> None:
+    def _beat(self) -> None:
         count = 0
-        while not stop.wait(BEAT_SECONDS):
-            with suppress(OSError), self.path.open("r+") as file:
-                file.write(f"{name} {(count := count + 1)}")
+        while not self._stop.wait(BEAT_SECONDS):
+            with suppress(OSError), self._path.open("r+") as file:
+                count += 1
+                file.write(f"{self._name} {count}")

@@ -15,7 +15,8 @@ from fogda_torch._common.checks import InputError
 from fogda_torch._disk.cache import cache_entry
 from fogda_torch._disk.files import write_atomically
 
-# By SHA-256.
+_BYTES_HASHED_AT_A_TIME = 2**22
+# The only files that are ever unpickled without torch's checks, by their SHA-256.
 _PUBLISHED_WEIGHTS = {
     "6726825d0af5f729cebd5821db510b11b1cfad8faad88a03f1befd49fb9129b2": "torch-fidelity's Inception",
     "579344248a93e23026e6b78f1f6faf0bc1d282386f6c881cdbaacd49cabf77db": "EfficientNet-lite0",
@@ -23,7 +24,7 @@ _PUBLISHED_WEIGHTS = {
 
 
 def serialised(content: Any) -> io.BytesIO:
-    """With all tensors on the CPU, so that it loads on any machine."""
+    """What `torch.save` writes of the content, with all tensors on the CPU, so that it loads on any machine."""
     buffer = io.BytesIO()
     torch.save(_on_cpu(content), buffer)
     buffer.seek(0)
@@ -38,7 +39,8 @@ def _on_cpu(content: Any) -> Any:
         moved.update({key: _on_cpu(value) for key, value in content.items()})
         return moved
     if type(content) in (list, tuple):
-        return type(content)(map(_on_cpu, content))
+        items = [_on_cpu(item) for item in content]
+        return type(content)(items)
     return content
 
 
@@ -57,7 +59,7 @@ def load(path: Path, fix: str) -> Any:
 
 
 def _load_published(path: Path, fix: str) -> Any:
-    """A file in the format from before torch 1.6, which newer torch reads only by unpickling it.
+    """Read a file in the format from before torch 1.6, which newer torch reads only by unpickling it.
 
     So it must be one of the two published files, bit for bit.
     """
@@ -70,20 +72,25 @@ def _load_published(path: Path, fix: str) -> Any:
 
 
 def fingerprint(tensors: Iterable[Tensor]) -> str:
+    """A hash of the tensors' shapes and bytes, which is the same on any device and for any strides."""
     digest = hashlib.sha256()
     for tensor in tensors:
         digest.update(str(tuple(tensor.shape)).encode())
+        # It goes a few rows at a time, so that a large tensor is never copied whole.
         rows = torch.atleast_1d(tensor.detach())
-        for part in rows.split(max(1, 2**22 * len(rows) // max(rows.nbytes, 1))):
-            digest.update(part.cpu().contiguous().view(-1).view(torch.uint8).numpy().data)
+        rows_at_a_time = max(1, _BYTES_HASHED_AT_A_TIME * len(rows) // max(rows.nbytes, 1))
+        for part in rows.split(rows_at_a_time):
+            flat = part.cpu().contiguous().view(-1)
+            digest.update(flat.view(torch.uint8).numpy().data)
     return digest.hexdigest()[:16]
 
 
 def cached(name: str, compute: Callable[[], Any]) -> Any:
-    """`name` must cover everything that the result depends on."""
+    """What `compute` gives, from the cache if it is there. `name` must cover everything that the result depends on."""
     with cache_entry(name) as path:
         try:
             return load(path, fix="")
-        except InputError:
-            write_atomically(path, serialised(content := compute()).getbuffer(), writer=uuid.uuid4().hex)
+        except InputError:  # it is missing or damaged
+            content = compute()
+            write_atomically(path, serialised(content).getbuffer(), writer=uuid.uuid4().hex)
             return content
