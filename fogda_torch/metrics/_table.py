@@ -1,4 +1,8 @@
-"""The scores' names, and rows of them."""
+"""The scores' names, and rows of them. This module imports nothing slow.
+
+An extractor turns samples into features. A measure, such as the Fréchet distance `fd`, is a formula on those. A
+metric is a measure on one extractor's features, such as `proxy_fd` or `fid`.
+"""
 
 from typing import NamedTuple
 
@@ -11,8 +15,10 @@ MEASURES = ("fd", "is", "kid", "precision", "recall")
 
 
 def metric_name(extractor: str, measure: str) -> str:
-    """Only Inception's scores may go by the published names."""
-    return {"fd": "fid"}.get(measure, measure) if extractor == "inception" else f"{extractor}_{measure}"
+    """The name of a measure on an extractor's features. Only Inception's may go by the published names."""
+    if extractor != "inception":
+        return f"{extractor}_{measure}"
+    return "fid" if measure == "fd" else measure
 
 
 def is_distance(metric: str) -> bool:
@@ -25,7 +31,14 @@ def lower_is_better(metric: str) -> bool:
 
 
 class Score(NamedTuple):
-    """One row of metrics.csv."""
+    """The value of one metric for one kind of weights at one iteration.
+
+    Attributes:
+        iteration: the iterations that had been trained.
+        weights: the kind of weights, such as `last` or `ema`.
+        metric: the score's name, such as `fid` or `proxy_fd`.
+        value: the score.
+    """
 
     iteration: int
     weights: str
@@ -39,8 +52,9 @@ class Score(NamedTuple):
 
     @property
     def rank(self) -> tuple[bool, float]:
-        """Lower is better. The untrained weights come last, whatever their score."""
-        return self.iteration == 0, self.loss
+        """A key by which the best score sorts first. The untrained weights come last, whatever their score."""
+        is_untrained = self.iteration == 0
+        return is_untrained, self.loss
 
 
 def best_scores(scores: list[Score]) -> dict[tuple[str, str], Score]:
