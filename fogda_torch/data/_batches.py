@@ -11,21 +11,33 @@ from fogda_torch._common.seeding import CPU, seeded
 from fogda_torch._common.tensors import uploaded
 
 # Larger sets stay on the disk or in its cache, and leave the GPU to the networks.
-_DEVICE_LIMIT = 2 * 2**30
+_MOST_BYTES_ON_DEVICE = 2 * 2**30
 
 
 def as_tensor(pixels: np.ndarray) -> Tensor:
-    """(N, size, size, 3) → (N, 3, size, size), without a copy. Nothing may write to it."""
+    """A set's pixels (N, size, size, 3) as a tensor (N, 3, size, size). It is no copy, so nothing may write to it."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="The given NumPy array is not writable")
         return torch.from_numpy(pixels).permute(0, 3, 1, 2)
 
 
 class Batches:
-    """One rank's share of the global batches with these `numbers`, which do not depend on the count of ranks.
+    """One rank's share of a run's batches. The batches themselves do not depend on the count of ranks.
 
-    A share comes in `parts` pieces. Each is a list of images (N, 3, size, size) in `sample_range` and perhaps their
-    labels, on the device. An epoch drops its remainder, and its order is the same on every device.
+    Each item is a list on the device: images (N, 3, size, size) as floats, and then their labels if there are any.
+    An epoch drops its remainder, and its order is the same on every device.
+
+    Args:
+        images: the whole set, (N, 3, size, size) uint8.
+        labels: one for each image, if the batches are to have them.
+        batch_size: that of a global batch, which all ranks share.
+        seed: decides the order of each epoch.
+        numbers: which batches to give, counted from the start of the run.
+        device: where they are needed.
+        rank: this process's index among the ranks.
+        ranks: how many there are.
+        parts: in how many items this rank's share of one batch comes.
+        sample_range: the floats that stand for black and white.
     """
 
     def __init__(
@@ -41,7 +53,8 @@ class Batches:
         parts: int = 1,
         sample_range: tuple[float, float] = (-1, 1),
     ) -> None:
-        self._columns = [images] if labels is None else [images, labels]
+        self._images = images
+        self._labels = labels
         self._batch_size = batch_size
         self._seed = seed
         self._numbers = numbers
@@ -55,15 +68,22 @@ class Batches:
         return len(self._numbers) * self._parts
 
     def __iter__(self) -> Iterator[list[Tensor]]:
-        home = self._device if self._columns[0].nbytes <= _DEVICE_LIMIT else CPU
-        columns = [column.to(home) for column in self._columns]
+        home = self._device if self._images.nbytes <= _MOST_BYTES_ON_DEVICE else CPU
+        images = self._images.to(home)
+        labels = None if self._labels is None else self._labels.to(home)
         black, white = self._sample_range
-        for chosen in self._indices(home):
-            images, *labels = (uploaded(column[chosen], self._device) for column in columns)
-            yield [images.float() / (255 / (white - black)) + black, *labels]
+        levels_per_unit = 255 / (white - black)
+
+        for indices in self._indices(home):
+            pixels = uploaded(images[indices], self._device)
+            item = [pixels.float() / levels_per_unit + black]
+            if labels is not None:
+                item.append(uploaded(labels[indices], self._device))
+            yield item
 
     def _indices(self, device: torch.device) -> Iterator[Tensor]:
-        count = len(self._columns[0])
+        """Which images each item holds."""
+        count = len(self._images)
         shuffled_epoch = None
         for number in self._numbers:
             epoch, position = divmod(number, count // self._batch_size)
@@ -71,5 +91,8 @@ class Batches:
                 order = torch.randperm(count, generator=seeded(self._seed, "order", epoch), device=CPU)
                 order = uploaded(order, device)
                 shuffled_epoch = epoch
-            batch = order[position * self._batch_size : (position + 1) * self._batch_size]
-            yield from batch.chunk(self._parts * self._ranks)[self._rank :: self._ranks]
+            start = position * self._batch_size
+            batch = order[start : start + self._batch_size]
+            # The pieces are dealt to the ranks in turn.
+            pieces = batch.chunk(self._parts * self._ranks)
+            yield from pieces[self._rank :: self._ranks]

@@ -1,57 +1,58 @@
-"""Folders, zips and tars as lists of members. An archive is read in place, and never unpacked."""
+"""Folders and zips as lists of members. An archive is read in place, and never unpacked. `_tar.py` adds tars."""
 
-import bz2
-import gzip
-import lzma
-import posixpath
-import tarfile
 import zipfile
-import zlib
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import IO, Any, Protocol
+from typing import Protocol
 
 from fogda_torch._common.checks import InputError
 from fogda_torch.data._listing import Content
+from fogda_torch.data._unpacking import refuse_bomb, starts_with, unpacked_member
 
-FILE_LIMIT = 2**29  # bytes of one image file in an archive, unpacked
-# An archive is a bomb if it unpacks to more than this many bytes, and to more than this many times its size.
-BOMB_BYTES, _BOMB_RATIO = 2**28, 200
-_COMPRESSIONS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
-DAMAGE = (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile, tarfile.TarError, zipfile.BadZipFile)
+_NAME_IS_UTF8 = 0x800  # a bit among the flags of a zip's member
 
 
 class Container(Protocol):
+    """A folder or an archive. Its members are its files, and a member's number is its index in `names`."""
+
     names: list[str]  # with forward slashes
 
-    def read(self, members: Sequence[int]) -> Iterator[tuple[int, Content]]:
-        """Each of these members with its place in `members`, in any order."""
+    def read(self, numbers: Sequence[int]) -> Iterator[tuple[int, Content]]:
+        """The content of each of these members, with its index in `numbers`, in any order."""
 
 
 class Folder:
-    def __init__(self, root: Path, names: list[str]) -> None:
-        self._root, self.names = root, names
+    """Files on the disk, as a `Container`."""
 
-    def read(self, members: Sequence[int]) -> Iterator[tuple[int, Content]]:
-        return ((place, (self._root / self.names[member]).read_bytes) for place, member in enumerate(members))
+    def __init__(self, root: Path, names: list[str]) -> None:
+        self._root = root
+        self.names = names
+
+    def read(self, numbers: Sequence[int]) -> Iterator[tuple[int, Content]]:
+        for index, number in enumerate(numbers):
+            path = self._root / self.names[number]
+            yield index, path.read_bytes  # not called here, so that the workers read in parallel
 
 
 class Zip:
+    """A zip archive, as a `Container`."""
+
     def __init__(self, path: Path, bombs_pass: bool = False) -> None:
         self._path = path
         with self._opened() as archive:
-            members = [member for member in archive.infolist() if not member.is_dir()]
+            members = _files_in(archive)
         if not bombs_pass:
-            check_unpacked_size(path, sum(member.file_size for member in members))
-        self.names = [_zip_name(member) for member in members]
+            refuse_bomb(path, sum(member.file_size for member in members))
+        self.names = [_name_of(member) for member in members]
 
-    def read(self, members: Sequence[int]) -> Iterator[tuple[int, Content]]:
+    def read(self, numbers: Sequence[int]) -> Iterator[tuple[int, Content]]:
         with self._opened() as archive:
-            files = [member for member in archive.infolist() if not member.is_dir()]
-            for place, member in enumerate(members):
-                yield place, _content(files[member].file_size, partial(archive.read, files[member]))
+            members = _files_in(archive)
+            for index, number in enumerate(numbers):
+                member = members[number]
+                yield index, unpacked_member(member.file_size, partial(archive.read, member))
 
     def _opened(self) -> zipfile.ZipFile:
         try:
@@ -60,100 +61,19 @@ class Zip:
             raise InputError(f"{self._path} is not a whole zip; get it again, or join its parts") from None
 
 
-class Tar:
-    def __init__(self, path: Path) -> None:
-        self._path, self.names = path, []
-        self._spans: list[tuple[int, int] | None] = []
-        links, files = {}, {}
-        with self._opened() as stream, tarfile.open(fileobj=stream, mode="r:") as archive:
-            while (member := archive.next()) is not None:
-                archive.members.clear()  # type: ignore[attr-defined]
-                if member.isdir():
-                    continue
-                self.names.append(name := posixpath.normpath(member.name))
-                self._spans.append((member.offset_data, member.size) if member.isfile() and not member.sparse else None)
-                files[name] = len(self.names) - 1
-                if member.islnk() or member.issym():
-                    start = posixpath.dirname(name) if member.issym() else ""
-                    links[files[name]] = posixpath.normpath(posixpath.join(start, member.linkname))
-            # tarfile takes a cut or damaged header for the end of the archive.
-            whole = stream.tell() == archive.offset + tarfile.BLOCKSIZE
-            while whole and (rest := stream.read(2**20)):
-                whole = not rest.strip(b"\0")
-            if not whole:
-                raise tarfile.ReadError("it is cut short, or something follows its end")
-        for link, target in links.items():
-            self._spans[link] = self._spans[files[target]] if target in files else None
-
-    def read(self, members: Sequence[int]) -> Iterator[tuple[int, Content]]:
-        """In the stored order: going back in a compressed stream means reading it again."""
-        last, content = None, _failing(ValueError("it is no plain file, or a link that leaves the archive"))
-        with self._opened() as stream:
-            for place in sorted(range(len(members)), key=lambda place: self._spans[members[place]] or (-1, 0)):
-                if (span := self._spans[members[place]]) and span != last:
-                    stream.seek(span[0])
-                    last, content = span, _content(span[1], partial(stream.read, span[1]))
-                yield place, content
-
-    @contextmanager
-    def _opened(self) -> Iterator[Any]:
-        try:
-            with decompressed(self._path) as stream:
-                yield _Bounded(stream, self._path)
-        except DAMAGE as error:
-            raise InputError(f"{self._path} is not a whole tar archive ({error}); get it again") from None
+def is_zip(path: Path) -> bool:
+    """Whether the file begins as a zip does. Unlike `zipfile.is_zipfile`, this knows one that is cut short."""
+    return starts_with(path, b"PK")
 
 
-class _Bounded:
-    """Refuses a bomb from a header's sizes, before anything of that size is unpacked."""
-
-    def __init__(self, stream: IO[bytes], path: Path) -> None:
-        self._stream, self._path, self._packed, self.tell = stream, path, path.stat().st_size, stream.tell
-
-    def read(self, count: int) -> bytes:
-        check_unpacked_size(self._path, self.tell() + count, self._packed)
-        return self._stream.read(count)
-
-    def seek(self, position: int) -> int:
-        check_unpacked_size(self._path, position, self._packed)
-        return self._stream.seek(position)
+def _files_in(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
+    return [member for member in archive.infolist() if not member.is_dir()]
 
 
-def decompressed(path: Path) -> IO[bytes]:
-    with path.open("rb") as file:
-        start = file.read(6)
-    return next((opener for magic, opener in _COMPRESSIONS.items() if start.startswith(magic)), open)(path, "rb")
-
-
-def check_unpacked_size(path: Path, unpacked: int, packed: int | None = None, allowed: int = 0) -> None:
-    packed = path.stat().st_size if packed is None else packed
-    if unpacked > max(allowed, BOMB_BYTES, _BOMB_RATIO * packed):
-        raise InputError(
-            f"{path} has {packed:,} bytes and unpacks to {unpacked:,} or more, which is past the limit of "
-            f"{_BOMB_RATIO} times its size, as an archive bomb is. If you trust it, unpack it yourself."
-        )
-
-
-def _content(size: int, read: Callable[[], bytes]) -> Content:
-    if size > FILE_LIMIT:
-        return _failing(ValueError(f"it unpacks to more than {FILE_LIMIT // 2**20} MiB"))
-    try:
-        return read()
-    except (*DAMAGE, RuntimeError) as error:  # zipfile's word for a password or an unknown compression
-        return _failing(error)
-
-
-def _failing(error: Exception) -> Content:
-    def fail() -> bytes:
-        raise error
-
-    return fail
-
-
-def _zip_name(member: zipfile.ZipInfo) -> str:
+def _name_of(member: zipfile.ZipInfo) -> str:
     name = member.filename
     # Many tools write UTF-8 names without setting the flag that says so.
-    if not member.flag_bits & 0x800:
+    if not member.flag_bits & _NAME_IS_UTF8:
         with suppress(UnicodeError):
             name = name.encode("cp437").decode()
     return name.replace("\\", "/")

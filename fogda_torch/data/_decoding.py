@@ -4,11 +4,11 @@ import itertools
 import os
 import sys
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
-from typing import IO
+from typing import IO, NamedTuple
 
 import numpy as np
 from PIL import Image
@@ -16,149 +16,241 @@ from tqdm import tqdm
 
 from fogda_torch._common.checks import InputError
 from fogda_torch.data import _images
-from fogda_torch.data._images import Decoded
-from fogda_torch.data._listing import Content, Encoded, Listing, Notes, Stack, listed
-from fogda_torch.data._ranges import BYTE_RANGE, BYTES, Range, black_and_white
+from fogda_torch.data._images import DEEP_INTEGERS, Decoded, Target
+from fogda_torch.data._listing import ArrayListing, Content, FileListing, Listing, bytes_of
+from fogda_torch.data._notes import Notes
+from fogda_torch.data._ranges import BYTE_RANGE, BYTES, SIXTEEN_BIT_RANGE, Extremes, Range, black_and_white
+from fogda_torch.data._wording import listed
 
-_JOB_BYTES, _JOB_FILES = 2**20, 16
-
-# The place of the first image, how many there are, and their pixels or why there are none.
-Piece = tuple[int, int, Decoded | str]
-Job = Callable[[], list[Piece]]
+# A job is what one worker decodes at a time.
+_JOB_BYTES = 2**20
+_MOST_FILES_IN_JOB = 16
+_FEWEST_JOBS_FOR_WORKER = 8  # so that a few large photos still keep all workers busy
+_MOST_WORKERS = 16
+_COPY_BYTES = 2**20
 
 
 @dataclass(frozen=True)
 class Options:
-    """How a set is decoded. `decoder=1` gives the pixels that runs of format 1 were trained on."""
+    """How a set is decoded. Its `repr` is part of the set's name in the cache.
+
+    Attributes:
+        size: the side of the square images.
+        range: the values that stand for black and white; by default they are inferred.
+        skip_unreadable: whether files that cannot be decoded are left out, rather than refused.
+        decoder: 2, or 1 for the pixels that runs of the first format were trained on.
+    """
 
     size: int = 32
     range: tuple[float, float] | None = None
     skip_unreadable: bool = False
     decoder: int = 2
 
+    @property
+    def legacy(self) -> bool:
+        """Whether the set is read as the first decoder did."""
+        return self.decoder == 1
+
+
+class Outcome(NamedTuple):
+    """What decoding has shown of a set."""
+
+    skipped: list[int]  # the indices of the images that could not be read
+    ranges: dict[str, Range]  # by the dtypes of the source
+
+
+class _Piece(NamedTuple):
+    """Consecutive images that a worker has decoded."""
+
+    start: int  # the index of the first
+    length: int
+    result: Decoded | str  # a string says why they could not be read
+
+
+_Job = Callable[[], list[_Piece]]
+
+
+@dataclass
+class _Findings:
+    """What one pass over the images finds."""
+
+    extremes: dict[str, Extremes] = field(default_factory=dict)  # by dtype
+    faults: dict[int, str] = field(default_factory=dict)  # why the image at an index could not be read
+    with_more_frames: list[int] = field(default_factory=list)
+
+    def add(self, index: int, decoded: Decoded) -> None:
+        so_far = self.extremes.get(decoded.dtype, decoded.extremes)
+        self.extremes[decoded.dtype] = so_far.joined(decoded.extremes)
+        if decoded.has_more_frames:
+            self.with_more_frames.append(index)
+
 
 def count_of(listing: Listing) -> int:
-    if isinstance(listing, Stack):
-        _images.channel_axes(listing.shape, listing.dtype)
+    """The number of images. Raises an `InputError` for an array that holds none."""
+    if isinstance(listing, ArrayListing):
+        _images.check_array(listing.shape, listing.dtype)
         return listing.shape[0]
     return len(listing.names)
 
 
-def decode(listing: Listing, out: IO[bytes], options: Options, notes: Notes) -> tuple[list[int], dict[str, Range]]:
-    """Write the images in their order. Returns the places of those that were skipped, and the ranges used.
-
-    The first pass finds the values' range, and takes 8-bit images as they are. Most sets need no second one.
-    """
-    old_files = options.decoder == 1 and isinstance(listing, Encoded)
-    assumed: dict[str, Range] = {BYTES: BYTE_RANGE, "integer": (0, 65535)} if old_files else {BYTES: BYTE_RANGE}
-    found, faults, with_frames = _one_pass(listing, out, options, assumed)
-    if isinstance(listing, Encoded):
-        _report(listing, faults, with_frames, options, notes)
-    if old_files or (options.decoder == 1 and BYTES in found and options.range is None):
-        ranges = {dtype: assumed[dtype] for dtype in found}
-    else:
-        ranges = black_and_white(found, options.range, notes)
-    needs_scaling = any(assumed.get(dtype) != span for dtype, span in ranges.items())
-    if needs_scaling and _one_pass(listing, out, options, assumed | ranges)[1] != faults:
-        raise InputError("the data changed while it was being read; start again once it is whole")
-    _close_gaps(out, sorted(faults), count_of(listing), 3 * options.size**2)
-    return sorted(faults), ranges
-
-
-def _one_pass(
-    listing: Listing, out: IO[bytes], options: Options, ranges: Mapping[str, Range]
-) -> tuple[dict[str, Range], dict[int, str], list[int]]:
-    found: dict[str, Range] = {}
-    faults, with_frames = {}, []
-    jobs = _array_jobs(listing, options, ranges) if isinstance(listing, Stack) else _file_jobs(listing, options, ranges)
-    pace = 0.2 if sys.stderr.isatty() else 30
-    with tqdm(total=count_of(listing), desc="Decoding", unit=" images", delay=1, mininterval=pace) as bar:
-        for place, count, result in _in_parallel(jobs):
-            bar.update(count)
-            if isinstance(result, str):
-                faults[place] = result
-                continue
-            values = [*found.get(result.dtype, ()), *result.span]
-            # NumPy's min and max keep a NaN, which Python's may drop.
-            found[result.dtype] = float(np.min(values)), float(np.max(values))
-            with_frames += [place] * result.has_frames
-            if result.pixels is not None:
-                out.seek(place * 3 * options.size**2)
-                out.write(result.pixels.tobytes())
-    return found, faults, with_frames
-
-
-def _array_jobs(stack: Stack, options: Options, ranges: Mapping[str, Range]) -> Iterator[Job]:
-    def job(place: int, chunk: np.ndarray) -> list[Piece]:
-        return [(place, len(chunk), _images.from_array(chunk, options.size, ranges, stack.dtype.name, options.decoder))]
-
-    axes, place = _images.channel_axes(stack.shape, stack.dtype), 0
-    for chunk in stack.chunks():
-        # Small images grow when they are resized.
-        for part in np.array_split(chunk, min(len(chunk), 1 + len(chunk) * 3 * options.size**2 // _JOB_BYTES)):
-            yield partial(job, place, (part[..., None] if part.ndim == 3 else part).transpose(axes))
-            place += len(part)
-
-
-def _file_jobs(files: Encoded, options: Options, ranges: Mapping[str, Range]) -> Iterator[Job]:
-    def decoded(content: Content) -> Decoded | str:
-        try:
-            return _images.from_file(content() if callable(content) else content, options.size, ranges, options.decoder)
-        except Image.UnidentifiedImageError:
-            return "not an image that can be decoded"
-        except MemoryError:
-            raise
-        except Exception as error:  # decoders raise all kinds of errors on damaged files
-            return str(error)
-
-    def job(batch: list[tuple[int, Content]]) -> list[Piece]:
-        return [(place, 1, decoded(content)) for place, content in batch]
-
-    most = max(1, min(_JOB_FILES, len(files.names) // (8 * workers())))
-    batch, size = [], 0
-    for place, content in files.contents():
-        batch.append((place, content))
-        if len(batch) == most or (size := size + (0 if callable(content) else len(content))) > _JOB_BYTES:
-            yield partial(job, batch)
-            batch, size = [], 0
-    yield partial(job, batch)
+def image_bytes(size: int) -> int:
+    """The bytes of one decoded image."""
+    return size * size * 3
 
 
 def workers() -> int:
-    """The cores that this process may use, which on a cluster are fewer than the node has."""
-    return min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, 16)
+    """One for each core that this process may use, which on a cluster are fewer than the node has."""
+    if hasattr(os, "sched_getaffinity"):
+        return min(len(os.sched_getaffinity(0)), _MOST_WORKERS)
+    return min(os.cpu_count() or 1, _MOST_WORKERS)
 
 
-def _in_parallel(jobs: Iterator[Job]) -> Iterator[Piece]:
+def decode(listing: Listing, out: IO[bytes], options: Options, notes: Notes) -> Outcome:
+    """Write the pixels of the images that can be read to `out`, in their order.
+
+    Black and white are known only once all values have been seen. The first pass finds them, and meanwhile takes
+    8-bit images as they are, so most sets need no second pass.
+    """
+    assumed = {BYTES: BYTE_RANGE}
+    if options.legacy and isinstance(listing, FileListing):
+        assumed[DEEP_INTEGERS] = SIXTEEN_BIT_RANGE
+    findings = _one_pass(listing, out, Target(options.size, assumed, options.legacy))
+    if isinstance(listing, FileListing):
+        _note_further_frames(listing, findings.with_more_frames, notes)
+        _refuse_or_note_faults(listing, findings.faults, options, notes)
+
+    if _keeps_assumed_ranges(listing, findings, options):
+        ranges = {dtype: assumed[dtype] for dtype in findings.extremes}
+    else:
+        ranges = black_and_white(findings.extremes, options.range, notes)
+
+    if any(assumed.get(dtype) != ranges[dtype] for dtype in ranges):
+        again = _one_pass(listing, out, Target(options.size, assumed | ranges, options.legacy))
+        if again.faults != findings.faults:
+            raise InputError("the data changed while it was being read; start again once it is whole")
+
+    skipped = sorted(findings.faults)
+    _close_gaps(out, skipped, count_of(listing), image_bytes(options.size))
+    return Outcome(skipped, ranges)
+
+
+def _keeps_assumed_ranges(listing: Listing, findings: _Findings, options: Options) -> bool:
+    """The first decoder never scaled image files, and an 8-bit array only if it was given a range."""
+    if not options.legacy:
+        return False
+    if isinstance(listing, FileListing):
+        return True
+    return BYTES in findings.extremes and options.range is None
+
+
+def _one_pass(listing: Listing, out: IO[bytes], target: Target) -> _Findings:
+    """Decode every image, and write those whose range is known, each at its own place in `out`."""
+    jobs = _array_jobs(listing, target) if isinstance(listing, ArrayListing) else _file_jobs(listing, target)
+    findings = _Findings()
+    seconds_between_updates = 0.2 if sys.stderr.isatty() else 30
+    bar = tqdm(total=count_of(listing), desc="Decoding", unit=" images", delay=1, mininterval=seconds_between_updates)
+    with bar:
+        for start, length, result in _in_parallel(jobs):
+            bar.update(length)
+            if isinstance(result, str):
+                findings.faults[start] = result
+                continue
+            findings.add(start, result)
+            if result.pixels is not None:
+                out.seek(start * image_bytes(target.size))
+                out.write(result.pixels.tobytes())
+    return findings
+
+
+def _array_jobs(array: ArrayListing, target: Target) -> Iterator[_Job]:
+    def job(start: int, images: np.ndarray) -> list[_Piece]:
+        decoded = _images.from_array(_images.channels_last(images), array.dtype.name, target)
+        return [_Piece(start, len(images), decoded)]
+
+    start = 0
+    for chunk in array.chunks():
+        # Small images grow when they are resized, so one chunk may make several jobs.
+        decoded_bytes = len(chunk) * image_bytes(target.size)
+        job_count = min(len(chunk), 1 + decoded_bytes // _JOB_BYTES)
+        for images in np.array_split(chunk, job_count):
+            yield partial(job, start, images)
+            start += len(images)
+
+
+def _file_jobs(files: FileListing, target: Target) -> Iterator[_Job]:
+    def job(batch: list[tuple[int, Content]]) -> list[_Piece]:
+        return [_Piece(index, 1, _decoded_or_fault(content, target)) for index, content in batch]
+
+    fair_share = len(files.names) // (_FEWEST_JOBS_FOR_WORKER * workers())
+    files_in_job = max(1, min(_MOST_FILES_IN_JOB, fair_share))
+    batch = []
+    bytes_held = 0
+    for index, content in files.contents():
+        batch.append((index, content))
+        if not callable(content):
+            bytes_held += len(content)
+        if len(batch) == files_in_job or bytes_held > _JOB_BYTES:
+            yield partial(job, batch)
+            batch = []
+            bytes_held = 0
+    yield partial(job, batch)
+
+
+def _decoded_or_fault(content: Content, target: Target) -> Decoded | str:
+    try:
+        return _images.from_file(bytes_of(content), target)
+    except Image.UnidentifiedImageError:
+        return "not an image that can be decoded"
+    except MemoryError:
+        raise
+    except Exception as error:  # decoders raise all kinds of errors on damaged files
+        return str(error)
+
+
+def _in_parallel(jobs: Iterator[_Job]) -> Iterator[_Piece]:
+    """The jobs' pieces, in their order. `Executor.map` would take all jobs at once, and so hold the whole set."""
+    most_waiting = 2 * workers()
+    waiting: deque[Future[list[_Piece]]] = deque()
     with ThreadPoolExecutor(workers()) as pool:
-        running: deque[Future[list[Piece]]] = deque(map(pool.submit, itertools.islice(jobs, 2 * workers())))
-        while running:
-            running.extend(map(pool.submit, itertools.islice(jobs, 1)))
-            yield from running.popleft().result()
+        for job in jobs:
+            waiting.append(pool.submit(job))
+            if len(waiting) > most_waiting:
+                yield from waiting.popleft().result()
+        while waiting:
+            yield from waiting.popleft().result()
 
 
-def _report(files: Encoded, faults: dict[int, str], with_frames: list[int], options: Options, notes: Notes) -> None:
-    if with_frames:
-        names = listed([repr(files.names[place]) for place in sorted(with_frames)], 3)
-        notes.left_out.append(f"the further pages or frames of {len(with_frames):,} files")
-        notes.warnings.append(
-            f"{len(with_frames):,} files have further pages or frames, and only the first is used: {names}. "
-            "Save each as an image of its own to use them all."
-        )
-    if faults:
-        causes = listed([f"{files.names[place]!r} ({faults[place]})" for place in sorted(faults)[:21]], 20)
-        message = f"{len(faults)} of {len(files.names)} images cannot be read: {causes}"
-        if not options.skip_unreadable or len(faults) == len(files.names):
-            raise InputError(f"{message}. Mend or remove them, or set data.skip_unreadable=true.")
-        notes.left_out.append(f"{len(faults):,} unreadable")
-        notes.warnings.append(f"{message}. They are left out.")
+def _note_further_frames(files: FileListing, indices: list[int], notes: Notes) -> None:
+    if not indices:
+        return
+    examples = listed([repr(files.names[index]) for index in sorted(indices)], most=3)
+    notes.left_out.append(f"the further pages or frames of {len(indices):,} files")
+    notes.warnings.append(
+        f"{len(indices):,} files have further pages or frames, and only the first is used: {examples}. "
+        "Save each as an image of its own to use them all."
+    )
 
 
-def _close_gaps(out: IO[bytes], gaps: list[int], count: int, length: int) -> None:
-    for closed, (gap, following) in enumerate(itertools.pairwise([*gaps, count]), 1):
-        for start in range((gap + 1) * length, following * length, _JOB_BYTES):
+def _refuse_or_note_faults(files: FileListing, faults: dict[int, str], options: Options, notes: Notes) -> None:
+    if not faults:
+        return
+    causes = listed([f"{files.names[index]!r} ({faults[index]})" for index in sorted(faults)], most=20)
+    finding = f"{len(faults)} of {len(files.names)} images cannot be read: {causes}"
+    if not options.skip_unreadable or len(faults) == len(files.names):
+        raise InputError(f"{finding}. Mend or remove them, or set {notes.option_names.skipping_unreadable}.")
+    notes.left_out.append(f"{len(faults):,} unreadable")
+    notes.warnings.append(f"{finding}. They are left out.")
+
+
+def _close_gaps(out: IO[bytes], gaps: list[int], count: int, bytes_each: int) -> None:
+    """Of `count` places for images in the file, those in `gaps` are empty. Move the images up to fill them."""
+    shift = 0
+    for gap, next_gap in itertools.pairwise([*gaps, count]):
+        shift += bytes_each
+        end = next_gap * bytes_each
+        for start in range((gap + 1) * bytes_each, end, _COPY_BYTES):
             out.seek(start)
-            block = out.read(min(_JOB_BYTES, following * length - start))
-            out.seek(start - closed * length)
+            block = out.read(min(_COPY_BYTES, end - start))
+            out.seek(start - shift)
             out.write(block)
-    out.truncate((count - len(gaps)) * length)
+    out.truncate((count - len(gaps)) * bytes_each)

@@ -1,4 +1,7 @@
-"""From `data.path` to the files that it stands for. It imports nothing slow, so a mistyped path is named at once."""
+"""From a path or pattern to the files that it stands for.
+
+This module imports nothing slow, so a mistyped path is named at once.
+"""
 
 import difflib
 import glob
@@ -11,23 +14,35 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from fogda_torch._common.checks import InputError
+from fogda_torch.data._wording import ARGUMENT_NAMES, OptionNames
 
 _CLUTTER = ("__MACOSX", "@eaDir", ".DS_Store", ".git", ".gitattributes", ".ipynb_checkpoints", ".cache")
+_NUMBER_RANGE = re.compile(r"\{(?P<first>\d+)\.\.(?P<last>\d+)\}")
 _MOST_SHARDS = 100_000
+_MOST_NAMES_TO_COMPARE = 2000  # with a mistyped one
 
 
 @dataclass
 class Files:
+    """The files that a path or pattern stands for.
+
+    Attributes:
+        root: a folder that holds them all.
+        names: their paths below `root`, with forward slashes.
+        hidden: the hidden files and folders that were passed over. A folder ends in a slash.
+    """
+
     root: Path
-    names: list[str]  # below `root`, with forward slashes
-    hidden: list[str] = field(default_factory=list)  # files, and folders with a slash at their end
+    names: list[str] = field(default_factory=list)
+    hidden: list[str] = field(default_factory=list)
 
     def signature(self) -> str:
-        """It changes whenever a file does. The status time also catches a copy that keeps size and date."""
+        """A hash that changes whenever a file does."""
         digest = hashlib.sha256(ascii(self.hidden).encode())
         for name in self.names:
             try:
                 status = os.stat(os.path.join(self.root, name))
+                # The status time also catches a copy that keeps size and date.
                 stamp = (status.st_size, status.st_mtime_ns, status.st_ctime_ns)
             except OSError:  # a broken link is named when it is read
                 stamp = (0, 0, 0)
@@ -35,73 +50,101 @@ class Files:
         return digest.hexdigest()[:16]
 
 
-def matches(path: str | None) -> list[Path]:
-    """The path itself, or the files of a pattern such as `*.tar` or `shard-{000..127}.tar`."""
+def matches(path: str | None, option_names: OptionNames = ARGUMENT_NAMES) -> list[Path]:
+    """The path itself, or what fits a pattern such as `*.tar` or `shard-{000..127}.tar`.
+
+    Raises:
+        InputError: if there is no path, if it is a URL, or if something that it names does not exist.
+    """
     if path is None:
-        raise InputError("data=images needs data.path: a folder, an archive, shards or an array")
+        raise InputError(
+            f"{option_names.own_images} needs {option_names.path}: a folder, an archive, shards or an array"
+        )
     if "://" in path:
-        raise InputError(f"data=images reads files on a disk; download {path}, and set data.path to the copy")
+        raise InputError(
+            f"{option_names.own_images} reads files on a disk; download {path}, and set {option_names.path} to the copy"
+        )
     if os.path.exists(path):
         return [Path(path)]
-    found: list[Path] = []
-    for pattern in itertools.islice(_expanded(path), _MOST_SHARDS):
-        if not (files := [pattern] if os.path.exists(pattern) else sorted(glob.glob(pattern))):
-            raise InputError(f"data.path names {pattern}, which does not exist{_suggestion(Path(pattern))}")
-        found += map(Path, files)
+
+    found = []
+    for pattern in itertools.islice(_with_ranges_expanded(path), _MOST_SHARDS):
+        files = [pattern] if os.path.exists(pattern) else sorted(glob.glob(pattern))
+        if not files:
+            raise InputError(f"{option_names.path} names {pattern}, which does not exist; {_suggestion(Path(pattern))}")
+        found += [Path(file) for file in files]
     return found
 
 
-def files_of(path: str | None) -> Files:
-    found = matches(path)
-    root = found[0] if len(found) == 1 and found[0].is_dir() else Path(os.path.commonpath([p.parent for p in found]))
-    files = Files(root, [])
+def files_of(path: str | None, option_names: OptionNames) -> Files:
+    """Every file that the path or pattern stands for, with those in its folders."""
+    found = matches(path, option_names)
+    files = Files(_root_of(found))
     for match in found:
         if match.is_dir():
-            _walk(match, files)
+            _add_folder(files, match)
         else:
-            files.names.append(match.relative_to(root).as_posix())
+            files.names.append(match.relative_to(files.root).as_posix())
     files.names.sort()
     return files
 
 
 def is_clutter(name: str) -> bool:
-    """What systems and tools leave beside people's files."""
+    """Whether this is something that systems and tools leave beside people's files."""
     return any(part in _CLUTTER or part.startswith("._") for part in name.split("/"))
 
 
 def is_hidden(name: str) -> bool:
-    return is_clutter(name) or any(part.startswith(".") and part not in (".", "..") for part in name.split("/"))
+    """Whether this is clutter, or has a part that begins with a dot."""
+    if is_clutter(name):
+        return True
+    return any(part.startswith(".") and part not in (".", "..") for part in name.split("/"))
 
 
-def _walk(top: Path, files: Files) -> None:
+def _root_of(paths: list[Path]) -> Path:
+    if len(paths) == 1 and paths[0].is_dir():
+        return paths[0]
+    return Path(os.path.commonpath([path.parent for path in paths]))
+
+
+def _add_folder(files: Files, top: Path) -> None:
     def refuse(error: OSError) -> None:
         raise InputError(f"cannot list {error.filename} ({error.strerror}); mend its permissions or move it")
 
     seen = set()
-    for folder, children, names in os.walk(top, onerror=refuse, followlinks=True):
+    for folder, subfolders, names in os.walk(top, onerror=refuse, followlinks=True):
         # A link may lead to a folder that has been read, or in a circle.
-        if (real := os.path.realpath(folder)) in seen:
-            children.clear()
+        real_folder = os.path.realpath(folder)
+        if real_folder in seen:
+            subfolders.clear()
             continue
-        seen.add(real)
+        seen.add(real_folder)
+
         prefix = "".join(f"{part}/" for part in Path(folder).relative_to(files.root).parts)
-        entries = [*(f"{child}/" for child in children), *names]
+        entries = [f"{subfolder}/" for subfolder in subfolders] + names
         files.hidden += sorted(prefix + name for name in entries if is_hidden(name) and not is_clutter(name))
-        children[:] = sorted(child for child in children if not is_hidden(child))
-        files.names += (prefix + name for name in names if not is_hidden(name))
+        files.names += [prefix + name for name in names if not is_hidden(name)]
+        # The walk goes on into what is left in this list.
+        subfolders[:] = sorted(subfolder for subfolder in subfolders if not is_hidden(subfolder))
 
 
-def _expanded(pattern: str) -> Iterator[str]:
-    if not (span := re.search(r"\{(\d+)\.\.(\d+)\}", pattern)) or int(span[1]) > int(span[2]):
+def _with_ranges_expanded(pattern: str) -> Iterator[str]:
+    """`a-{08..10}` gives `a-08`, `a-09` and `a-10`."""
+    braces = _NUMBER_RANGE.search(pattern)
+    if braces is None or int(braces["first"]) > int(braces["last"]):
         yield pattern
         return
-    for number in range(int(span[1]), int(span[2]) + 1):
-        yield from _expanded(f"{pattern[: span.start()]}{number:0{len(span[1])}d}{pattern[span.end() :]}")
+    before = pattern[: braces.start()]
+    after = pattern[braces.end() :]
+    digits = len(braces["first"])
+    for number in range(int(braces["first"]), int(braces["last"]) + 1):
+        yield from _with_ranges_expanded(f"{before}{number:0{digits}d}{after}")
 
 
-def _suggestion(path: Path) -> str:
+def _suggestion(missing: Path) -> str:
     try:
-        close = difflib.get_close_matches(path.name, os.listdir(path.parent)[:2000], n=1)
+        neighbours = os.listdir(missing.parent)[:_MOST_NAMES_TO_COMPARE]
     except OSError:
-        close = []
-    return f"; did you mean {close[0]}?" if close else "; check its spelling"
+        neighbours = []
+    close = difflib.get_close_matches(missing.name, neighbours, n=1)
+    return f"did you mean {close[0]}?" if close else "check its spelling"

@@ -7,9 +7,9 @@ from fogda_torch._common.lazy import deferred_imports
 if TYPE_CHECKING:
     from fogda_torch.data._batches import Batches, as_tensor
     from fogda_torch.data._decoding import Options
-    from fogda_torch.data._listing import listed
+    from fogda_torch.data._entry import ImageSet
     from fogda_torch.data._paths import matches
     from fogda_torch.data._sources import SOURCES, load_data
-    from fogda_torch.data._store import ImageSet
+    from fogda_torch.data._wording import OptionNames, listed
 
 __getattr__, __dir__ = deferred_imports(__name__)

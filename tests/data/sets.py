@@ -14,8 +14,10 @@ from fogda_torch.data._decoding import Options
 from fogda_torch.data._sources import load_data
 
 STACK = np.random.default_rng(0).integers(0, 256, (8, 32, 32, 3), dtype=np.uint8)
+DIGITS = np.random.default_rng(1).integers(0, 256, (24, 28, 28), dtype=np.uint8)
 # More than ten classes, whose names as text are not in the order of their numbers.
-DIGITS, LABELS = np.random.default_rng(1).integers(0, 256, (24, 28, 28), dtype=np.uint8), np.arange(24) % 12
+LABELS = np.arange(24) % 12
+_TAR_MODES = {".gz": "w:gz", ".xz": "w:xz", ".bz2": "w:bz2"}
 
 
 def load(path, name="images", **options):
@@ -27,8 +29,14 @@ def pixels(path, **options):
 
 
 def encoded(array, kind="PNG", **options):
-    Image.fromarray(array).save(buffer := io.BytesIO(), kind, **options)
+    buffer = io.BytesIO()
+    Image.fromarray(array).save(buffer, kind, **options)
     return buffer.getvalue()
+
+
+def png_files():
+    """`STACK` as the files 0.png to 7.png."""
+    return {f"{index}.png": encoded(image) for index, image in enumerate(STACK)}
 
 
 def write_folder(path, files):
@@ -47,9 +55,10 @@ def write_zip(path, files):
 
 def write_tar(path, files):
     path.parent.mkdir(exist_ok=True)
-    with tarfile.open(path, "w:" + {".gz": "gz", ".xz": "xz", ".bz2": "bz2"}.get(path.suffix, "")) as archive:
+    with tarfile.open(path, _TAR_MODES.get(path.suffix, "w:")) as archive:
         for name, content in files.items():
-            (member := tarfile.TarInfo(name)).size = len(content)
+            member = tarfile.TarInfo(name)
+            member.size = len(content)
             archive.addfile(member, io.BytesIO(content))
     return path
 
@@ -62,14 +71,17 @@ def _array(folder):
 def _stylegan_files():
     names = [f"{i // 10:05d}/img{i:08d}.png" for i in range(24)]
     table = json.dumps({"labels": [[name, int(label)] for name, label in zip(names, LABELS)]})
-    return {**dict(zip(names, map(encoded, DIGITS))), "dataset.json": table.encode()}
+    images = {name: encoded(image) for name, image in zip(names, DIGITS)}
+    return images | {"dataset.json": table.encode()}
 
 
 def _webdataset(folder):
     for shard in range(12):
         files = {}
         for i in (2 * shard, 2 * shard + 1):
-            files |= {f"{hash((i, 1)):x}.png": encoded(DIGITS[i]), f"{hash((i, 1)):x}.cls": b"%d\n" % LABELS[i]}
+            key = f"{hash((i, 1)):x}"  # in no order
+            files[f"{key}.png"] = encoded(DIGITS[i])
+            files[f"{key}.cls"] = b"%d\n" % LABELS[i]
         write_tar(folder / f"shards/train-{shard}.tar", files)
     return folder / "shards"
 
@@ -84,9 +96,8 @@ def write_parquet(path, rows, names=None):
         "image": {"_type": "Image"},
         "label": {"names": names or list(map(str, range(12))), "_type": "ClassLabel"},
     }
-    pq.write_table(
-        table.replace_schema_metadata({"huggingface": json.dumps({"info": {"features": features}})}), path, 5
-    )
+    metadata = {"huggingface": json.dumps({"info": {"features": features}})}
+    pq.write_table(table.replace_schema_metadata(metadata), path, row_group_size=5)
 
 
 def _parquet(folder):

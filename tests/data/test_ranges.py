@@ -24,13 +24,20 @@ def png48(image):
     return b"\x89PNG\r\n\x1a\n" + header + chunk(b"IDAT", zlib.compress(rows)) + chunk(b"IEND", b"")
 
 
+def as_file(image):
+    """In a format that holds its dtype."""
+    if image.ndim == 3 and image.dtype == np.uint16:
+        return png48(image)
+    if image.dtype.kind in "fi":
+        return encoded(image, "TIFF")
+    return encoded(image)
+
+
 def stored(folder, values, kind):
     if kind == "array":
         np.save(folder / "a.npy", values)
         return folder / "a.npy"
-    deep_colour = values.ndim == 4 and values.dtype == np.uint16
-    files = [png48(x) if deep_colour else encoded(x, "TIFF" if x.dtype.kind in "fi" else "PNG") for x in values]
-    return write_folder(folder, {f"{index}.png": content for index, content in enumerate(files)})
+    return write_folder(folder, {f"{index}.png": as_file(image) for index, image in enumerate(values)})
 
 
 kinds = pytest.mark.parametrize("kind", ["array", "files"])
@@ -63,12 +70,13 @@ def test_a_usual_or_given_range_is_applied(tmp_path, kind, values, given, expect
         (TWELVE_BITS[..., 0], GREY, "4095 is taken for white"),
         (TWELVE_BITS, STACK, "4095 is taken for white"),
         (GREY // 128, GREY // 128 * 255, "1 is taken for white"),
-        (GREY // 32, GREY // 32, r"sliver.*data.range=\[0,7\]"),
+        (GREY // 32, GREY // 32, r"sliver.*; range=\[0,7\]"),
     ],
 )
 def test_a_set_that_fills_a_sliver_is_scaled_or_named(tmp_path, kind, values, expected, message):
     with pytest.warns(UserWarning, match=message):
-        assert (pixels(stored(tmp_path, values, kind)) == expected.reshape(8, 32, 32, -1)).all()
+        found = pixels(stored(tmp_path, values, kind))
+    assert (found == expected.reshape(8, 32, 32, -1)).all()
 
 
 @kinds
@@ -101,4 +109,5 @@ def test_runs_of_the_first_format_get_the_pixels_that_they_had(tmp_path):
     assert np.array_equal(old[0], whole)
     assert np.array_equal(old[1, ..., 0], (TWELVE_BITS[0, ..., 0] / 257).round())
     assert np.array_equal(old[2], TWELVE_BITS[0] // 256)
-    assert 0 < np.abs(pixels(tmp_path, range=(0, 4095))[0].astype(int) - whole).mean() < 3
+    new = pixels(tmp_path, range=(0, 4095))
+    assert 0 < np.abs(new[0].astype(int) - whole).mean() < 3

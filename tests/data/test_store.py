@@ -1,6 +1,10 @@
+"""Decoded sets in the cache."""
+
+import json
 import os
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -8,33 +12,70 @@ import pytest
 from fogda_torch._disk.storage import fingerprint
 from fogda_torch.data import _store
 from fogda_torch.data._batches import as_tensor
+from fogda_torch.data._decoding import Options
+from fogda_torch.data._splits import MixedSplits
 from tests.data.sets import STACK, encoded, load, pixels, write_folder
 
 
 @pytest.fixture
 def decodings(tmp_path, monkeypatch):
+    """Counts the sets that are decoded into a new cache. It also writes `STACK` to a.npy."""
     monkeypatch.setenv("FOGDA_CACHE", str(tmp_path / "cache"))
-    calls, decode = [], _store.decode
-    monkeypatch.setattr(_store, "decode", lambda *arguments: calls.append(0) or decode(*arguments))
+    decode = mock.Mock(wraps=_store.decode)
+    monkeypatch.setattr(_store, "decode", decode)
     np.save(tmp_path / "a.npy", STACK)
-    return calls
+    return decode
 
 
 def test_jobs_that_start_together_decode_once(decodings, tmp_path):
     with ThreadPoolExecutor(3) as pool:
         found = list(pool.map(load, [tmp_path / "a.npy"] * 3))
-    assert (len(decodings), {data.fingerprint for data in found}) == (1, {fingerprint([as_tensor(STACK)])})
+    assert decodings.call_count == 1
+    assert {data.fingerprint for data in found} == {fingerprint([as_tensor(STACK)])}
+
+
+def test_entries_have_the_names_that_version_0_2_gave_them():
+    assert _store._shared_name("digits", Options()) == "images-b133c8cccf4dfea4"
+
+
+@pytest.mark.parametrize(("step", "in_archive"), [("", False), ("unpack the archive, and ", True)])
+def test_an_entry_of_version_0_2_is_used_with_its_notes(decodings, tmp_path, step, in_archive):
+    counts = "train/ (1,006), test/ (2)"
+    splits = f"{counts} are all trained on and scored against; to use one, {step}add /*/train to data.path"
+    description = {
+        "count": 2,
+        "classes": ["a", "b"],
+        "ranges": {"uint8": [0, 255]},
+        "notes": {"left_out": ["1 .heic"], "warnings": ["name them in data.path."], "splits": splits},
+        "fingerprint": "0123456789abcdef",
+    }
+    text = json.dumps(description).encode()
+    entry = STACK[:2].tobytes() + np.array([1, 0], "<i8").tobytes() + text + len(text).to_bytes(8, "little")
+    file = load(tmp_path / "a.npy").file
+    file.unlink()
+    file.write_bytes(entry)
+
+    with pytest.warns(UserWarning, match=r"name them in data\.path"):
+        found = load(tmp_path / "a.npy")
+    assert decodings.call_count == 1
+    assert np.array_equal(found.pixels, STACK[:2])
+    assert found.labels.tolist() == [1, 0]
+    assert found.classes == ["a", "b"]
+    assert found.fingerprint == "0123456789abcdef"
+    assert found.notes.left_out == ["1 .heic"]
+    assert found.notes.mixed_splits == MixedSplits(counts, "*/train", in_archive)
 
 
 def test_a_changed_source_is_decoded_again_and_its_old_entry_goes_unless_in_use(decodings, tmp_path):
-    path, in_use = tmp_path / "a.npy", load(tmp_path / "a.npy")
+    path = tmp_path / "a.npy"
+    in_use = load(path)
     for shift in (1, 2):
         before = path.stat()
         np.save(path, np.roll(STACK, shift, 0))
         os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
         assert np.array_equal(pixels(path), np.roll(STACK, shift, 0))
     assert np.array_equal(in_use.pixels, STACK)
-    assert (in_use.file.exists(), len(list((tmp_path / "cache").glob("*.bin")))) == (True, 2)
+    assert set(tmp_path.glob("cache/*.bin")) == {in_use.file, load(path).file}
 
 
 @pytest.mark.parametrize("kept", [0, 3, 5000, -1])
@@ -42,6 +83,7 @@ def test_a_damaged_entry_is_made_again(decodings, tmp_path, kept):
     file = load(tmp_path / "a.npy").file
     file.write_bytes(file.read_bytes()[:kept])
     assert np.array_equal(pixels(tmp_path / "a.npy"), STACK)
+    assert decodings.call_count == 2
 
 
 def test_a_failed_decoding_leaves_nothing(decodings, tmp_path):
@@ -52,7 +94,9 @@ def test_a_failed_decoding_leaves_nothing(decodings, tmp_path):
 
 
 def test_skipped_images_take_their_labels_with_them(tmp_path):
-    files = {f"{'ab'[i // 4]}/{i}.png": b"bad" if i in (0, 3, 4, 7) else encoded(x) for i, x in enumerate(STACK)}
+    files = {f"{folder}/{index}.png": encoded(STACK[index]) for index, folder in enumerate("aaaabbbb")}
+    for name in ("a/0.png", "a/3.png", "b/4.png", "b/7.png"):
+        files[name] = b"bad"
     with pytest.warns(UserWarning, match="4 of 8"):
         found = load(write_folder(tmp_path, files), skip_unreadable=True)
     assert np.array_equal(found.pixels, STACK[[1, 2, 5, 6]])
@@ -62,9 +106,11 @@ def test_skipped_images_take_their_labels_with_them(tmp_path):
 @pytest.mark.parametrize("save", [np.save, np.savez])
 def test_loading_holds_a_small_part_of_the_set(decodings, tmp_path, monkeypatch, save):
     monkeypatch.setattr("fogda_torch.data._decoding.workers", lambda: 2)
-    with (path := tmp_path / "large.npz").open("wb") as file:
+    path = tmp_path / "large.npz"
+    with path.open("wb") as file:
         save(file, np.tile(STACK, (30, 2, 2, 1)))
     tracemalloc.start()
-    found, peak = load(path, size=256), tracemalloc.get_traced_memory()[1]
+    found = load(path, size=256)
+    _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert peak < found.pixels.nbytes / 4

@@ -11,53 +11,95 @@ from fogda_torch.runs._settings.schema import Settings
 from fogda_torch.runs._stored.saved import SavedRun
 
 _WITHOUT_INCEPTION = "give --inception-weights a copy of {file}, or use --metrics efficientnet, which is another score"
+# A folder that holds one of these is a copy of CIFAR-10.
+_CIFAR10_FILES = ("data_batch_1", "cifar-10-batches-py", "cifar-10-python.tar.gz")
 
 
 def evaluate(
     saved: SavedRun, kinds: list[str] | None, changes: dict[str, Any], statistics: Path | None
 ) -> dict[str, Any]:
-    """Score the checkpoint as training does. `changes` replaces settings, by dotted key."""
-    settings = _settings(saved.settings, changes, statistics)
-    kinds = kinds or [kind for kind in saved.kinds if kind != "last_z" or settings.metrics.last_iterate]
+    """Score a checkpoint as training does.
+
+    Args:
+        saved: the run, at that checkpoint.
+        kinds: the kinds of weights to score; by default those that training scores.
+        changes: settings that replace the run's, by their dotted keys.
+        statistics: a file of published statistics, to compare with in place of the run's images.
+
+    Returns:
+        The `iteration`, the identity of the `scorer`, and the `scores` of each kind.
+    """
+    settings = _changed_settings(saved.settings, changes, statistics)
+    kinds = kinds or _usual_kinds(saved, settings)
     for kind in kinds:
         saved.check_kind(kind)
+
     materials = Materials(settings, saved.device, saved.folder.proxy_file, _WITHOUT_INCEPTION)
     scorer = materials.scorer(statistics)
-    if statistics is None and materials.data.notes.splits:
-        warnings.warn(
-            materials.data.notes.splits.replace("data.path", "--data").replace("trained on and ", ""), stacklevel=1
-        )
-    as_trained = statistics is None and "data.path" not in changes and saved.folder.record_file.exists()
-    if as_trained and materials.data.fingerprint != saved.folder.read_record()["data"]:
-        warnings.warn(f"the images in {settings.data.path} are no longer those of the run", stacklevel=1)
+    if statistics is None:
+        _warn_of_mixed_splits(materials)
+        if "data.path" not in changes:
+            _warn_of_changed_images(saved, settings, materials)
+
     count = settings.metrics.samples
+    scores = {}
     with blaming("--samples"):
-        scores = {kind: scorer.score_generator(saved.generator(kind), saved.sampler, count) for kind in kinds}
+        for kind in kinds:
+            scores[kind] = scorer.score_generator(saved.generator(kind), saved.sampler, count)
     return {"iteration": saved.iteration, "scorer": scorer.identity(count), "scores": scores}
 
 
-def _settings(run: Settings, changes: dict[str, Any], statistics: Path | None) -> Settings:
-    """Every option is applied, or named."""
+def _usual_kinds(saved: SavedRun, settings: Settings) -> list[str]:
+    if settings.metrics.last_iterate:
+        return list(saved.kinds)
+    return [kind for kind in saved.kinds if kind != "last_z"]
+
+
+def _warn_of_mixed_splits(materials: Materials) -> None:
+    splits = materials.data.notes.mixed_splits
+    if splits is not None:
+        warnings.warn(splits.described(use="scored against", path_option="--data"), stacklevel=1)
+
+
+def _warn_of_changed_images(saved: SavedRun, settings: Settings, materials: Materials) -> None:
+    if not saved.folder.record_file.exists():
+        return
+    if materials.data.fingerprint != saved.folder.read_record()["data"]:
+        warnings.warn(f"the images in {settings.data.path} are no longer those of the run", stacklevel=1)
+
+
+def _changed_settings(run: Settings, changes: dict[str, Any], statistics: Path | None) -> Settings:
+    """The run's settings with the changes, and with what follows from them. An option that cannot apply is named."""
     changes = dict(changes)
-    if "metrics.weights" in changes and changes.setdefault("metrics.name", "inception") != "inception":
-        raise InputError(f"--inception-weights would be ignored with --metrics {changes['metrics.name']}; drop one")
+    if "metrics.weights" in changes:
+        changes.setdefault("metrics.name", "inception")
+        if changes["metrics.name"] != "inception":
+            raise InputError(f"--inception-weights would be ignored with --metrics {changes['metrics.name']}; drop one")
     if changes.get("metrics.name", run.metrics.name) == "none":
         raise InputError("the run was trained with metrics=none; choose --metrics inception, efficientnet or proxy")
-    if "data.path" in changes and not (run.data.name == "cifar10" and _is_cifar10(changes["data.path"])):
-        changes["data.name"] = "images"
+
+    if "data.path" in changes:
+        stays_cifar10 = run.data.name == "cifar10" and _is_cifar10(changes["data.path"])
+        if not stays_cifar10:
+            changes["data.name"] = "images"
+
     if statistics is not None:
-        if "metrics.extra" in changes:
-            raise InputError("--extra needs the real images' features, which --stats lacks; drop one")
-        if run.metrics.extra:
-            warnings.warn(f"--stats gives no features, so {' and '.join(run.metrics.extra)} are left out", stacklevel=1)
-        if "data.path" in changes:
-            warnings.warn("--stats takes the place of the images of --data", stacklevel=1)
+        _check_options_beside_statistics(run, changes)
         changes["metrics.extra"] = []
     return run.changed(changes)
 
 
+def _check_options_beside_statistics(run: Settings, changes: dict[str, Any]) -> None:
+    if "metrics.extra" in changes:
+        raise InputError("--extra needs the real images' features, which --stats lacks; drop one")
+    if run.metrics.extra:
+        warnings.warn(f"--stats gives no features, so {' and '.join(run.metrics.extra)} are left out", stacklevel=1)
+    if "data.path" in changes:
+        warnings.warn("--stats takes the place of the images of --data", stacklevel=1)
+
+
 def _is_cifar10(source: str) -> bool:
-    inside = ("data_batch_1", "cifar-10-batches-py", "cifar-10-python.tar.gz")
-    return (
-        "://" in source or "cifar-10-python" in Path(source).name or any(Path(source, name).exists() for name in inside)
-    )
+    """Whether the path or URL is meant as a copy of CIFAR-10. Only that source takes a URL."""
+    if "://" in source or "cifar-10-python" in Path(source).name:
+        return True
+    return any(Path(source, name).exists() for name in _CIFAR10_FILES)

@@ -9,10 +9,18 @@ from torch import Tensor, nn
 from fogda_torch._common.checks import one_of
 from fogda_torch._common.memory import blaming
 from fogda_torch._disk.storage import load
-from fogda_torch.data.internal import SOURCES, ImageSet, Options, as_tensor, load_data
+from fogda_torch.data.internal import SOURCES, ImageSet, OptionNames, Options, as_tensor, load_data
 from fogda_torch.metrics.internal import Scorer, pretrained, proxy_from, proxy_weights
 from fogda_torch.runs._settings.schema import Settings
 
+# What the messages of `data` are to call its options.
+DATA_SETTINGS = OptionNames(
+    path="data.path",
+    size="data.size",
+    range="data.range",
+    skipping_unreadable="data.skip_unreadable=true",
+    own_images="data=images",
+)
 _WITHOUT_INCEPTION = (
     "set metrics.weights to a copy of {file}, use metrics=efficientnet or metrics=proxy (other scores, which need "
     "no download), or use metrics=none"
@@ -23,6 +31,9 @@ class Materials:
     """A run's data and scorer, each loaded when it is first needed.
 
     Args:
+        settings: the run's.
+        device: where the extractor works.
+        saved_proxy: where the run keeps its proxy classifier, once it has one.
         without_inception: what the user can do if the Inception weights cannot be had.
     """
 
@@ -37,30 +48,42 @@ class Materials:
     @cached_property
     def data(self) -> ImageSet:
         data = self._settings.data
-        span = (data.range[0], data.range[1]) if data.range else None
+        source = one_of("data.name", data.name, SOURCES)
+        value_range = None
+        if data.range:
+            black, white = data.range
+            value_range = (black, white)
+        options = Options(data.size, value_range, data.skip_unreadable, data.decoder)
         with blaming("data.size, or use smaller image files"):
-            options = Options(data.size, span, data.skip_unreadable, data.decoder)
-            return load_data(one_of("data.name", data.name, SOURCES), data.path, options)
+            return load_data(source, data.path, options, DATA_SETTINGS)
 
     @cached_property
     def images(self) -> Tensor:
+        """The whole set, (N, 3, size, size) uint8. Nothing may write to it."""
         return as_tensor(self.data.pixels)
 
     @cached_property
     def labels(self) -> Tensor | None:
-        return None if self.data.labels is None else torch.from_numpy(self.data.labels)
+        """Each image's class, if the set has classes."""
+        if self.data.labels is None:
+            return None
+        return torch.from_numpy(self.data.labels)
 
     @cached_property
     def extractor(self) -> nn.Module:
+        """The network whose features are scored."""
         metrics = self._settings.metrics
         if metrics.name != "proxy":
             return pretrained(metrics.name, metrics.weights, self._without_inception)
         # Training it again on another machine would give another extractor.
         if self._saved_proxy.exists():
-            return proxy_from(load(self._saved_proxy, fix="restore it from a copy of the run"))
-        return proxy_from(proxy_weights(self.images, self.labels, self.data.fingerprint, self._device))
+            weights = load(self._saved_proxy, fix="restore it from a copy of the run")
+        else:
+            weights = proxy_weights(self.images, self.labels, self.data.fingerprint, self._device)
+        return proxy_from(weights)
 
     def scorer(self, statistics: Path | None = None) -> Scorer:
+        """A scorer that compares with the run's images, or else with a file of published `statistics`."""
         metrics = self._settings.metrics
         scorer = Scorer(metrics.name, self.extractor, self._device, metrics.batch_size, metrics.extra)
         with blaming("metrics.batch_size"):

@@ -1,0 +1,95 @@
+"""The library's messages name no setting of train.py. They use the names that their caller hands in."""
+
+import ast
+import re
+
+import numpy as np
+import pytest
+import yaml
+
+from fogda_torch.data._decoding import Options
+from fogda_torch.data._sources import load_data
+from fogda_torch.runs._parts.materials import DATA_SETTINGS
+from tests.data.sets import STACK, write_folder, write_parquet
+from tests.processes import ROOT
+
+CONFIGS = ROOT / "configs"
+GREY = STACK[..., 0]
+
+
+def settings_pattern():
+    """Finds a dotted key, as in `data.path`, and a choice in a group, as in `metrics=proxy`."""
+    spellings = []
+    for group, values in yaml.safe_load((CONFIGS / "config.yaml").read_text()).items():
+        if isinstance(values, dict):
+            spellings += [f"{group}.{key}" for key in [*values, "name"]]
+    for file in CONFIGS.glob("*/*.yaml"):
+        group = file.parent.name
+        if group != "loss":  # `loss=hinge` is also how `GAN` is told its loss
+            spellings.append(f"{group}={file.stem}")
+    alternatives = "|".join(re.escape(spelling) for spelling in spellings)
+    return re.compile(rf"\b({alternatives})\b")
+
+
+def strings_in(file):
+    """Each string, and each fixed part of an f-string, that is no docstring."""
+    nodes = list(ast.walk(ast.parse(file.read_text(encoding="utf-8"))))
+    docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
+    constants = [node.value for node in nodes if isinstance(node, ast.Constant) and node not in docstrings]
+    return [constant for constant in constants if isinstance(constant, str)]
+
+
+def settings_named_in(package):
+    pattern = settings_pattern()
+    named = set()
+    for file in (ROOT / "fogda_torch" / package).rglob("*.py"):
+        for string in strings_in(file):
+            named.update(pattern.findall(string))
+    return named
+
+
+@pytest.mark.parametrize("package", ["data", "gan", "metrics", "_common", "_disk"])
+def test_no_message_names_a_setting(package):
+    assert settings_named_in(package) == set()
+
+
+def test_the_search_finds_settings_where_they_belong():
+    assert {"data.path", "data=images", "metrics.weights"} <= settings_named_in("runs")
+
+
+@pytest.mark.parametrize(
+    ("path", "message"),
+    [
+        (None, "data=images needs data.path: a folder"),
+        ("scheme://set", "data=images reads files on a disk; download scheme://set, and set data.path to the copy"),
+        ("sets/a.nyp", "data.path names sets/a.nyp, which does not exist; did you mean a.npy?"),
+        ("sets/*.npy", "holds 2 arrays; set data.path to one, such as sets/a.npy"),
+        ("sets/*.idx", "holds several idx sets; set data.path to one"),
+        ("sets/*.parquet", "differ in their columns or classes; name one set in data.path"),
+        ("sets/a.npy", "which data.range=[0, 1] does not cover"),
+    ],
+)
+def test_an_error_names_the_callers_option(tmp_path, monkeypatch, path, message):
+    monkeypatch.chdir(tmp_path)
+    sets = write_folder(tmp_path / "sets", {"other.npy": b"", "1.idx": b"", "2.idx": b""})
+    np.save(sets / "a.npy", GREY)
+    for name in ("x", "y"):
+        write_parquet(sets / f"{name}.parquet", slice(0, 1), names=[name])
+    with pytest.raises(ValueError, match=re.escape(message)):
+        load_data("images", path, Options(range=(0, 1)), DATA_SETTINGS)
+
+
+@pytest.mark.parametrize(
+    ("values", "other_file", "message"),
+    [
+        (GREY // 32, "notes.txt", "data.range=[0,7] would stretch them"),
+        (GREY // 128, "notes.txt", "1 is taken for white; if it is not, set data.range"),
+        (GREY, "test.npy", "To train on one, name it in data.path."),
+        (GREY, "a.heic", "Unpack or convert them, or name them in data.path."),
+    ],
+)
+def test_a_warning_names_the_callers_option(tmp_path, values, other_file, message):
+    np.save(tmp_path / "a.npy", values)
+    (tmp_path / other_file).touch()
+    with pytest.warns(UserWarning, match=re.escape(message)):
+        load_data("images", str(tmp_path), option_names=DATA_SETTINGS)
