@@ -143,7 +143,8 @@ def _training_files(files: Files, pattern: str, notes: Notes) -> list[str]:
         return []
     notes.leave_out_files(name for name in files.names if name not in fitting)
 
-    names = sorted(fitting, key=_natural_order)
+    # Shards 1 and 01 tie, and a set's order differs from one process to the next, so the names settle it.
+    names = sorted(fitting, key=lambda name: (_natural_order(name), name))
     held_out = [name for name in names if is_held_out(name)]
     if len(held_out) == len(names):
         return names

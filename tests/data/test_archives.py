@@ -1,4 +1,4 @@
-"""Archives with links, cut archives, and bombs."""
+"""The order of shards, archives with links, cut archives, and bombs."""
 
 import os
 import tarfile
@@ -10,6 +10,13 @@ from fogda_torch.data import _unpacking
 from tests.data.sets import STACK, load, pixels, png_files, write_folder, write_tar, write_zip
 
 FILES = png_files()
+
+
+def test_shards_whose_numbers_tie_have_one_order(tmp_path):
+    for index, content in enumerate(FILES.values()):
+        zeros = "0" * (len(FILES) - index)
+        write_tar(tmp_path / f"shard-{zeros}1.tar", {"image.png": content})
+    assert np.array_equal(pixels(tmp_path), STACK)
 
 
 def test_links_inside_a_tar_are_followed_and_nothing_leaves_it(tmp_path):
