@@ -7,53 +7,79 @@ from torch import Tensor, nn
 from torch.nn.utils.parametrizations import spectral_norm
 
 from fogda_torch.gan._layers import (
-    activated,
+    IMAGE_CHANNELS,
+    SMALLEST_SIDE,
+    as_smallest_map,
     batch_norm,
     check_labels,
     doublings,
     fast_layout,
+    norm_then_relu,
     normalised_weight,
     projection,
 )
 
-
-def _widths(width: int, image_size: int) -> list[int]:
-    """From the largest feature map down to 4×4: each has twice the channels, up to 8 times the first."""
-    return [width * min(2**level, 8) for level in range(doublings(image_size, start=4))]
+# The smallest feature map has at most this many times the channels of the largest.
+_MOST_WIDENING = 8
+_LEAKY_SLOPE = 0.2
 
 
 class DCGenerator(nn.Module):
-    """Latents (N, latent_dim), and labels (N,) if it has classes → images (N, 3, size, size) in [−1, 1]."""
+    """Turns latents (N, latent_dim) into images (N, 3, image_size, image_size) in [−1, 1].
+
+    Args:
+        width: the channels of the largest feature map.
+        latent_dim: the length of a latent.
+        image_size: the side of the images.
+        num_classes: the number of classes, or 0 for none. With classes it also takes labels (N,).
+    """
 
     def __init__(self, width: int, latent_dim: int, image_size: int, num_classes: int = 0) -> None:
         super().__init__()
-        self.latent_dim, self.num_classes, widths = latent_dim, num_classes, _widths(width, image_size)[::-1]
-        self.linear = nn.Linear(latent_dim, widths[0] * 4 * 4, bias=False)
+        self.latent_dim = latent_dim
+        self.num_classes = num_classes
+        widths = list(reversed(_widths(width, image_size)))
+
+        self.linear = nn.Linear(latent_dim, widths[0] * SMALLEST_SIDE**2, bias=False)
         self.norms = nn.ModuleList(batch_norm(channels, num_classes) for channels in widths)
-        self.convs = nn.ModuleList(nn.ConvTranspose2d(a, b, 4, 2, 1, bias=False) for a, b in pairwise(widths))
-        self.convs.append(nn.ConvTranspose2d(width, 3, 4, 2, 1))
+        self.convs = nn.ModuleList()
+        for channels_in, channels_out in pairwise(widths):
+            # The batch norm that follows would remove a bias.
+            self.convs.append(_doubling_conv(channels_in, channels_out, bias=False))
+        self.convs.append(_doubling_conv(width, IMAGE_CHANNELS, bias=True))
 
     def forward(self, latents: Tensor, labels: Tensor | None = None) -> Tensor:
         check_labels(labels, self.num_classes)
-        x = fast_layout(self.linear(latents).unflatten(1, (-1, 4, 4)))
+        x = as_smallest_map(self.linear(latents))
         for norm, conv in zip(self.norms, self.convs):
-            x = conv(activated(norm, x, labels))
+            x = conv(norm_then_relu(norm, x, labels))
         return x.tanh()
 
 
 class DCDiscriminator(nn.Module):
-    """Images (N, 3, size, size), and labels (N,) if it has classes → scores (N,)."""
+    """Gives images (N, 3, image_size, image_size) their raw scores (N,).
+
+    Args:
+        width: the channels of the largest feature map.
+        image_size: the side of the images.
+        num_classes: the number of classes, or 0 for none. With classes it also takes labels (N,).
+    """
 
     samplewise = True
 
     def __init__(self, width: int, image_size: int, num_classes: int = 0) -> None:
         super().__init__()
-        self.num_classes, widths = num_classes, _widths(width, image_size)
-        self.convs = nn.ModuleList(spectral_norm(nn.Conv2d(a, b, 4, 2, 1)) for a, b in pairwise([3, *widths]))
-        self.linear = nn.Linear(widths[-1] * 4 * 4, 1)
+        self.num_classes = num_classes
+        widths = _widths(width, image_size)
+        feature_count = widths[-1] * SMALLEST_SIDE**2
+
+        self.convs = nn.ModuleList()
+        for channels_in, channels_out in pairwise([IMAGE_CHANNELS, *widths]):
+            self.convs.append(spectral_norm(_halving_conv(channels_in, channels_out)))
+        self.linear = nn.Linear(feature_count, 1)
         spectral_norm(self.linear)
         if num_classes:
-            self.embedding = nn.Embedding(num_classes, widths[-1] * 4 * 4)
+            self.embedding = nn.Embedding(num_classes, feature_count)
             spectral_norm(self.embedding)
 
     def forward(self, images: Tensor, labels: Tensor | None = None) -> Tensor:
@@ -61,7 +87,25 @@ class DCDiscriminator(nn.Module):
         x = fast_layout(images)
         for conv in self.convs:
             assert isinstance(conv, nn.Conv2d)
-            x = F.leaky_relu_(F.conv2d(x, normalised_weight(conv, x), conv.bias, stride=2, padding=1), 0.2)
-        x = x.flatten(1)
-        scores = F.linear(x, normalised_weight(self.linear, x), self.linear.bias).squeeze(1)
-        return scores if labels is None else scores + projection(self.embedding, labels, x)
+            x = F.conv2d(x, normalised_weight(conv, x), conv.bias, stride=2, padding=1)
+            x = F.leaky_relu_(x, _LEAKY_SLOPE)
+        features = x.flatten(1)
+        weight = normalised_weight(self.linear, features)
+        scores = F.linear(features, weight, self.linear.bias).squeeze(1)
+        if labels is None:
+            return scores
+        return scores + projection(self.embedding, labels, features)
+
+
+def _widths(width: int, image_size: int) -> list[int]:
+    """The channels of each feature map, from the largest map to the smallest. They double as the side halves."""
+    levels = doublings(image_size, start=SMALLEST_SIDE)
+    return [width * min(2**level, _MOST_WIDENING) for level in range(levels)]
+
+
+def _doubling_conv(channels_in: int, channels_out: int, bias: bool) -> nn.ConvTranspose2d:
+    return nn.ConvTranspose2d(channels_in, channels_out, kernel_size=4, stride=2, padding=1, bias=bias)
+
+
+def _halving_conv(channels_in: int, channels_out: int) -> nn.Conv2d:
+    return nn.Conv2d(channels_in, channels_out, kernel_size=4, stride=2, padding=1)

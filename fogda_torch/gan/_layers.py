@@ -3,11 +3,15 @@
 import math
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from fogda_torch._common.checks import InputError
 
 IMAGE_SIZES = (32, 64, 128, 256)
+IMAGE_CHANNELS = 3
+# The side of the smallest feature map, with which a generator starts.
+SMALLEST_SIDE = 4
 
 
 class ClassNorm(nn.Module):
@@ -21,19 +25,32 @@ class ClassNorm(nn.Module):
 
     def forward(self, x: Tensor, labels: Tensor) -> Tensor:
         # The backward pass of `embedding` adds in a fixed order, which that of indexing does not.
-        scale, shift = (nn.functional.embedding(labels, table).to(x.dtype) for table in (self.weight, self.bias))
+        scale = F.embedding(labels, self.weight).to(x.dtype)
+        shift = F.embedding(labels, self.bias).to(x.dtype)
         return self.norm(x) * scale[..., None, None] + shift[..., None, None]
 
 
 def batch_norm(width: int, num_classes: int) -> nn.Module:
-    return ClassNorm(width, num_classes) if num_classes else nn.BatchNorm2d(width)
+    """A batch norm for `width` channels. If there are classes, it takes labels too."""
+    if num_classes:
+        return ClassNorm(width, num_classes)
+    return nn.BatchNorm2d(width)
 
 
-def activated(norm: nn.Module, x: Tensor, labels: Tensor | None) -> Tensor:
-    return (norm(x) if labels is None else norm(x, labels)).relu_()
+def norm_then_relu(norm: nn.Module, x: Tensor, labels: Tensor | None) -> Tensor:
+    """Apply a layer that `batch_norm` has made, and then a ReLU."""
+    if labels is None:
+        return norm(x).relu_()
+    return norm(x, labels).relu_()
+
+
+def as_smallest_map(features: Tensor) -> Tensor:
+    """Arrange the output of a generator's linear layer, (N, 16·C), as a feature map (N, C, 4, 4)."""
+    return fast_layout(features.unflatten(1, (-1, SMALLEST_SIDE, SMALLEST_SIDE)))
 
 
 def check_labels(labels: Tensor | None, num_classes: int) -> None:
+    """Refuse labels for a network without classes, and their absence for one with classes."""
     if num_classes and labels is None:
         raise InputError(f"this network is conditional: pass labels from 0 to {num_classes - 1} as a second argument")
     if labels is not None and not num_classes:
@@ -41,22 +58,30 @@ def check_labels(labels: Tensor | None, num_classes: int) -> None:
 
 
 def projection(table: nn.Embedding, labels: Tensor, features: Tensor) -> Tensor:
-    """⟨embedding(y), features⟩ (Miyato and Koyama, 2018)."""
-    return (nn.functional.embedding(labels, normalised_weight(table, features)) * features).sum(1)
+    """What a sample's class adds to its score: ⟨embedding(label), features⟩ (Miyato and Koyama, 2018)."""
+    embedded = F.embedding(labels, normalised_weight(table, features))
+    return (embedded * features).sum(1)
 
 
 def normalised_weight(layer: nn.Conv2d | nn.Linear | nn.Embedding, x: Tensor) -> Tensor:
-    """Each read of the weight is one power iteration, which half precision would spoil."""
+    """The weight of a layer that has spectral norm, for the input `x`.
+
+    Each read of that weight is one power iteration, which half precision would spoil.
+    """
     with torch.autocast(x.device.type, enabled=False):
         return layer.weight
 
 
 def fast_layout(x: Tensor) -> Tensor:
-    """Channels last, except on Apple's GPUs, where batch norm's backward pass is wrong for it."""
+    """The images in the memory layout that convolutions are fastest on: channels last.
+
+    Apple's GPUs get the usual layout, since batch norm's backward pass is wrong there for channels last.
+    """
     return x.contiguous(memory_format=torch.contiguous_format if x.is_mps else torch.channels_last)
 
 
 def doublings(image_size: int, start: int) -> int:
+    """How often a side of `start` pixels must double to reach `image_size`."""
     if image_size not in IMAGE_SIZES:
         raise InputError(f"image_size must be one of {IMAGE_SIZES}, got {image_size!r}")
     return round(math.log2(image_size / start))

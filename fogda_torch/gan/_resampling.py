@@ -13,24 +13,35 @@ def upsample_then_convolve(x: Tensor, weight: Tensor, bias: Tensor | None) -> Te
     """`conv2d(interpolate(x, scale_factor=2), weight, bias, padding=1)`."""
     if _prefers_two_passes(x):
         # Nearest ×2 puts zeros between the pixels and sums over 2×2 windows. That sum commutes with the convolution.
-        spread = F.conv_transpose2d(x, 4 * weight.flip(2, 3).transpose(0, 1), stride=2)
+        spread = F.conv_transpose2d(x, 4 * _transposed(weight), stride=2)
         pooled = F.avg_pool2d(spread, 2, stride=1)
+        if bias is None:
+            return pooled
         # With a bias of its own, the CPU's transposed convolution takes six times as long in bfloat16.
-        return pooled if bias is None else pooled.add_(bias.to(pooled.dtype)[:, None, None])
-    return F.conv_transpose2d(x, _summed_taps(weight).flip(2, 3).transpose(0, 1), bias, stride=2, padding=1)
+        return pooled.add_(bias.to(pooled.dtype)[:, None, None])
+    return F.conv_transpose2d(x, _transposed(_summed_taps(weight)), bias, stride=2, padding=1)
 
 
 def convolve_then_downsample(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     """`avg_pool2d(conv2d(x, weight, bias, padding=1), 2)`."""
     if _prefers_two_passes(x):
         # Never on CUDA: there this pooling has a wrong gradient for channels-last tensors (pytorch 188344).
-        return F.conv2d(F.avg_pool2d(x, 2, stride=1, padding=1), weight, bias, stride=2)
+        pooled = F.avg_pool2d(x, 2, stride=1, padding=1)
+        return F.conv2d(pooled, weight, bias, stride=2)
     return F.conv2d(x, _summed_taps(weight) / 4, bias, stride=2, padding=1)
 
 
 def _prefers_two_passes(x: Tensor) -> bool:
-    """A CPU is bound by arithmetic. In float32 it keeps one pass all the same, which a stored run resumes in."""
+    """Whether to take the form with less arithmetic, by which a CPU is bound.
+
+    In float32 a CPU keeps to one pass all the same, so that stored runs resume with the same numbers.
+    """
     return x.is_cpu and torch.is_autocast_enabled("cpu")
+
+
+def _transposed(kernel: Tensor) -> Tensor:
+    """The kernel with which `conv_transpose2d` does what `conv2d` does with this one."""
+    return kernel.flip(2, 3).transpose(0, 1)
 
 
 def _summed_taps(kernel: Tensor) -> Tensor:
