@@ -21,7 +21,7 @@ _FUSED_DEVICES = ("cpu", "cuda")
 
 
 def moment_keys(group: Group) -> list[str]:
-    """The last one names the second moment that divides the step."""
+    """The keys of Adam's moments. The last one names the second moment that divides the step."""
     return ["exp_avg", "exp_avg_sq", "max_exp_avg_sq"] if group["amsgrad"] else ["exp_avg", "exp_avg_sq"]
 
 
@@ -92,6 +92,7 @@ def descend(targets: list[Tensor], grads: list[Tensor], bucket: Bucket, lr: Fact
 
 
 def _is_fused(param: Tensor, group: Group) -> bool:
+    """Whether Adam's fused kernel steps this parameter."""
     if param.is_cpu and _device.counts_on_device(group):
         return True  # torch's other kernels refuse to be capturable there
     if group["fused"] is None:
@@ -115,12 +116,14 @@ class Numbers(NamedTuple):
 
 
 def numbers(group: Group, step: Factor, lr: Factor) -> Numbers:
-    """For step number `step`, counted from 1."""
+    """Adam's numbers for step number `step`, counted from 1."""
     beta1 = float(group["betas"][0])
     beta2 = float(group["betas"][1])
     first_correction = 1 - beta1**step
     root_correction = (1 - beta2**step) ** 0.5
-    decay = weight_decay(group)
+    decay: Factor | None = weight_decay(group)
+    if decay is not None and group["decoupled_weight_decay"]:
+        decay = lr * decay
     return Numbers(
         beta1=beta1,
         beta2=beta2,
@@ -128,11 +131,12 @@ def numbers(group: Group, step: Factor, lr: Factor) -> Numbers:
         rest2=1 - beta2,
         rate=lr * root_correction / first_correction,
         eps=float(group["eps"]) * root_correction,
-        decay=lr * decay if decay is not None and group["decoupled_weight_decay"] else decay,
+        decay=decay,
     )
 
 
 def weight_decay(group: Group) -> float | None:
+    """The group's weight decay, or `None` if it is 0."""
     return float(group["weight_decay"]) if group["weight_decay"] else None
 
 

@@ -13,11 +13,12 @@ _SAFE_SETS = (Affine, Box, HalfSpace, L1Ball, L2Ball, NonNegative, Simplex)
 
 
 def may_raise(group: Group) -> bool:
+    """Whether the group's projection could raise in the middle of a step."""
     return group["constraint"] is not None and type(group["constraint"]) not in _SAFE_SETS
 
 
 class Backup:
-    """It lasts for one step."""
+    """Tensors and states as they were before one step, to which `restore` takes them back."""
 
     def __init__(self) -> None:
         self._tensors: list[tuple[Tensor, Tensor]] = []

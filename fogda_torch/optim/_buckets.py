@@ -43,7 +43,15 @@ class Bucket(NamedTuple):
 def split(
     group: Group, params: list[Tensor], states: States, counters: Sequence[str], bounded: bool
 ) -> list[list[Tensor]]:
-    """The members of each bucket. `counters` are the keys that `Bucket.counter` will be asked for."""
+    """Sort parameters into the members of each bucket.
+
+    Args:
+        group: the group that they belong to.
+        params: those of its parameters that are to be sorted.
+        states: the optimizer's state.
+        counters: the keys that `Bucket.counter` will be asked for.
+        bounded: whether to limit a bucket's size, and so the step's scratch memory.
+    """
     read_by_host = () if counts_on_device(group) else counters
     by_kind = defaultdict(list)
     for param in params:
@@ -51,10 +59,14 @@ def split(
         by_kind[type(param), param.device, param.dtype, tuple(counts)].append(param)
     if not bounded:
         return list(by_kind.values())
-    return [members for alike in by_kind.values() for members in _in_portions(alike)]
+    portions = []
+    for alike in by_kind.values():
+        portions += _in_portions(alike)
+    return portions
 
 
 def _in_portions(params: list[Tensor]) -> list[list[Tensor]]:
+    """Cut the list into portions that fit a bucket. A larger tensor is a portion by itself."""
     capacity = _CPU_ELEMENTS if params[0].is_cpu else _DEVICE_ELEMENTS
     portions: list[list[Tensor]] = [[]]
     elements = 0
@@ -69,7 +81,10 @@ def _in_portions(params: list[Tensor]) -> list[list[Tensor]]:
 
 
 def gather(group: Group, members: list[Tensor], states: States, keys: Sequence[str]) -> Bucket:
-    """Complex tensors become views of real pairs here, so that no arithmetic has to know of them."""
+    """The bucket of these members, with the entries of their state under `keys`.
+
+    Complex tensors become views of real pairs here, so that no arithmetic has to know of them.
+    """
     grads = [param.grad for param in members if param.grad is not None]
     their_states = [states[param] for param in members]
     columns = {key: [state[key] for state in their_states] for key in keys}

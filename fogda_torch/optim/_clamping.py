@@ -25,7 +25,8 @@ def _keep_z(w: list[Tensor], unedited: list[Tensor], offset: list[Tensor], const
     """Where a tensor of `w` is the projection of `unedited`, take that edit out of its `offset`."""
     dtype = wide_dtype(w[0])
     edits = masked_difference(w, unedited)
-    misses = masked_difference(w, [constraint.project(tensor) for tensor in unedited])
+    projected = [constraint.project(tensor) for tensor in unedited]
+    misses = masked_difference(w, projected)
     lengths = norms(edits, dtype)
     is_projection = norms(misses, dtype) <= _TOLERANCE * lengths
     # Since z is in the set, the way to the set is no longer than the offset. A longer one comes from a state that

@@ -17,7 +17,7 @@ from fogda_torch.optim._update import Coefficients
 Advance = Callable[[Task], None]
 Pattern = tuple[object, ...]
 
-# Of one group. Where gradients come and go, every further pattern is stepped eagerly.
+# The patterns that one group may compile. Where gradients come and go, any further one is stepped eagerly.
 MOST_PATTERNS = 4
 
 

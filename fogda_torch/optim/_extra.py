@@ -27,7 +27,7 @@ _LATELY_SCALED: deque[weakref.ref["ExtraAdam"]] = deque(maxlen=8)
 
 
 class ExtraAdam(Wrapper, ToldOfScaler):
-    """An Adam step to a trial point, and then one from where it began, with the gradient at the trial point.
+    """Extragradient over Adam: a step to a trial point, and then one from the start with the gradient there.
 
     With u the step that Adam would subtract:
 
@@ -38,15 +38,30 @@ class ExtraAdam(Wrapper, ToldOfScaler):
     and evaluate after an even number of them. For the method of the paper, both players take their gradients
     before either steps. Under a `GradScaler`, put both players into one `ExtraAdam`, as below.
 
+    Beside Adam's entries, a parameter's state has:
+
+        extra_start      where the step began
+        extra_at_trial   1 between the two halves, else 0
+
     Args:
         params: parameters or groups.
-        lr, betas, eps, weight_decay, amsgrad, maximize, decoupled_weight_decay, foreach, fused, capturable: Adam's.
-        differentiable: Adam's. It must be false.
+        lr: Adam's learning rate, a number or a tensor.
+        betas: the decay rates of Adam's two moments.
+        eps: the term that Adam adds to its divisor.
+        weight_decay: Adam's weight decay.
+        amsgrad: divide by the largest second moment so far, as AMSGrad does.
+        maximize: ascend the gradient, as the player who maximises does.
+        decoupled_weight_decay: decay the weights as AdamW does, and not through the gradient.
+        foreach: use Adam's kernels for lists of tensors.
+        fused: use Adam's fused kernel. Unless this or `foreach` is given, it is used wherever it can be.
+        capturable: count the steps on the parameters' device, so that a CUDA graph can capture a step.
+        differentiable: it must be false, since a step works in place, outside autograd.
 
     Raises:
         ValueError: if a setting is out of range, or would be ignored.
 
     Examples:
+        >>> from fogda_torch import ExtraAdam
         >>> x = torch.ones((), requires_grad=True)
         >>> y = torch.ones((), requires_grad=True)
         >>> optimizer = ExtraAdam([{"params": [x]}, {"params": [y], "maximize": True}], lr=0.1, betas=(0, 0.999))
@@ -100,13 +115,29 @@ class ExtraAdam(Wrapper, ToldOfScaler):
         super().__init__(base, dict(base.defaults))
 
     def extrapolation(self, closure: Callable[[], Loss] | None = None) -> Loss | None:
-        """`step`, for a loop that names the first half.
+        """Go to the trial point. It is `step`, for a loop that names the first half.
 
         Args:
-            closure: as for `step`.
+            closure: takes the gradients and returns the loss. It is run once, and first.
+
+        Returns:
+            What the closure returns.
 
         Raises:
             RuntimeError: if the second half is due.
+
+        Examples:
+            >>> from fogda_torch import ExtraAdam
+            >>> x = torch.zeros(1, requires_grad=True)
+            >>> optimizer = ExtraAdam([x], lr=0.5)
+            >>> x.grad = torch.tensor([1.0])
+            >>> optimizer.extrapolation()
+            >>> round(x.item(), 4)
+            -0.5
+            >>> x.grad = torch.tensor([-1.0])  # the gradient at the trial point
+            >>> optimizer.step()
+            >>> round(x.item(), 4)
+            0.5
         """
         if self._current_half():
             raise RuntimeError("extrapolation() was called twice; call step() with the gradient at the trial point")
@@ -138,21 +169,21 @@ class ExtraAdam(Wrapper, ToldOfScaler):
 
         # Check everything. A parameter that has state but no gradient still changes halves with the others.
         half = self._current_half()
-        known = []
-        moving = []
+        with_start = []  # the buckets of all that have a start to go back to
+        moving = []  # those of all that have a gradient
         for group in groups:
             _options.check_adam_can_step(group)
             stepped = with_gradients(group)
             with_state = [param for param in params_of(group) if param.grad is not None or self.state.get(param)]
             _fit_states(group, with_state, self.state, half)
-            known += self._buckets_of(group, with_state)
+            with_start += self._buckets_of(group, with_state)
             moving += self._buckets_of(group, stepped)
         if is_probe:
             return
 
         # A coupled weight decay is part of the gradient, and so is taken where the parameters are now.
         grads = [_adam.gradients(bucket, _adam.weight_decay(bucket.group)) for bucket in moving]
-        for bucket in known:
+        for bucket in with_start:
             _go_to_start(bucket)
         for bucket, its_grads in zip(moving, grads):
             _descend(bucket, its_grads)
@@ -170,7 +201,7 @@ class ExtraAdam(Wrapper, ToldOfScaler):
         return 0
 
     def _before_scaled_step(self) -> None:
-        """A scaler skips each optimizer by itself, so two that take turns could be left in opposite halves."""
+        """Warn of two that take turns: a scaler skips each by itself, and could leave them in opposite halves."""
         this = weakref.ref(self)
         if _LATELY_SCALED and _LATELY_SCALED[-1] == this:
             return
@@ -196,7 +227,7 @@ class ExtraAdam(Wrapper, ToldOfScaler):
 
 
 def _fit_states(group: Group, params: list[Tensor], states: States, half: Tensor | int) -> None:
-    """A parameter that joins late begins where it is, in the `half` that the others are in."""
+    """Make the states fit. A parameter that joins late begins where it is, in the `half` that the others are in."""
     _adam.fit_states(group, params, states)
     for param in params:
         state = states[param]
@@ -219,7 +250,7 @@ def _go_to_start(bucket: Bucket) -> None:
 
 
 def _descend(bucket: Bucket, grads: list[Tensor]) -> None:
-    """Adam's own step."""
+    """Take Adam's own step from where the parameters are."""
     group = bucket.group
     lr = _device.rate(group, bucket.params[0])
     if group["weight_decay"] and group["decoupled_weight_decay"]:

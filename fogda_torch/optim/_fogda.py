@@ -36,23 +36,44 @@ class FOGDAVI(Wrapper):
 
     The parameters hold w; `eval` and `last_iterate` give z. Over SGD with `n=1` this is the paper's Algorithm 1.
 
+    All settings but `compile` and `total_steps` can be set for each group. RMSprop and ASGD have an `alpha` of their
+    own, so a group of theirs takes fOGDA's as `fogda_alpha`.
+
+    Beside the inner optimizer's entries, a parameter's state has:
+
+        fogda_calls       its steps so far, a float32 tensor
+        fogda_offset      z − w
+        fogda_direction   the previous u
+        fogda_normal      the paper's ζ times its γ, only with a constraint
+        fogda_unedited    w as the last step left it, only with a constraint; it is not saved
+        fogda_w           w, only in a state that was saved while the parameters held z
+
     Args:
-        params: parameters or groups, for which an Adam is made; or an optimizer to wrap.
-        lr: Adam's learning rate; by default the paper's 1e-4.
-        betas: Adam's; by default the paper's (0.0, 0.9).
-        eps, weight_decay, amsgrad: Adam's.
+        params: parameters or groups, for which an Adam is made; or an optimizer to wrap. With a wrapped optimizer,
+            leave out Adam's options here, and set them on it.
+        lr: Adam's learning rate, a number or a tensor; by default the paper's 1e-4.
+        betas: the decay rates of Adam's two moments; by default the paper's (0.0, 0.9).
+        eps: the term that Adam adds to its divisor; by default 1e-8.
+        weight_decay: Adam's weight decay; by default 0.
+        amsgrad: divide by the largest second moment so far, as AMSGrad does.
         alpha: the momentum parameter α > 2. `math.inf` gives the optimistic method.
         n: k grows by one every `n` steps; by default 1000, which suits 500,000 steps.
-        total_steps: in place of `n`: the steps that the run will take. k then ends near 500, as in the paper.
-        constraint: a set from `fogda_torch.constraints`, or a projection. It acts on each tensor.
+        total_steps: the steps that the run will take. It is given in place of `n`, which becomes `total_steps` ÷ 500,
+            so that k ends near 500, as in the paper.
+        constraint: a set from `fogda_torch.constraints`, or a function that projects on one. It acts on each tensor.
         compile: run Adam and the update as one pass built by `torch.compile`.
-        maximize, decoupled_weight_decay, foreach, fused, capturable: Adam's.
-        differentiable: Adam's. It must be false.
+        maximize: ascend the gradient, as the player who maximises does.
+        decoupled_weight_decay: decay the weights as AdamW does, and not through the gradient.
+        foreach: use Adam's kernels for lists of tensors.
+        fused: use Adam's fused kernel. Unless this or `foreach` is given, it is used wherever it can be.
+        capturable: count the steps on the parameters' device, so that a CUDA graph can capture a step.
+        differentiable: it must be false, since a step works in place, outside autograd.
 
     Raises:
         ValueError: if a setting is out of range or would be ignored, or the optimizer cannot be wrapped.
 
     Examples:
+        >>> from fogda_torch import FOGDAVI
         >>> x = torch.ones((), requires_grad=True)
         >>> y = torch.ones((), requires_grad=True)
         >>> groups = [{"params": [x]}, {"params": [y], "maximize": True}]
@@ -110,7 +131,8 @@ class FOGDAVI(Wrapper):
         base = _base_for(params, options, compile)
         self._stepper = Stepper(wraps=base is params, compiles=compile)
         self._swap = Swap()
-        super().__init__(base, base.defaults | {_groups.alpha_key(base): alpha, "n": n, "constraint": constraint})
+        own_defaults = {_groups.alpha_key(base): alpha, "n": n, "constraint": constraint}
+        super().__init__(base, base.defaults | own_defaults)
         _inner.note_wrapped(base, self)
 
     # The step.
@@ -127,6 +149,15 @@ class FOGDAVI(Wrapper):
         Raises:
             RuntimeError: while the parameters hold z, or in a CUDA graph's capture without `capturable=True`.
             ValueError: if a setting or the state has been edited so that it cannot be used. Nothing is then changed.
+
+        Examples:
+            >>> from fogda_torch import FOGDAVI
+            >>> x = torch.zeros(1, requires_grad=True)
+            >>> optimizer = FOGDAVI(torch.optim.SGD([x], lr=0.5), alpha=3)
+            >>> x.grad = torch.ones(1)
+            >>> optimizer.step()
+            >>> x.item()  # the first step is α/(1+α) times SGD's
+            -0.375
         """
         if closure is not None:
             self._check_at_w()
@@ -163,6 +194,7 @@ class FOGDAVI(Wrapper):
         """The k that the next step uses; the largest one, if the parameters differ.
 
         Examples:
+            >>> from fogda_torch import FOGDAVI
             >>> x = torch.zeros(1, requires_grad=True)
             >>> x.grad = torch.ones(1)
             >>> optimizer = FOGDAVI([x], n=10)
@@ -174,7 +206,8 @@ class FOGDAVI(Wrapper):
         largest = 1
         for group in self.param_groups:
             for param in group["params"]:
-                calls = int(self.state.get(param, {}).get(CALLS, 0))
+                state = self.state.get(param, {})
+                calls = int(state.get(CALLS, 0))
                 largest = max(largest, int(k_after(calls, group["n"])))
         return largest
 
@@ -186,6 +219,7 @@ class FOGDAVI(Wrapper):
         It keeps a copy of w to give back, and one of z by which `train` tells weights that were edited.
 
         Examples:
+            >>> from fogda_torch import FOGDAVI
             >>> x = torch.zeros(1, requires_grad=True)
             >>> x.grad = torch.ones(1)
             >>> optimizer = FOGDAVI(torch.optim.SGD([x], lr=0.5), alpha=3, constraint=torch.relu)
@@ -200,7 +234,22 @@ class FOGDAVI(Wrapper):
         self._swap.show(self.param_groups, self.state)
 
     def train(self) -> None:
-        """Put w back, exactly. Weights that were loaded or edited since `eval` stay as they are, with a warning."""
+        """Put w back into the parameters, exactly, after `eval`.
+
+        Weights that were loaded or edited since `eval` stay as they are, with a warning.
+
+        Examples:
+            >>> from fogda_torch import FOGDAVI
+            >>> x = torch.zeros(1, requires_grad=True)
+            >>> x.grad = torch.ones(1)
+            >>> optimizer = FOGDAVI([x])
+            >>> optimizer.step()
+            >>> w = x.item()
+            >>> optimizer.eval()
+            >>> optimizer.train()
+            >>> x.item() == w
+            True
+        """
         if self._swap.blocks:
             return
         edited = self._swap.hide()
@@ -216,6 +265,7 @@ class FOGDAVI(Wrapper):
         """Inside the block the parameters hold z. After it they hold what they held before, exactly.
 
         Examples:
+            >>> from fogda_torch import FOGDAVI
             >>> x = torch.zeros(1, requires_grad=True)
             >>> x.grad = torch.ones(1)
             >>> optimizer = FOGDAVI(torch.optim.SGD([x], lr=0.5), alpha=3, constraint=torch.relu)
@@ -249,6 +299,7 @@ class FOGDAVI(Wrapper):
         return _groups.checked(group, self._shared.base, self._stepper.wraps, self._stepper.compiles)
 
     def _group_defaults(self) -> Group:
+        """The settings that a new group gets unless it has its own."""
         return self.defaults
 
     def _merged(self, saved: Group, current: Group) -> Group:
@@ -276,7 +327,8 @@ class FOGDAVI(Wrapper):
                 if group.get(FORMAT_KEY) == 1 and _probe.is_placeholder(state):
                     # Format 1 left the moments of a checkpointer's dummy step as they were.
                     _probe.make_placeholder(state)
-        self._swap.resume([group for group in groups if group.get(FORMAT_KEY) == FORMAT_AT_Z], self.state)
+        saved_at_z = [group for group in groups if group.get(FORMAT_KEY) == FORMAT_AT_Z]
+        self._swap.resume(saved_at_z, self.state)
 
     def _adopted(self, group: Group) -> Group:
         for param in params_of(group):

@@ -45,7 +45,7 @@ def checked(group: Group, base: Optimizer, wraps: bool, compiles: bool) -> Group
 
 
 def check_can_step(group: Group, base: Optimizer) -> None:
-    """Settings may be edited between steps. One that would fail half way through a step is refused before it."""
+    """Refuse a setting that was edited between steps, and would fail half way through the next."""
     number("alpha", group[alpha_key(base)], above=0, infinite=True)
     number("n", group["n"], above=0)
     if group["constraint"] is not None:
@@ -55,7 +55,7 @@ def check_can_step(group: Group, base: Optimizer) -> None:
 
 def _check_constraint(group: Group, base: Optimizer) -> None:
     constraint: Constraint = group["constraint"]
-    _inner.pooled_rule(base, group)
+    _inner.pooled_rule(base, group)  # it refuses an optimizer that cannot serve this set
     for param in params_of(group):
         constraint._check(param.shape)
         if param.is_complex():
@@ -68,7 +68,12 @@ def _check_constraint(group: Group, base: Optimizer) -> None:
 
 
 def check_untied(params: list[Tensor], consequence: str) -> None:
-    addresses = [param.data_ptr() for param in params if not is_sharded(param) and has_values(param) and param.numel()]
+    """Refuse parameters that share their memory. `consequence` tells the user what would go wrong."""
+    addresses = []
+    for param in params:
+        has_own_memory = not is_sharded(param) and has_values(param) and param.numel() > 0
+        if has_own_memory:
+            addresses.append(param.data_ptr())
     if len(set(addresses)) < len(addresses):
         raise InputError(
             f"two parameters share their memory, {consequence}. "

@@ -13,6 +13,7 @@ _PERIOD = 2584
 
 
 def wide_dtype(tensor: Tensor) -> torch.dtype:
+    """The dtype that a step computes in for this tensor: at least float32."""
     return torch.promote_types(tensor.dtype, torch.float32)
 
 

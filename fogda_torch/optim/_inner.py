@@ -35,6 +35,7 @@ _WRAPPER_BY_ID: weakref.WeakValueDictionary[int, Wrapper] = weakref.WeakValueDic
 
 
 def check_wrappable(base: Optimizer) -> None:
+    """Refuse an optimizer that FOGDAVI cannot wrap, and say why."""
     name = type(base).__name__
     for kind in type(base).__mro__:
         if kind.__name__ in _UNWRAPPABLE:
@@ -50,6 +51,7 @@ def check_wrappable(base: Optimizer) -> None:
 
 
 def note_wrapped(base: Optimizer, wrapper: Wrapper) -> None:
+    """Remember that `base` is taken for as long as its wrapper lives, so that it is not wrapped twice."""
     _WRAPPER_BY_ID[id(base)] = wrapper
 
 
@@ -58,7 +60,7 @@ def takes_sparse(base: Optimizer, group: Group) -> bool:
 
 
 def fit_state(base: Optimizer, param: Tensor, state: State, group: Group) -> None:
-    """torch's optimizers check their state no more than Adam's fused kernel does."""
+    """Make a wrapped optimizer's own entries fit. torch's check their state no more than Adam's fused kernel does."""
     moments = plain_moments(base, state)
     fit(param, state, moments)
     step = state.get("step")
@@ -89,7 +91,10 @@ def _observed(base: Optimizer, params: list[Tensor]) -> dict[Tensor, Tensor]:
         base.step()
         for param in params:
             w = before[param]
-            u[param] = w * decays[param] - param if param in decays else w - param
+            if param in decays:  # it has stepped from zero
+                u[param] = w * decays[param] - param
+            else:
+                u[param] = w - param
             # An infinite weight is a mask, and does not move.
             shard(u[param]).masked_fill_(shard(w).isinf(), 0)
             # Adding u back could be off by a rounding; a copy is exact.
@@ -103,7 +108,7 @@ def _observed(base: Optimizer, params: list[Tensor]) -> dict[Tensor, Tensor]:
 
 
 def _start_half_from_zero(base: Optimizer, before: dict[Tensor, Tensor]) -> dict[Tensor, float | Tensor]:
-    """A weight in half precision would round most of its step away, so that step is taken from zero.
+    """Set weights in half precision to zero, since they would round most of a step away.
 
     A coupled weight decay goes into the gradients. For each weight that is zeroed, this returns the share of it
     that a decoupled decay would have taken.
@@ -134,7 +139,8 @@ def _pooled_adam(param: Tensor, state: State, group: Group) -> Tensor:
     count = int(step) if is_on_host else step.to(_half.wide_dtype(param))
     numbers = _adam.numbers(group, count, _device.rate(group, param))
     moments = {key: _half.widened([state[key]]) for key in _adam.moment_keys(group)}
-    return _adam.direction_from_moments([param], moments, group, numbers)[0]
+    (u,) = _adam.direction_from_moments([param], moments, group, numbers)
+    return u
 
 
 def _pooled_rmsprop(param: Tensor, state: State, group: Group) -> Tensor:

@@ -12,12 +12,16 @@ from fogda_torch.optim._state import Group, States, check_shape, has_values, par
 from fogda_torch.optim._update import OFFSET
 
 HELD = "fogda_w"  # in a state that was saved while the parameters held z
+# By how many roundings the projections of two devices may differ.
+_ROUNDINGS = 4
 
 Copies = dict[Tensor, Tensor]  # by parameter
 
 
 class Swap:
-    """Parameters may share their memory, so every copy is taken before any parameter is written.
+    """What FOGDAVI keeps in order to show z in the parameters, and to give w back.
+
+    Parameters may share their memory, so every copy is taken before any parameter is written.
 
     Attributes:
         held: w, while the parameters hold z; `None` while they hold w.
@@ -102,8 +106,9 @@ class Swap:
         if self.held is not None:
             return _is_close(param, z)
         # The z of a loaded model may have been projected on another device, which rounds otherwise.
-        size = z.abs().nan_to_num(nan=0, posinf=0).sum() / max(z.numel(), 1)
-        return _is_close(param, z, slack=4 * torch.finfo(z.dtype).eps * size.to(param.device))
+        mean_size = z.abs().nan_to_num(nan=0, posinf=0).sum() / max(z.numel(), 1)
+        slack = _ROUNDINGS * torch.finfo(z.dtype).eps * mean_size.to(param.device)
+        return _is_close(param, z, slack)
 
     def _forget(self) -> None:
         self.held = None
@@ -119,6 +124,7 @@ class Swap:
 
 
 def _write_z(groups: list[Group], states: States) -> None:
+    """Move the parameters, which hold w, to z."""
     for group in groups:
         constraint = None if group["constraint"] is None else as_constraint(group["constraint"])
         for param in params_of(group):
@@ -143,6 +149,7 @@ def _write(copies: Copies) -> None:
 
 
 def _is_close(param: Tensor, values: Tensor, slack: float | Tensor = 0) -> bool:
+    """Whether each entry is within `slack` of its value, on all ranks. NaN is close to NaN."""
     if param.shape != values.shape:
         return False
     if not has_values(param):

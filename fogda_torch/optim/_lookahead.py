@@ -13,7 +13,7 @@ from torch.optim.optimizer import ParamsT
 from fogda_torch._common.checks import InputError, number, whole
 from fogda_torch.optim import _buckets, _device, _torch_private
 from fogda_torch.optim._buckets import Bucket
-from fogda_torch.optim._lists import copy_where, indicator, lerp
+from fogda_torch.optim._lists import Factor, copy_where, indicator, lerp
 from fogda_torch.optim._saving import FORMAT_KEY
 from fogda_torch.optim._start import Watch
 from fogda_torch.optim._state import LAST_COUNT, Group, fit, fit_counter, params_of
@@ -26,14 +26,22 @@ _CALLS = "lookahead_calls"  # the iterations so far
 
 
 class LookaheadMinmax(Wrapper, _torch_private.NeverUnscaled):
-    """Every k iterations, take all players together part of the way back to the slow weights.
+    """Lookahead for a game: every k iterations, all players go part of the way back to their slow weights.
+
+    Such a sync is:
 
         slow   ← slow + α·(params − slow)
         params ← slow
 
     It reads no gradients. The players' own optimizers move the parameters; call `step` once an iteration,
     after both have moved. The slow weights start where training does, also if weights are loaded after this
-    is built.
+    is built. Over Adam it gives the method LA-GDA.
+
+    A parameter's state has:
+
+        lookahead_calls   the iterations so far
+        lookahead_slow    its slow weights
+        lookahead_outer   those of the slower level, only with `outer_k`
 
     Args:
         params: the parameters of both players, or groups with their own `k` and `alpha`.
@@ -47,10 +55,11 @@ class LookaheadMinmax(Wrapper, _torch_private.NeverUnscaled):
         ValueError: if a setting is out of range, or would be ignored.
 
     Examples:
+        >>> from fogda_torch import LookaheadMinmax
         >>> x = torch.zeros(1, requires_grad=True)
         >>> slow = LookaheadMinmax([x], k=2, alpha=0.5)
         >>> for _ in range(2):
-        ...     _ = x.data.add_(3)
+        ...     x.data += 3  # the players' optimizers would do this
         ...     slow.step()
         >>> x.item()
         3.0
@@ -80,7 +89,7 @@ class LookaheadMinmax(Wrapper, _torch_private.NeverUnscaled):
         """Count one iteration, and sync if it is a k-th.
 
         Args:
-            closure: it is run once, and first.
+            closure: a function that returns the loss. It is run once, and first.
 
         Returns:
             What the closure returns.
@@ -112,12 +121,14 @@ class LookaheadMinmax(Wrapper, _torch_private.NeverUnscaled):
         for group in groups:
             _check_can_step(group)
             self._fit_states(group)
+            keys = [_CALLS, *_periods(group)]
             for members in _buckets.split(group, params_of(group), self.state, [_CALLS], bounded=False):
-                buckets.append(_buckets.gather(group, members, self.state, [_CALLS, *_periods(group)]))
+                buckets.append(_buckets.gather(group, members, self.state, keys))
         for bucket in buckets:
             _step(bucket)
 
     def _is_skipped_by_scaler(self) -> bool:
+        """Whether a `GradScaler` is stepping us, and has found an overflow."""
         overflows = _torch_private.overflows_found(self)
         if overflows is None:
             return False
@@ -131,7 +142,7 @@ class LookaheadMinmax(Wrapper, _torch_private.NeverUnscaled):
         return bool(overflows)
 
     def _fit_states(self, group: Group) -> None:
-        """A parameter without state begins where it is, and syncs in the same iterations as the others."""
+        """Make the states fit. A parameter without one begins where it is, and syncs when the others do."""
         params = params_of(group)
         uncounted = [param for param in params if _CALLS not in self.state[param]]
         if uncounted:
@@ -150,18 +161,21 @@ class LookaheadMinmax(Wrapper, _torch_private.NeverUnscaled):
             fit_counter(state, _CALLS, _device.counter_device(param, group))
 
     def _start_from(self, param: Tensor) -> None:
+        """Take the parameter's present values as its slow weights."""
         state = self.state[param]
         state[_SLOW] = param.detach().clone()
         if _OUTER in state:
             state[_OUTER] = param.detach().clone()
 
     def _checked(self, group: Group) -> Group:
+        written = set(group.keys())  # `"lr" in group` holds for every `_Group`
         for option in ("constraint", "lr", "maximize", "n"):
-            if option in dict(group.items()):
+            if option in written:
                 raise InputError(f"LookaheadMinmax would ignore {option}; set it on the player's optimizer")
         k = whole("lookahead's k", group["k"])
-        if group.get("outer_k") is not None and whole("outer_k", group["outer_k"]) % k:
-            raise InputError(f"outer_k must be a multiple of k = {k}, got {group['outer_k']}")
+        outer_k = group.get("outer_k")
+        if outer_k is not None and whole("outer_k", outer_k) % k != 0:
+            raise InputError(f"outer_k must be a multiple of k = {k}, got {outer_k}")
         if FORMAT_KEY in group:  # it has been trained with, and a scheduler may have taken α down to 0
             return {}
         return {"k": k, "alpha": number("lookahead's alpha", group["alpha"], above=0, most=1)}
@@ -201,7 +215,10 @@ def _periods(group: Group) -> dict[str, int]:
 
 
 def _step(bucket: Bucket) -> None:
-    """Where only the device knows the count, every step does the same work, with a share of 0 between the syncs."""
+    """Count an iteration, and sync each level that is due.
+
+    Where only the device knows the count, every step does the same work, with a share of 0 between the syncs.
+    """
     alpha = float(bucket.group["alpha"])
     periods = _periods(bucket.group)
     bucket.increment(_CALLS)
@@ -209,31 +226,35 @@ def _step(bucket: Bucket) -> None:
 
     for key, period in periods.items():
         is_due = calls % period == 0
-        if is_due is False:
+        if is_due is False:  # a tensor is not read
             continue
-        anchors = bucket.state[key]
-        lerp(anchors, bucket.params, alpha * indicator(is_due, like=calls))
-        _keep_masks(anchors, bucket.params)
-        copy_where(is_due, bucket.params, anchors)
+        slow = bucket.state[key]
+        lerp(slow, bucket.params, alpha * indicator(is_due, like=calls))
+        _keep_masks(slow, bucket.params)
+        copy_where(is_due, bucket.params, slow)
         if key == _OUTER:
-            copy_where(is_due, bucket.state[_SLOW], anchors)
+            copy_where(is_due, bucket.state[_SLOW], slow)
 
-    # A float32 counter goes round, after a whole number of periods, before it would stop moving.
-    longest = max(periods.values())
-    lap = (LAST_COUNT - 1) // longest * longest or LAST_COUNT
+    _wrap_counters(bucket, calls, max(periods.values()))
+
+
+def _wrap_counters(bucket: Bucket, calls: Factor, longest_period: int) -> None:
+    """Let a float32 counter go round, after a whole number of periods, before it would stop moving."""
+    periods_in_a_lap = (LAST_COUNT - 1) // longest_period
+    lap = periods_in_a_lap * longest_period if periods_in_a_lap else LAST_COUNT
     if isinstance(calls, Tensor) or calls >= lap:
         for counter in bucket.state[_CALLS]:
             counter.remainder_(lap)
 
 
-def _keep_masks(anchors: list[Tensor], params: list[Tensor]) -> None:
+def _keep_masks(slow: list[Tensor], params: list[Tensor]) -> None:
     """No point lies part of the way to an infinite weight, so there the parameter stays as it is."""
-    for anchor, param in zip(anchors, params):
-        anchor.copy_(torch.where(anchor.abs() < math.inf, anchor, param))
+    for weights, param in zip(slow, params):
+        weights.copy_(torch.where(weights.abs() < math.inf, weights, param))
 
 
 class _Group(dict[str, Any]):
-    """Monitors and schedulers look for `lr`. It is another name for `alpha`, and is not saved twice."""
+    """A group in which `lr` is another name for `alpha`, since monitors and schedulers look for it."""
 
     def __getitem__(self, key: str) -> Any:
         return super().__getitem__("alpha" if key == "lr" else key)

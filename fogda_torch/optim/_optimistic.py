@@ -11,22 +11,35 @@ from fogda_torch.optim._state import Group
 
 
 class OptimisticAdam(FOGDAVI):
-    """Twice Adam's step, less the previous one: `FOGDAVI` with α = ∞.
+    """Optimistic Adam, which takes twice Adam's step, less the previous one.
 
     With u the step that Adam would subtract, and without a constraint:
 
         w_{t+1} = w_t − 2·u_t + u_{t−1},  with u_{−1} = u_0
 
+    It is `FOGDAVI` with α = ∞, and has all of its methods.
+
     Args:
         params: parameters or groups.
-        lr, betas: Adam's; by default 1e-4 and (0.0, 0.9).
-        eps, weight_decay, amsgrad, maximize, decoupled_weight_decay, foreach, fused, capturable: Adam's.
-        constraint, compile, differentiable: as for `FOGDAVI`.
+        lr: Adam's learning rate, a number or a tensor; by default 1e-4.
+        betas: the decay rates of Adam's two moments; by default (0.0, 0.9).
+        eps: the term that Adam adds to its divisor; by default 1e-8.
+        weight_decay: Adam's weight decay; by default 0.
+        amsgrad: divide by the largest second moment so far, as AMSGrad does.
+        constraint: a set from `fogda_torch.constraints`, or a function that projects on one. It acts on each tensor.
+        compile: run Adam and the update as one pass built by `torch.compile`.
+        maximize: ascend the gradient, as the player who maximises does.
+        decoupled_weight_decay: decay the weights as AdamW does, and not through the gradient.
+        foreach: use Adam's kernels for lists of tensors.
+        fused: use Adam's fused kernel. Unless this or `foreach` is given, it is used wherever it can be.
+        capturable: count the steps on the parameters' device, so that a CUDA graph can capture a step.
+        differentiable: it must be false, since a step works in place, outside autograd.
 
     Raises:
         ValueError: if a setting is out of range, or would be ignored.
 
     Examples:
+        >>> from fogda_torch import OptimisticAdam
         >>> x = torch.zeros(1, requires_grad=True)
         >>> optimizer = OptimisticAdam([x], lr=0.1)
         >>> for gradient in (1.0, -1.0):

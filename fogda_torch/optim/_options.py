@@ -22,7 +22,7 @@ def given(**options: Any) -> dict[str, Any]:
 
 
 def new_adam(params: ParamsT, options: dict[str, Any]) -> Adam:
-    """With the paper's rate and betas, unless `options` has others."""
+    """An Adam with the paper's rate and betas, unless `options` has others."""
     settings: dict[str, Any] = {"lr": _PAPERS_LR, "betas": _PAPERS_BETAS} | options
     settings["betas"] = tuple(float(beta) for beta in settings["betas"])
     return Adam(params, **settings)
@@ -46,7 +46,7 @@ def check_new_group(group: Group, base: Optimizer) -> None:
 
 
 def check_adam_can_step(group: Group) -> None:
-    """Options may be edited between steps. One that would fail half way through a step is refused before it."""
+    """Refuse an option that was edited between steps, and would fail half way through the next."""
     for option in ("lr", "eps", "weight_decay"):
         if not isinstance(group[option], Tensor):
             number(option, group[option])

@@ -14,8 +14,9 @@ PLACEHOLDER = -1
 
 def is_probe(groups: list[Group], states: States) -> bool:
     """Whether this step has no state, no rate and no gradient."""
-    if any(states.get(param) for group in groups for param in group["params"]):
-        return False
+    for group in groups:
+        if any(states.get(param) for param in group["params"]):
+            return False
     if not all(has_no_rate(group) for group in groups):
         return False
     grads = [param.grad for param in params_of(*groups) if param.grad is not None]
@@ -23,14 +24,14 @@ def is_probe(groups: list[Group], states: States) -> bool:
 
 
 def make_placeholder(state: State) -> None:
-    """A wrapped optimizer makes its state by stepping, so that step has to be taken out again."""
+    """Take the dummy step out of a wrapped optimizer's state, which only that step could make appear."""
     for tensor in _tensors(state):
         tensor.zero_()
     state[CALLS] = torch.tensor(PLACEHOLDER, dtype=torch.float32, device=CPU)
 
 
 def is_placeholder(state: State) -> bool:
-    """A placeholder's counter is kept on the CPU, so that no step has to wait for the answer."""
+    """Whether only a dummy step has made this state. Its counter is then on the CPU, so no step has to wait."""
     calls = state.get(CALLS, 0)
     is_on_device = isinstance(calls, Tensor) and not calls.is_cpu
     return not is_on_device and int(calls) == PLACEHOLDER

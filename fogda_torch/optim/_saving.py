@@ -38,7 +38,9 @@ def saved_by(base: Optimizer, is_ours: IsOurs) -> StateDict:
 def check_fits(saved: StateDict, base: Optimizer, name: str, is_ours: IsOurs, counter: str) -> None:
     """Refuse a state that belongs to another optimizer. Its settings are not judged: a run has used them."""
     saved_groups = saved["param_groups"]
-    if [len(group["params"]) for group in saved_groups] != [len(group["params"]) for group in base.param_groups]:
+    saved_sizes = [len(group["params"]) for group in saved_groups]
+    own_sizes = [len(group["params"]) for group in base.param_groups]
+    if saved_sizes != own_sizes:
         raise InputError("the saved state has other parameter groups; build the optimizer as it was built then")
 
     for group in saved_groups:
@@ -66,18 +68,23 @@ def load_into(base: Optimizer, saved: StateDict, groups: list[Group], is_ours: I
 
     Our entries go past `base`, which would cast a counter to its parameter's dtype.
     """
+    # Part our entries from theirs.
     params = numbered(groups, base.param_groups)
     theirs = {index: _copied(entry) for index, entry in saved["state"].items()}
     ours: dict[Tensor, State] = {}
     for index, param in params:
         state = theirs.get(index, {})
-        ours.setdefault(param, {}).update({key: state.pop(key) for key in list(state) if is_ours(key)})
+        entries = ours.setdefault(param, {})
+        for key in list(state):
+            if is_ours(key):
+                entries[key] = state.pop(key)
 
-    # torch copies the groups deeply, which a user's projection may not survive.
+    # Let the base load theirs. torch copies the groups deeply, which a user's projection may not survive.
     bare_groups = [group | {"constraint": None} if "constraint" in group else group for group in groups]
     others = {key: value for key, value in saved.items() if key not in ("state", "param_groups")}
     base.load_state_dict(copy.deepcopy(others) | {"state": theirs, "param_groups": bare_groups})
 
+    # Put the constraints and our entries back.
     for loaded, group in zip(base.param_groups, groups):
         if "constraint" in group:
             loaded["constraint"] = group["constraint"]
@@ -98,7 +105,7 @@ def numbered(saved_groups: list[Group], groups: list[Group]) -> list[tuple[Any, 
 
 
 def _copied(value: Any) -> Any:
-    """torch would alias the saved tensors."""
+    """A deep copy of a saved entry, since torch would alias the saved tensors."""
     if isinstance(value, Tensor):
         return value.detach().clone()
     if type(value) is dict:

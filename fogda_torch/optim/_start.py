@@ -37,6 +37,8 @@ class Watch:
         self._backward_hooks: list[RemovableHandle] = []
 
     def add(self, params: list[Tensor]) -> None:
+        """Watch these parameters too."""
+        # A hook on a parameter must not keep the watch alive.
         method = weakref.WeakMethod(self._after_backward)
 
         def after_backward(param: Tensor) -> None:
@@ -65,6 +67,7 @@ class Watch:
             _STEP_HOOK.pop().remove()
 
     def before_step(self, optimizer: Optimizer) -> None:
+        """Take the watched parameters that this optimizer is about to move, for the last time."""
         for group in optimizer.param_groups:
             params = [param for param in group["params"] if param in self.waiting and not is_lazy(param)]
             # A group with no rate is about to be probed by a checkpointer.

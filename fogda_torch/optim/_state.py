@@ -27,7 +27,10 @@ _MOMENTS = ("exp_avg", "exp_avg_sq", "max_exp_avg_sq", "momentum_buffer", "squar
 
 def params_of(*groups: Group) -> list[Tensor]:
     """Each parameter once, though tied weights may be listed twice. A lazy one counts once it has a shape."""
-    by_id = {id(param): param for group in groups for param in group["params"]}
+    by_id = {}
+    for group in groups:
+        for param in group["params"]:
+            by_id[id(param)] = param
     return [param for param in by_id.values() if not is_lazy(param)]
 
 
@@ -64,7 +67,7 @@ def fit(param: Tensor, state: State, keys: Iterable[str]) -> None:
 
 
 def _description(value: Tensor) -> tuple[object, ...] | None:
-    """None for what is no tensor."""
+    """All in which two tensors must agree for a kernel; `None` for what is no dense tensor."""
     try:
         return value.shape, value.dtype, value.device, value.stride()
     except (AttributeError, RuntimeError):
@@ -79,6 +82,7 @@ def laid_out(tensor: Tensor, like: Tensor) -> Tensor:
 
 
 def check_shape(param: Tensor, key: str, value: object, fix: str) -> None:
+    """Refuse an entry of the state that lacks its parameter's shape. `fix` tells the user what to do."""
     if isinstance(value, Tensor) and value.shape == param.shape:
         return
     found = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else f"a {type(value).__name__}"

@@ -1,5 +1,6 @@
 """What comes before and after FOGDAVI's arithmetic. All that can be refused is refused before anything moves."""
 
+from itertools import chain
 from typing import NamedTuple
 
 import torch
@@ -14,10 +15,17 @@ from fogda_torch.optim._state import CPU, Group, State, States, fit, fit_counter
 from fogda_torch.optim._update import CALLS, DIRECTION, NORMAL, OFFSET, coefficients
 
 
-class Work(NamedTuple):
-    """One step. Beside each task stands its compiled `advance`, if it has one."""
+class ReadyTask(NamedTuple):
+    """A task, and the compiled `advance` for it, if it has one."""
 
-    tasks: list[tuple[Task, _compiled.Advance | None]]
+    task: Task
+    compiled_advance: _compiled.Advance | None
+
+
+class Work(NamedTuple):
+    """The tasks of one step, and the copies from which it is undone if one of them raises."""
+
+    tasks: list[ReadyTask]
     backup: Backup
 
 
@@ -35,7 +43,7 @@ class Stepper:
         self._kernels = _compiled.Kernels()
 
     def prepare(self, base: Optimizer, groups: list[Group], is_traced: bool) -> Work:
-        """`is_traced` says that the caller runs under `torch.compile`."""
+        """Check everything, and return the step's work. `is_traced` says that the caller runs under `torch.compile`."""
         _device.refuse_unsafe_capture(groups)
         is_probe = _probe.is_probe(groups, base.state)
         is_compiled = is_traced or self.compiles
@@ -48,20 +56,27 @@ class Stepper:
 
         u = _step_wrapped(base, groups, moving, backup) if self.wraps else None
         if is_probe:
-            for param in u or ():
-                _probe.make_placeholder(base.state[param])
+            if u is not None:
+                for param in u:
+                    _probe.make_placeholder(base.state[param])
             return Work([], backup)
 
         tasks = []
         for position, group in enumerate(groups):
             for task in self._tasks(base, group, moving[position], u, is_compiled):
-                kernel = self._kernels.find(task, position) if self.compiles and not is_traced else None
-                if is_traced or kernel is not None:
-                    task = _compiled.with_tensors(task)
-                tasks.append((task, kernel))
+                tasks.append(self._ready(task, position, is_traced))
         # Those that may raise go first, so that the others need no backup.
-        tasks.sort(key=lambda pair: not may_raise(pair[0].bucket.group))
+        tasks.sort(key=lambda ready: not may_raise(ready.task.bucket.group))
         return Work(tasks, backup)
+
+    def _ready(self, task: Task, position: int, is_traced: bool) -> ReadyTask:
+        """Choose how a task of the group at `position` runs. Any compiled code takes its numbers as tensors."""
+        if is_traced:
+            return ReadyTask(_compiled.with_tensors(task), None)
+        compiled_advance = self._kernels.find(task, position) if self.compiles else None
+        if compiled_advance is None:
+            return ReadyTask(task, None)
+        return ReadyTask(_compiled.with_tensors(task), compiled_advance)
 
     def _checked_params(self, base: Optimizer, group: Group, is_compiled: bool) -> list[Tensor]:
         """The group's parameters that have a gradient, with their state made fit."""
@@ -98,6 +113,7 @@ class Stepper:
     def _tasks(
         self, base: Optimizer, group: Group, params: list[Tensor], u: dict[Tensor, Tensor] | None, is_compiled: bool
     ) -> list[Task]:
+        """One task for each bucket of these parameters. `u` is given if a wrapped optimizer has stepped."""
         alpha = float(group[_groups.alpha_key(base)])
         by_formula = not self.wraps and _needs_formula(group, is_compiled)
         counters = [CALLS, _adam.STEP] if by_formula else [CALLS]
@@ -143,6 +159,7 @@ def finish(work: Work) -> None:
 
 
 def _our_keys(group: Group) -> list[str]:
+    """The keys of fOGDA's entries that have the parameter's shape."""
     return [OFFSET, DIRECTION] if group["constraint"] is None else [OFFSET, DIRECTION, NORMAL]
 
 
@@ -151,10 +168,11 @@ def _step_wrapped(
 ) -> dict[Tensor, Tensor]:
     """Let the user's optimizer step, and return u for each parameter."""
     try:
-        u = _inner.directions(base, [param for params in moving for param in params])
+        u = _inner.directions(base, list(chain.from_iterable(moving)))
         # An optimizer makes its state where it finds none, so ours can be added only now.
         for group, params in zip(groups, moving):
-            _fit_ours(group, [param for param in params if CALLS not in base.state[param]], base.state)
+            new = [param for param in params if CALLS not in base.state[param]]
+            _fit_ours(group, new, base.state)
     except BaseException:
         backup.restore()
         raise
@@ -162,6 +180,7 @@ def _step_wrapped(
 
 
 def _fit_ours(group: Group, params: list[Tensor], states: States) -> None:
+    """Make fOGDA's entries fit, and take in what the loop has done to constrained parameters."""
     keys = _our_keys(group)
     counts_on_device = _device.counts_on_device(group)
     for param in params:
@@ -173,6 +192,7 @@ def _fit_ours(group: Group, params: list[Tensor], states: States) -> None:
 
 
 def _needs_formula(group: Group, is_compiled: bool) -> bool:
+    """Whether u must come from Adam's formula, and not from torch's kernel."""
     constraint = group["constraint"]
     return is_compiled or (constraint is not None and not constraint.separable)
 

@@ -12,7 +12,7 @@ from torch.optim.optimizer import StateDict
 
 from fogda_torch.optim import _saving
 from fogda_torch.optim._saving import FORMAT, FORMAT_KEY
-from fogda_torch.optim._state import Group
+from fogda_torch.optim._state import Group, State
 from fogda_torch.optim._torch_private import hooks
 
 Loss = TypeVar("Loss")
@@ -27,7 +27,10 @@ class Shared:
 
 
 class Wrapper(Optimizer):
-    """Both optimizers see one state and one list of groups, so a scheduler or a load may go through either."""
+    """An optimizer that keeps its entries in the state of another, its base.
+
+    Both see one state and one list of groups, so a scheduler or a load may go through either.
+    """
 
     _PREFIX: str  # of our entries in a parameter's state
     _COUNTER: str  # the one of them that is a number
@@ -70,12 +73,12 @@ class Wrapper(Optimizer):
     # One state and one list of groups.
 
     @property
-    def state(self) -> defaultdict[Tensor, Any]:
+    def state(self) -> defaultdict[Tensor, State]:
         """The state of each parameter, as in any `torch.optim.Optimizer`."""
         return self._shared.base.state
 
     @state.setter
-    def state(self, value: defaultdict[Tensor, Any]) -> None:
+    def state(self, value: defaultdict[Tensor, State]) -> None:
         self._shared.base.state = value
 
     @property
@@ -112,6 +115,13 @@ class Wrapper(Optimizer):
 
         Raises:
             ValueError: if a setting is out of range, or would be ignored. The group is then not added.
+
+        Examples:
+            >>> from fogda_torch import FOGDAVI
+            >>> optimizer = FOGDAVI(torch.nn.Linear(2, 2).parameters())
+            >>> optimizer.add_param_group({"params": torch.nn.Linear(2, 1).parameters(), "n": 10})
+            >>> [group["n"] for group in optimizer.param_groups]
+            [1000, 10]
         """
         groups = self.param_groups
         self._shared.base.add_param_group(param_group)
@@ -126,13 +136,26 @@ class Wrapper(Optimizer):
     # Saving and loading.
 
     def state_dict(self) -> StateDict:
-        """Return the inner optimizer's state dict with our entries added. It holds tensors and primitives only."""
+        """Return the inner optimizer's state dict with our entries added.
+
+        Each group has the version of the format under `fogda_format`, which is negative if the parameters held z.
+        A constraint is saved by its name alone, so pass it again when you build the optimizer.
+
+        Returns:
+            Tensors and primitives only, so the file loads with `weights_only=True`.
+
+        Examples:
+            >>> from fogda_torch import FOGDAVI
+            >>> optimizer = FOGDAVI(torch.nn.Linear(2, 2).parameters())
+            >>> list(optimizer.state_dict())
+            ['state', 'param_groups']
+        """
         for hook in hooks(self, "state_dict_pre"):
             hook(self)
         saved = _saving.saved_by(self._current_base(), self._is_ours)
         with torch.no_grad():
             self._on_save(saved)
-        return self._through(hooks(self, "state_dict_post"), saved)
+        return self._passed_through(hooks(self, "state_dict_post"), saved)
 
     def load_state_dict(self, state_dict: StateDict) -> None:
         """Load a copy of a saved state.
@@ -143,8 +166,17 @@ class Wrapper(Optimizer):
         Raises:
             ValueError: if it was saved for other parameters, with another constraint, by another kind of optimizer
                 or by a later release. Nothing is then changed.
+
+        Examples:
+            >>> from fogda_torch import FOGDAVI
+            >>> model = torch.nn.Linear(2, 2)
+            >>> saved = FOGDAVI(model.parameters(), n=10).state_dict()
+            >>> optimizer = FOGDAVI(model.parameters())
+            >>> optimizer.load_state_dict(saved)
+            >>> optimizer.param_groups[0]["n"]
+            10
         """
-        saved = self._through(hooks(self, "load_state_dict_pre"), dict(state_dict))
+        saved = self._passed_through(hooks(self, "load_state_dict_pre"), dict(state_dict))
         base = self._current_base()
         _saving.check_fits(saved, base, type(self).__name__, self._is_ours, self._COUNTER)
         groups = [self._merged(theirs, ours) for theirs, ours in zip(saved["param_groups"], base.param_groups)]
@@ -159,8 +191,8 @@ class Wrapper(Optimizer):
         _ = self.param_groups
         return self._shared.base
 
-    def _through(self, hooks: list[Callable[..., Any]], saved: StateDict) -> StateDict:
-        """Each hook may return a state dict to take the place of this one."""
+    def _passed_through(self, hooks: list[Callable[..., Any]], saved: StateDict) -> StateDict:
+        """The state dict after these hooks, each of which may return one to take its place."""
         for hook in hooks:
             replacement = hook(self, saved)
             if replacement is not None:
@@ -178,7 +210,10 @@ class Wrapper(Optimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """torch's own `load_state_dict` would call this on a live optimizer, with only `state` and `param_groups`."""
         attributes = dict(state)
-        for_base: dict[str, Any] = {key: attributes.pop(key) for key in ("state", "param_groups") if key in attributes}
+        for_base: dict[str, Any] = {}
+        for key in ("state", "param_groups"):
+            if key in attributes:
+                for_base[key] = attributes.pop(key)
         if "_base" in attributes:  # pickled with format 1
             attributes["_shared"] = Shared(attributes["_base"], attributes["_base"].param_groups)
         defaults = attributes.get("defaults", getattr(self, "defaults", {}))
