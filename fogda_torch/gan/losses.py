@@ -35,11 +35,26 @@ __all__ = [
 
 
 def hinge_discriminator(real: Scores, fake: Scores) -> Tensor:
-    """max(0, 1 − real) + max(0, 1 + fake), on raw scores (Lim and Ye, 2017).
+    """The discriminator's hinge loss.
+
+        mean(max(0, 1 − real)) + mean(max(0, 1 + fake))
+
+    It is the paper's loss.
+
+    Args:
+        real: the discriminator's raw scores for real samples.
+        fake: the discriminator's raw scores for generated samples.
+
+    Returns:
+        A scalar tensor, in at least float32.
 
     Examples:
-        >>> hinge_discriminator(torch.tensor([2.0, 0.0]), torch.tensor([-1.0, 1.0]))
+        >>> from fogda_torch.gan import losses
+        >>> losses.hinge_discriminator(torch.tensor([2.0, 0.0]), torch.tensor([-1.0, 1.0]))
         tensor(1.5000)
+
+    References:
+        Lim and Ye, Geometric GAN, 2017.
     """
     on_real = mean_over_scales((1 - scores).relu() for scores in scales(real))
     on_fake = mean_over_scales((1 + scores).relu() for scores in scales(fake))
@@ -47,23 +62,50 @@ def hinge_discriminator(real: Scores, fake: Scores) -> Tensor:
 
 
 def hinge_generator(fake: Scores) -> Tensor:
-    """−fake, on raw scores.
+    """The generator's hinge loss.
+
+        −mean(fake)
+
+    Args:
+        fake: the discriminator's raw scores for generated samples.
+
+    Returns:
+        A scalar tensor, in at least float32.
 
     Examples:
+        >>> from fogda_torch.gan import losses
         >>> fine = torch.ones(4, 1, 8, 8)
         >>> coarse = torch.zeros(4, 1, 2, 2)
-        >>> hinge_generator([fine, coarse])
+        >>> losses.hinge_generator([fine, coarse])
         tensor(-0.5000)
+
+    References:
+        Lim and Ye, Geometric GAN, 2017.
     """
     return -mean_over_scales(scales(fake))
 
 
 def nonsaturating_discriminator(real: Scores, fake: Scores) -> Tensor:
-    """softplus(−real) + softplus(fake): the cross-entropy of raw scores (Goodfellow et al., 2014).
+    """The discriminator's non-saturating loss.
+
+        mean(softplus(−real)) + mean(softplus(fake))
+
+    It is the cross-entropy of raw scores.
+
+    Args:
+        real: the discriminator's raw scores for real samples.
+        fake: the discriminator's raw scores for generated samples.
+
+    Returns:
+        A scalar tensor, in at least float32.
 
     Examples:
-        >>> nonsaturating_discriminator(torch.zeros(4), torch.zeros(4))
+        >>> from fogda_torch.gan import losses
+        >>> losses.nonsaturating_discriminator(torch.zeros(4), torch.zeros(4))
         tensor(1.3863)
+
+    References:
+        Goodfellow et al., Generative Adversarial Nets, NeurIPS 2014.
     """
     on_real = mean_over_scales(F.softplus(-scores) for scores in scales(real))
     on_fake = mean_over_scales(F.softplus(scores) for scores in scales(fake))
@@ -71,24 +113,51 @@ def nonsaturating_discriminator(real: Scores, fake: Scores) -> Tensor:
 
 
 def nonsaturating_generator(fake: Scores) -> Tensor:
-    """softplus(−fake), on raw scores.
+    """The generator's non-saturating loss.
+
+        mean(softplus(−fake))
+
+    Args:
+        fake: the discriminator's raw scores for generated samples.
+
+    Returns:
+        A scalar tensor, in at least float32.
 
     Examples:
-        >>> nonsaturating_generator(torch.zeros(4))
+        >>> from fogda_torch.gan import losses
+        >>> losses.nonsaturating_generator(torch.zeros(4))
         tensor(0.6931)
+
+    References:
+        Goodfellow et al., Generative Adversarial Nets, NeurIPS 2014.
     """
     return mean_over_scales(F.softplus(-scores) for scores in scales(fake))
 
 
 def binary_cross_entropy_discriminator(real: Scores, fake: Scores) -> Tensor:
-    """−log(real) − log(1 − fake), on probabilities. It is the non-saturating loss after a sigmoid.
+    """The discriminator's cross-entropy loss, for scores that are probabilities.
+
+        −mean(log(real)) − mean(log(1 − fake))
+
+    It is the non-saturating loss after a sigmoid.
+
+    Args:
+        real: the discriminator's probabilities that real samples are real.
+        fake: the discriminator's probabilities that generated samples are real.
+
+    Returns:
+        A scalar tensor, in at least float32.
 
     Raises:
         ValueError: on a CPU, if a score is outside [0, 1]. Another device is not waited for, and gives NaN.
 
     Examples:
-        >>> binary_cross_entropy_discriminator(torch.tensor([1.0]), torch.tensor([0.5]))
+        >>> from fogda_torch.gan import losses
+        >>> losses.binary_cross_entropy_discriminator(torch.tensor([1.0]), torch.tensor([0.5]))
         tensor(0.6931)
+
+    References:
+        Goodfellow et al., Generative Adversarial Nets, NeurIPS 2014.
     """
     on_real = mean_over_scales(_cross_entropy(scores, target=1) for scores in scales(real))
     on_fake = mean_over_scales(_cross_entropy(scores, target=0) for scores in scales(fake))
@@ -96,24 +165,49 @@ def binary_cross_entropy_discriminator(real: Scores, fake: Scores) -> Tensor:
 
 
 def binary_cross_entropy_generator(fake: Scores) -> Tensor:
-    """−log(fake), on probabilities.
+    """The generator's cross-entropy loss, for scores that are probabilities.
+
+        −mean(log(fake))
+
+    Args:
+        fake: the discriminator's probabilities that generated samples are real.
+
+    Returns:
+        A scalar tensor, in at least float32.
 
     Raises:
         ValueError: on a CPU, if a score is outside [0, 1]. Another device is not waited for, and gives NaN.
 
     Examples:
-        >>> binary_cross_entropy_generator(torch.tensor([0.5]))
+        >>> from fogda_torch.gan import losses
+        >>> losses.binary_cross_entropy_generator(torch.tensor([0.5]))
         tensor(0.6931)
+
+    References:
+        Goodfellow et al., Generative Adversarial Nets, NeurIPS 2014.
     """
     return mean_over_scales(_cross_entropy(scores, target=1) for scores in scales(fake))
 
 
 def least_squares_discriminator(real: Scores, fake: Scores) -> Tensor:
-    """½·(real − 1)² + ½·fake² (Mao et al., 2017).
+    """The discriminator's least-squares loss.
+
+        ½·mean((real − 1)²) + ½·mean(fake²)
+
+    Args:
+        real: the discriminator's scores for real samples, raw or probabilities.
+        fake: the discriminator's scores for generated samples, raw or probabilities.
+
+    Returns:
+        A scalar tensor, in at least float32.
 
     Examples:
-        >>> least_squares_discriminator(torch.tensor([1.0]), torch.tensor([2.0]))
+        >>> from fogda_torch.gan import losses
+        >>> losses.least_squares_discriminator(torch.tensor([1.0]), torch.tensor([2.0]))
         tensor(2.)
+
+    References:
+        Mao et al., Least Squares Generative Adversarial Networks, ICCV 2017.
     """
     on_real = mean_over_scales((scores - 1).square() for scores in scales(real))
     on_fake = mean_over_scales(scores.square() for scores in scales(fake))
@@ -121,127 +215,231 @@ def least_squares_discriminator(real: Scores, fake: Scores) -> Tensor:
 
 
 def least_squares_generator(fake: Scores) -> Tensor:
-    """½·(fake − 1)².
+    """The generator's least-squares loss.
+
+        ½·mean((fake − 1)²)
+
+    Args:
+        fake: the discriminator's scores for generated samples, raw or probabilities.
+
+    Returns:
+        A scalar tensor, in at least float32.
 
     Examples:
-        >>> least_squares_generator(torch.tensor([3.0]))
+        >>> from fogda_torch.gan import losses
+        >>> losses.least_squares_generator(torch.tensor([3.0]))
         tensor(2.)
+
+    References:
+        Mao et al., Least Squares Generative Adversarial Networks, ICCV 2017.
     """
     return mean_over_scales((scores - 1).square() for scores in scales(fake)) / 2
 
 
 def wasserstein_discriminator(real: Scores, fake: Scores) -> Tensor:
-    """fake − real, on raw scores (Arjovsky et al., 2017). Add `gradient_penalty` to bound their slope.
+    """The discriminator's Wasserstein loss.
+
+        mean(fake) − mean(real)
+
+    Add `gradient_penalty` to bound the discriminator's slope.
+
+    Args:
+        real: the discriminator's raw scores for real samples.
+        fake: the discriminator's raw scores for generated samples.
+
+    Returns:
+        A scalar tensor, in at least float32.
 
     Examples:
-        >>> wasserstein_discriminator(torch.tensor([3.0]), torch.tensor([1.0]))
+        >>> from fogda_torch.gan import losses
+        >>> losses.wasserstein_discriminator(torch.tensor([3.0]), torch.tensor([1.0]))
         tensor(-2.)
+
+    References:
+        Arjovsky, Chintala and Bottou, Wasserstein Generative Adversarial Networks, ICML 2017.
     """
     return mean_over_scales(scales(fake)) - mean_over_scales(scales(real))
 
 
 def wasserstein_generator(fake: Scores) -> Tensor:
-    """−fake, on raw scores.
+    """The generator's Wasserstein loss.
+
+        −mean(fake)
+
+    Args:
+        fake: the discriminator's raw scores for generated samples.
+
+    Returns:
+        A scalar tensor, in at least float32.
 
     Examples:
-        >>> wasserstein_generator(torch.tensor([1.0, 3.0]))
+        >>> from fogda_torch.gan import losses
+        >>> losses.wasserstein_generator(torch.tensor([1.0, 3.0]))
         tensor(-2.)
+
+    References:
+        Arjovsky, Chintala and Bottou, Wasserstein Generative Adversarial Networks, ICML 2017.
     """
     return -mean_over_scales(scales(fake))
 
 
 def relativistic_discriminator(real: Scores, fake: Scores) -> Tensor:
-    """softplus(fake − real), entry by entry, on raw scores. R3GAN (Huang et al., 2024) adds `r1_penalty` at both.
+    """The discriminator's relativistic loss, which pairs the scores entry by entry.
+
+        mean(softplus(fake − real))
+
+    R3GAN adds `r1_penalty` at the real and at the generated samples.
+
+    Args:
+        real: the discriminator's raw scores for real samples.
+        fake: the discriminator's raw scores for generated samples.
+
+    Returns:
+        A scalar tensor, in at least float32.
 
     Raises:
         ValueError: if the real and the fake scores differ in shape.
 
     Examples:
-        >>> relativistic_discriminator(torch.tensor([5.0]), torch.tensor([5.0]))
+        >>> from fogda_torch.gan import losses
+        >>> losses.relativistic_discriminator(torch.tensor([5.0]), torch.tensor([5.0]))
         tensor(0.6931)
+
+    References:
+        Huang, Gokaslan, Kuleshov and Tompkin, The GAN is dead; long live the GAN! A Modern GAN Baseline, NeurIPS 2024.
     """
     return mean_over_scales(F.softplus(on_fake - on_real) for on_real, on_fake in paired(real, fake))
 
 
 def relativistic_generator(real: Scores, fake: Scores) -> Tensor:
-    """softplus(real − fake), entry by entry, on raw scores.
+    """The generator's relativistic loss, which pairs the scores entry by entry.
+
+        mean(softplus(real − fake))
+
+    Args:
+        real: the discriminator's raw scores for real samples.
+        fake: the discriminator's raw scores for generated samples.
+
+    Returns:
+        A scalar tensor, in at least float32.
 
     Raises:
         ValueError: if the real and the fake scores differ in shape.
 
     Examples:
-        >>> relativistic_generator(torch.tensor([5.0]), torch.tensor([5.0]))
+        >>> from fogda_torch.gan import losses
+        >>> losses.relativistic_generator(torch.tensor([5.0]), torch.tensor([5.0]))
         tensor(0.6931)
+
+    References:
+        Huang, Gokaslan, Kuleshov and Tompkin, The GAN is dead; long live the GAN! A Modern GAN Baseline, NeurIPS 2024.
     """
     return mean_over_scales(F.softplus(on_real - on_fake) for on_real, on_fake in paired(real, fake))
 
 
 def r1_penalty(scores: Scores, samples: Tensor) -> Tensor:
-    """½·‖∇D(x)‖², the mean over the samples (Mescheder et al., 2018). At fake samples it is called R2.
+    """The penalty on the discriminator's slope at the given samples.
 
-    D(x) is the mean of a sample's scores. Each scale has its own penalty.
+        ½·mean(‖∇D(x)‖²)
+
+    D(x) is the mean of a sample's scores, and each scale has its own penalty. At generated samples it is called R2.
 
     Args:
         scores: the discriminator's scores for `samples`.
         samples: a batch that required a gradient when the discriminator saw it.
 
+    Returns:
+        A scalar tensor, in at least float32.
+
     Raises:
         ValueError: if the scores have no gradient with respect to the samples.
 
     Examples:
+        >>> from fogda_torch.gan import losses
         >>> x = torch.randn(8, 2, requires_grad=True)
-        >>> r1_penalty(3 * x[:, 0] + 4 * x[:, 1], x).item()
+        >>> losses.r1_penalty(3 * x[:, 0] + 4 * x[:, 1], x).item()
         12.5
+
+    References:
+        Mescheder, Geiger and Nowozin, Which Training Methods for GANs do actually Converge?, ICML 2018.
     """
-    gradients = (input_gradients(scale, [samples])[0] for scale in scales(scores))
-    return mean_over_scales(gradient.square().sum(1) for gradient in gradients) / 2
+    penalties = []
+    for scale in scales(scores):
+        (gradient,) = input_gradients(scale, [samples])
+        penalties.append(gradient.square().sum(1))
+    return mean_over_scales(penalties) / 2
 
 
 def gradient_penalty(discriminator: Callable[[Tensor], Scores], real: Tensor, fake: Tensor) -> Tensor:
-    """(‖∇D(x)‖ − 1)² at a random point x between each real sample and its fake (Gulrajani et al., 2017).
+    """WGAN-GP's penalty, which holds the discriminator's slope near 1 between real and generated samples.
 
-    D(x) is the mean of a sample's scores. Each scale has its own penalty.
+        mean((‖∇D(x)‖ − 1)²),  with x = real + U(0, 1)·(fake − real) for each sample
+
+    D(x) is the mean of a sample's scores, and each scale has its own penalty.
 
     Args:
         discriminator: a function from a batch to its scores.
         real: a batch of real samples.
         fake: a batch of generated samples, of the same shape.
 
+    Returns:
+        A scalar tensor, in at least float32.
+
     Raises:
         ValueError: if the two batches differ in shape.
 
     Examples:
-        >>> gradient_penalty(lambda x: 3 * x[:, 0] + 4 * x[:, 1], torch.randn(8, 2), torch.randn(8, 2)).item()
+        >>> from fogda_torch.gan import losses
+        >>> def discriminator(x):
+        ...     return 3 * x[:, 0] + 4 * x[:, 1]
+        >>> losses.gradient_penalty(discriminator, torch.randn(8, 2), torch.randn(8, 2)).item()
         16.0
+
+    References:
+        Gulrajani, Ahmed, Arjovsky, Dumoulin and Courville, Improved Training of Wasserstein GANs, NeurIPS 2017.
     """
     if real.shape != fake.shape:
         raise InputError(f"the real batch has shape {tuple(real.shape)}, but the fake one {tuple(fake.shape)}")
     one_for_each_sample = (len(real),) + (1,) * (real.ndim - 1)
     share = torch.rand(one_for_each_sample, device=real.device, dtype=real.dtype)
     between = (real + share * (fake - real)).detach().requires_grad_()
-    gradients = (input_gradients(scale, [between])[0] for scale in scales(discriminator(between)))
-    return mean_over_scales((gradient.norm(dim=1) - 1).square() for gradient in gradients)
+    penalties = []
+    for scale in scales(discriminator(between)):
+        (gradient,) = input_gradients(scale, [between])
+        penalties.append((gradient.norm(dim=1) - 1).square())
+    return mean_over_scales(penalties)
 
 
-_Features = Tensor | Sequence["_Features"]
+Features = Tensor | Sequence["Features"]
 
 
-def feature_matching(real: _Features, fake: _Features) -> Tensor:
-    """|real − fake| between the discriminator's inner features, for the generator (Wang et al., 2018).
+def feature_matching(real: Features, fake: Features) -> Tensor:
+    """The distance between the discriminator's inner features of real and of generated samples.
 
-    It is the mean within each layer, then over the layers, and then over the scales. The real features are a
-    target, and get no gradient.
+        mean(abs(real − fake))
+
+    It is a term for the generator's loss: the mean within each layer, then over the layers, and then over the scales.
+    The real features are a target, and get no gradient.
 
     Args:
         real: the features of real samples: a tensor, a list of layers, or a list of such lists, one for each scale.
         fake: those of the generated samples, in the same form.
 
+    Returns:
+        A scalar tensor, in at least float32.
+
     Raises:
         ValueError: if the two differ in form or shape.
 
     Examples:
-        >>> feature_matching([torch.zeros(4, 8), torch.zeros(4, 2)], [torch.ones(4, 8), torch.zeros(4, 2)])
+        >>> from fogda_torch.gan import losses
+        >>> real = [torch.zeros(4, 8), torch.zeros(4, 2)]
+        >>> fake = [torch.ones(4, 8), torch.zeros(4, 2)]
+        >>> losses.feature_matching(real, fake)
         tensor(0.5000)
+
+    References:
+        Wang et al., High-Resolution Image Synthesis and Semantic Manipulation with Conditional GANs, CVPR 2018.
     """
     if isinstance(real, Tensor) and isinstance(fake, Tensor):
         if real.shape != fake.shape:
@@ -254,6 +452,7 @@ def feature_matching(real: _Features, fake: _Features) -> Tensor:
 
 
 def _cross_entropy(probabilities: Tensor, target: float) -> Tensor:
+    """The cross-entropy of each probability against `target`, and NaN for one that is outside [0, 1]."""
     if probabilities.is_cpu and ((probabilities < 0) | (probabilities > 1)).any():
         raise InputError(
             "binary_cross_entropy takes probabilities, and a score is outside [0, 1]; end the discriminator in a "
