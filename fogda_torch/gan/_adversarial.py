@@ -1,61 +1,86 @@
-"""The training loop."""
+"""The training loop. Start reading at `Adversarial.training_step`.
 
-import warnings
+Two private base classes hold what is not the loop: `Snapshotting` and `Checkpointing`.
+"""
+
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, Generic
 
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
+from typing_extensions import TypeVar
 
-from fogda_torch._common.checks import Diverged, InputError, number, one_of, whole
+from fogda_torch._common.checks import InputError, number, one_of, whole
 from fogda_torch._common.ranks import Ranks
 from fogda_torch._common.seeding import derived, reseeded
-from fogda_torch.gan import _fits, _lightning_internals, _players, _schedules, _snapshots, _stored
+from fogda_torch.gan import _fits, _lightning_internals, _players, _schedules, _snapshots
 from fogda_torch.gan._averages import Averages, Weights
-from fogda_torch.gan._copies import copied, uncompiled
+from fogda_torch.gan._checkpointing import Checkpointing
 from fogda_torch.gan._habits import Habits
 from fogda_torch.gan._lightning import pl, warn_if_ambiguous
 from fogda_torch.gan._logging import LossMeter, log_values
 from fogda_torch.gan._players import OPPONENT, PLAYERS, Terms
-from fogda_torch.gan._snapshots import Inputs
-from fogda_torch.gan._weights import WEIGHTS
+from fogda_torch.gan._snapshot_calls import Inputs
+from fogda_torch.gan._snapshotting import Snapshotting
 from fogda_torch.optim import FOGDAVI, ExtraAdam
 
 MakeOptimizer = Callable[[Iterator[nn.Parameter]], Optimizer]
+# Whatever the loader gives. A typed subclass may name it, as in `Adversarial[Tensor]`.
+Batch = TypeVar("Batch", default=Any)
 
 _LETTERS = {"generator": "G", "discriminator": "D"}  # in the progress bar
 
 
-class Adversarial(pl.LightningModule):
-    """Two networks, trained against each other in a stock Trainer. A subclass writes their two losses.
+class Adversarial(Snapshotting, Checkpointing, Generic[Batch]):
+    """A Lightning module that trains two networks against each other. A subclass writes their two losses.
 
-    An iteration is `d_steps` steps of the discriminator, each on the next `accumulate` batches, and then one step of
-    the generator on the last of those batches. `max_steps`, `every_n_train_steps`, `log_every_n_steps` and the steps
-    in loggers all count iterations.
+    It needs the `gan` extra, and runs in a stock Trainer, on one device or with DDP. One iteration is:
+
+        d_steps times:
+            take the next `accumulate` batches
+            step the discriminator on the mean of discriminator_loss over them
+        step the generator on the mean of generator_loss over the last of those batches
+        step lookahead, and update the averages
+
+    `max_steps`, `every_n_train_steps`, `log_every_n_steps` and the steps in loggers all count iterations. It logs
+    `loss/PLAYER`, `lr/PLAYER` and fOGDA's `k/PLAYER`.
+
+    A subclass defines `discriminator_loss`, `generator_loss` and perhaps `snapshot_inputs`. If it replaces one of
+    Lightning's hooks, it should call `super()`; in `on_save_checkpoint` and `on_load_checkpoint` it must. Those keep
+    the iteration, the seed, the averages and the batches of an unfinished step under the checkpoint's key `gan`.
 
     Args:
         generator: any module. A `ModuleDict` holds several.
         discriminator: any module. It shares no trainable parameter with the generator.
-        optimizer: makes one player's optimizer from its parameters; or a pair of such, the generator's first.
+        optimizer: a function from one player's parameters to its optimizer, such as `partial(FOGDAVI, lr=1e-3)`;
+            or a pair of them, the generator's first. With `ExtraAdam` for both, the players go to the trial point
+            together, and each loss is computed twice on the same batches.
         d_steps: the discriminator's steps in an iteration.
-        accumulate: a step takes the mean gradient of this many batches.
+        accumulate: a step takes the mean gradient of this many batches, which are held in memory until then.
         clip: the largest norm of each player's gradient, after averaging over batches and ranks, and after unscaling.
         schedule: `constant`; or `linear` or `cosine`, which take both rates to 0 at the end of the fit.
         decay_start: the share of the fit after which the rates begin to fall.
-        lookahead: makes a `LookaheadMinmax` from the parameters of both players.
-        seed: of all that the losses draw from torch, such as dropout; by default torch's initial seed.
+        lookahead: a function that makes a `LookaheadMinmax` from the parameters of both players, such as
+            `partial(LookaheadMinmax, k=5)`.
+        seed: the seed of all that the losses draw from torch, such as dropout; by default torch's initial seed.
 
     Attributes:
+        generator: the generator that is being trained.
+        discriminator: the discriminator that is being trained.
+        d_steps: the discriminator's steps in an iteration.
+        seed: the seed, which a checkpoint restores.
+        lookahead: the lookahead optimizer of the latest fit, or `None`.
         iteration: the iterations done, in all fits.
 
     Raises:
         ValueError: for a bad argument; and in a fit, for a loss that is no scalar or gives its player no gradient.
-        FloatingPointError: when the losses are next logged, if one was not finite.
+        FloatingPointError: when the losses are next logged, if one was not finite; and when weights that are NaN
+            would be saved.
 
     Examples:
         >>> import pytorch_lightning as pl
-        >>> from fogda_torch.gan import losses
+        >>> from fogda_torch.gan import Adversarial, losses
         >>> class Denoiser(Adversarial):
         ...     def discriminator_loss(self, batch):
         ...         noisy, clean = batch
@@ -68,8 +93,9 @@ class Adversarial(pl.LightningModule):
         ...         adversarial = losses.hinge_generator(self.discriminator(fake))
         ...         return {"l1": (fake - clean).abs().mean(), "adversarial": 0.1 * adversarial}
         >>> pairs = [(x + torch.randn(2), x) for x in torch.randn(64, 2)]
+        >>> loader = torch.utils.data.DataLoader(pairs, batch_size=8)
         >>> module = Denoiser(torch.nn.Linear(2, 2), torch.nn.Linear(2, 1), accumulate=2, clip=1.0)
-        >>> pl.Trainer(max_steps=3, barebones=True).fit(module, torch.utils.data.DataLoader(pairs, batch_size=8))
+        >>> pl.Trainer(max_steps=3, barebones=True).fit(module, loader)
         >>> module.iteration
         3
     """
@@ -91,12 +117,12 @@ class Adversarial(pl.LightningModule):
         super().__init__()
         warn_if_ambiguous()
         self.automatic_optimization = False
-        self.generator = _players.as_player("generator", generator)
-        self.discriminator = _players.as_player("discriminator", discriminator)
-        self.d_steps = whole("d_steps", d_steps)
+        self.generator: nn.Module = _players.as_player("generator", generator)
+        self.discriminator: nn.Module = _players.as_player("discriminator", discriminator)
+        self.d_steps: int = whole("d_steps", d_steps)
         self._accumulate = whole("accumulate", accumulate)
         self._clip = None if clip is None else number("clip", clip, above=0)
-        self.seed = torch.initial_seed() if seed is None else whole("seed", seed, least=0)
+        self.seed: int = torch.initial_seed() if seed is None else whole("seed", seed, least=0)
         self.lookahead: Optimizer | None = None
         self._make_optimizers = _one_for_each_player(optimizer)
         self._make_lookahead = lookahead
@@ -104,9 +130,9 @@ class Adversarial(pl.LightningModule):
         self._decay_start = number("decay_start", decay_start, least=0, below=1)
 
         # Where the loop is.
-        self.iteration = 0
+        self.iteration: int = 0
         self._d_steps_done = 0  # of this iteration
-        self._waiting: list[Any] = []  # the batches of the next step, so far
+        self._waiting: list[Batch] = []  # the batches of the next step, so far
         self._batch_of_step = 0  # which of a step's batches a loss is being computed on
 
         self._fit = _fits.Fit()
@@ -117,8 +143,10 @@ class Adversarial(pl.LightningModule):
 
     # What a subclass writes.
 
-    def discriminator_loss(self, batch: Any) -> Terms:
-        """The loss that the discriminator lowers. The generator is frozen meanwhile, so nothing needs `detach`.
+    def discriminator_loss(self, batch: Batch) -> Terms:
+        """Return the loss that the discriminator lowers. A subclass must define this.
+
+        The generator is frozen meanwhile, so nothing needs `detach`.
 
         Args:
             batch: whatever the loader gives.
@@ -128,17 +156,39 @@ class Adversarial(pl.LightningModule):
         """
         raise InputError(f"{type(self).__name__} must define discriminator_loss(self, batch)")
 
-    def generator_loss(self, batch: Any) -> Terms:
-        """The loss that the generator lowers, in the same form. The discriminator is frozen meanwhile."""
+    def generator_loss(self, batch: Batch) -> Terms:
+        """Return the loss that the generator lowers. A subclass must define this.
+
+        The discriminator is frozen meanwhile.
+
+        Args:
+            batch: one of the batches that the discriminator's last step has seen.
+
+        Returns:
+            A scalar tensor; or a dict of them, which are summed, and each logged as `loss/generator/NAME`.
+        """
         raise InputError(f"{type(self).__name__} must define generator_loss(self, batch)")
 
     def snapshot_inputs(self) -> Inputs | None:
-        """The default of `snapshot`'s `inputs`. Define it if the generator has batch norm."""
+        """Return the batches from which a snapshot takes its statistics. Define this if the generator has batch norm.
+
+        Returns:
+            Batches for the generator, in any form that `snapshot` takes as `inputs`; or `None`, as it does by default.
+
+        Examples:
+            >>> from fogda_torch.gan import Adversarial
+            >>> class Denoiser(Adversarial):
+            ...     def snapshot_inputs(self):
+            ...         return [torch.tensor([[1.0], [5.0]])]
+            >>> module = Denoiser(torch.nn.BatchNorm1d(1), torch.nn.Linear(1, 1))
+            >>> module.snapshot().running_mean
+            tensor([3.])
+        """
         return None
 
     # The loop.
 
-    def training_step(self, batch: Any) -> None:
+    def training_step(self, batch: Batch) -> None:
         self._begin_fit()
 
         # Gather the batches of one step.
@@ -155,9 +205,11 @@ class Adversarial(pl.LightningModule):
 
         # The discriminator steps, and after its last step so does the generator. What they draw at random follows
         # from the seed and the step, so a checkpoint needs no random state.
+        moving = ["discriminator", "generator"] if is_last else ["discriminator"]
         step_number = self.iteration * self.d_steps + self._d_steps_done
-        with reseeded(derived(self.seed, f"noise {self._ranks.index}", step_number), self.device):
-            for players in self._turns(["discriminator", "generator"] if is_last else ["discriminator"]):
+        step_seed = derived(self.seed, f"noise {self._ranks.index}", step_number)
+        with reseeded(step_seed, self.device):
+            for players in self._turns(moving):
                 if isinstance(self._optimizer(players[0]), ExtraAdam):
                     self._move(players, batches, is_trial=True)
                 self._move(players, batches, is_trial=False)
@@ -177,12 +229,13 @@ class Adversarial(pl.LightningModule):
             self.log_losses()
 
     def _turns(self, players: list[str]) -> list[list[str]]:
-        """The players move one after the other. Under extragradient they move together."""
+        """Those who move at once, turn by turn: each player alone, but under extragradient all together."""
         if all(isinstance(self._optimizer(player), ExtraAdam) for player in players):
             return [players]
         return [[player] for player in players]
 
-    def _move(self, players: list[str], batches: list[Any], is_trial: bool) -> None:
+    def _move(self, players: list[str], batches: list[Batch], is_trial: bool) -> None:
+        """Take these players' gradients, and then their steps. `is_trial` is for extragradient's first half."""
         for player in players:
             self._take_gradient(player, batches)
         with torch.autocast(self.device.type, enabled=False):
@@ -193,7 +246,7 @@ class Adversarial(pl.LightningModule):
                 else:
                     self.trainer.strategy.optimizer_step(self._optimizer(player), lambda: None, self)
 
-    def _take_gradient(self, player: str, batches: list[Any]) -> None:
+    def _take_gradient(self, player: str, batches: list[Batch]) -> None:
         """Give the player the gradient of its loss: the mean over the batches and the ranks, clipped."""
         params = _players.trainable(getattr(self, player))
         if not params:
@@ -204,26 +257,24 @@ class Adversarial(pl.LightningModule):
             for index, batch in enumerate(batches):
                 self._batch_of_step = index
                 loss, terms = _players.summed(player, loss_of(batch), self.device)
+                share = loss / len(batches) if len(batches) > 1 else loss
                 with torch.autocast(self.device.type, enabled=False):
-                    self.manual_backward(loss / len(batches) if len(batches) > 1 else loss)
+                    self.manual_backward(share)
                 self._note_losses(player, loss, terms)
 
         self._ranks.average_gradients(params)
         if all(param.grad is None for param in params):
             raise _players.no_gradient(player)
         if self._clip is not None:
-            _players.clip_gradients(params, self._clip, getattr(self.trainer.precision_plugin, "scaler", None))
+            scaler = getattr(self.trainer.precision_plugin, "scaler", None)
+            _players.clip_gradients(params, self._clip, scaler)
 
     def _set_rates(self) -> None:
         if self._schedule == "constant":
             return
         factor = _schedules.factor(self._schedule, self.trainer.global_step, self._fit.length, self._decay_start)
         for player in PLAYERS:
-            for group in self._optimizer(player).param_groups:
-                if isinstance(group["lr"], Tensor):
-                    group["lr"].copy_(factor * group.setdefault("initial_lr", group["lr"].clone()))
-                else:
-                    group["lr"] = factor * group.setdefault("initial_lr", group["lr"])
+            _players.scale_rates(self._optimizer(player), factor)
 
     def _optimizer(self, player: str) -> Optimizer:
         return self.trainer.optimizers[PLAYERS.index(player)]
@@ -253,7 +304,13 @@ class Adversarial(pl.LightningModule):
         self.trainer.callback_metrics.update(values)
 
     def log_losses(self) -> None:
-        """Log the mean losses since the last call, or raise if one was not finite. All ranks must call this."""
+        """Log the mean losses since the last call, with each player's rate and k. All ranks must call this.
+
+        The loop calls it every `log_every_n_steps` iterations, and at the end of a fit.
+
+        Raises:
+            FloatingPointError: if one of those losses was not finite.
+        """
         values = self._meter.read(self._ranks, self.iteration)
         if not values:
             return
@@ -269,29 +326,23 @@ class Adversarial(pl.LightningModule):
     # The generator's weights.
 
     def weights(self) -> dict[str, Weights]:
-        """Each kind of the generator's weights, by parameter name: `last`, fOGDA's `last_z`, and the averages."""
+        """Return each kind of the generator's weights that there is now.
+
+        Returns:
+            For each kind, its tensors by parameter name. There is always `last`. A fit with `FOGDAVI` adds `last_z`,
+                its point z. `Averaging` adds `uniform` and `ema`, and with lookahead `ema_slow`. The averages are
+                float64 and go on changing in a fit, so clone those that you keep.
+
+        Examples:
+            >>> from fogda_torch.gan import Adversarial
+            >>> module = Adversarial(torch.nn.Linear(4, 2), torch.nn.Linear(2, 1))
+            >>> list(module.weights()["last"])
+            ['weight', 'bias']
+        """
         return self._weights()
 
-    def _weights(self) -> dict[str, Weights]:
-        """Under a name that a subclass's own `self.weights` does not hide."""
-
-        def current() -> Weights:
-            return {name: param.detach().clone() for name, param in self.generator.named_parameters()}
-
-        found = {"last": current()}
-        trainer = _lightning_internals.attached_trainer(self)
-        # Validating a checkpoint loads its weights, and leaves the optimizers of an earlier fit in place.
-        if trainer is not None and (trainer.state.fn == "fit" or self._fit.is_under_way(trainer)):
-            optimizer = next(iter(trainer.optimizers), None)
-            if isinstance(optimizer, FOGDAVI):
-                with optimizer.last_iterate():
-                    found["last_z"] = current()
-        if self._averages.belong_to(self.generator):
-            found.update(self._averages.means)
-        return found
-
     def snapshot(self, weights: str = "last", inputs: Inputs | None = None) -> nn.Module:
-        """A frozen copy of the generator in eval mode, with this kind of weights.
+        """Return a frozen copy of the generator in eval mode, with this kind of weights.
 
         It can be called in `validation_step`, where all the batches of one loop get the same copy. It can also be
         the generator of a new module, which thaws it. Dropout is off, unless the generator has an attribute
@@ -304,8 +355,20 @@ class Adversarial(pl.LightningModule):
                 part's name to its batches. The default is `snapshot_inputs()`. Without any, the copy has the
                 statistics of training, and a warning says so unless the weights are the last.
 
+        Returns:
+            The copy, on the generator's device.
+
         Raises:
-            ValueError: if there are no such weights.
+            ValueError: if there are no such weights, or `inputs` holds no batch or names no part of the generator.
+
+        Examples:
+            >>> from fogda_torch.gan import Adversarial
+            >>> module = Adversarial(torch.nn.Linear(4, 2), torch.nn.Linear(2, 1))
+            >>> generator = module.snapshot("last")
+            >>> generator.training
+            False
+            >>> torch.equal(generator.weight, module.generator.weight)
+            True
         """
         if inputs is not None or not _lightning_internals.is_in_evaluation_step(self):
             return self._new_snapshot(weights, inputs)
@@ -313,34 +376,7 @@ class Adversarial(pl.LightningModule):
             self._snapshots[weights] = self._new_snapshot(weights, None)
         return self._snapshots[weights]
 
-    def _new_snapshot(self, kind: str, inputs: Inputs | None) -> nn.Module:
-        found = self._weights()
-        is_validating_untrained = self.iteration == 0 and _lightning_internals.is_in_evaluation_step(self)
-        if is_validating_untrained and kind in WEIGHTS and kind not in found:
-            kind = "last"  # before the first step, all kinds are the same
-        if kind not in found:
-            raise InputError(
-                f"there are no {kind} weights, only {', '.join(found)}. Averages need a fit with Averaging(), "
-                "ema_slow also lookahead, and last_z the fOGDA optimizer of a fit."
-            )
-        original = uncompiled(self.generator)
-        generator = pl.plugins.TorchSyncBatchNorm().revert(copied(original, owner=self))
-        if not original.training:
-            # A validation loop or the user has put it in eval mode.
-            self._habits.restore_modes(generator)
-        inputs = self.snapshot_inputs() if inputs is None else inputs
-        _snapshots.prepare(generator, kind, found[kind], inputs, self.seed, original, self._habits.constants(original))
-        return generator
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        is_new_in_a_fit = getattr(self, "_trainer", None) is not None and name not in self._modules
-        if is_new_in_a_fit and _snapshots.is_snapshot(value):
-            # As a submodule, a snapshot that a hook keeps would go into checkpoints, which a new module then refuses.
-            vars(self)[name] = value
-        else:
-            super().__setattr__(name, value)
-
-    # Lightning's other hooks. A subclass that replaces one should call it, and must call the last two.
+    # The start and the end of a fit.
 
     def configure_callbacks(self) -> list[pl.Callback]:
         _fits.check_trainer(self.trainer)
@@ -350,8 +386,10 @@ class Adversarial(pl.LightningModule):
         for player in PLAYERS:
             _snapshots.thaw(getattr(self, player))
         _players.check_players(self)
-        optimizers = [make(getattr(self, player).parameters()) for player, make in zip(PLAYERS, self._make_optimizers)]
-        if any(isinstance(optimizer, ExtraAdam) for optimizer in optimizers) and self.trainer.precision == "16-mixed":
+        for_generator, for_discriminator = self._make_optimizers
+        optimizers = [for_generator(self.generator.parameters()), for_discriminator(self.discriminator.parameters())]
+        has_extragradient = any(isinstance(optimizer, ExtraAdam) for optimizer in optimizers)
+        if has_extragradient and self.trainer.precision == "16-mixed":
             raise InputError("float16's loss scaling may skip one half of ExtraAdam's step; use bf16-mixed")
         if self._make_lookahead is None:
             return optimizers
@@ -362,7 +400,7 @@ class Adversarial(pl.LightningModule):
         self._begin_fit()
 
     def _begin_fit(self) -> None:
-        """Each batch calls this too, since a subclass may have replaced `on_train_start`."""
+        """Get ready for a fit, once. Each batch calls this too, since a subclass may replace `on_train_start`."""
         self._snapshots.clear()
         if self._fit.is_under_way(self.trainer):
             return
@@ -373,11 +411,14 @@ class Adversarial(pl.LightningModule):
             _fits.check_schedule(self._schedule, self._fit, earlier_length)
         if self._averages.means:
             self._averages.start(self.generator, with_slow=self.lookahead is not None)
-        self._waiting = pl.utilities.move_data_to_device(self._waiting, self.device) if self._fit.is_resumed else []
+        if self._fit.is_resumed:
+            self._waiting = pl.utilities.move_data_to_device(self._waiting, self.device)
+        else:
+            self._waiting = []
         self._habits.note_start(self.generator)
         self._meter = LossMeter()
 
-    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
+    def on_train_batch_end(self, *_: object, **__: object) -> None:
         # A time limit or early stopping waits for the end of the iteration.
         self._fit.is_stopping |= self.trainer.should_stop
         self.trainer.should_stop = self._fit.is_stopping and self.between_iterations
@@ -386,57 +427,8 @@ class Adversarial(pl.LightningModule):
         self._averages.note_end_of_fit()
         self.log_losses()
 
-    def on_validation_model_eval(self) -> None:
-        self._snapshots.clear()
-        super().on_validation_model_eval()
 
-    def on_test_model_eval(self) -> None:
-        self._snapshots.clear()
-        super().on_test_model_eval()
-
-    def on_predict_model_eval(self) -> None:
-        self._snapshots.clear()
-        super().on_predict_model_eval()
-
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        # A NaN loss shows only at the next logging. Until then, its weights must not replace a good checkpoint.
-        if any(param.isnan().any() for param in self.parameters() if not nn.parameter.is_lazy(param)):
-            raise Diverged(f"the weights were NaN after iteration {self.iteration}, and are not saved")
-        checkpoint[_stored.KEY] = {
-            "format": _stored.FORMAT,
-            "iteration": self.iteration,
-            "d_steps_done": self._d_steps_done,
-            "waiting": _stored.waiting_batches(self._waiting, self._ranks),
-            "seed": self.seed,
-            "length": self._fit.length,
-            "averages": self._averages.state_dict(),
-            "decay": self._averages.decay,
-            "habits": self._habits.state_dict(self.generator),
-        }
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        state = _stored.entry(checkpoint)
-        self.iteration = state["iteration"]
-        self.seed = state["seed"]
-        self._d_steps_done = state["d_steps_done"] % self.d_steps
-        # With another number of ranks the step's batches are gathered anew.
-        is_same_layout = len(state["waiting"]) == self._ranks.count
-        self._waiting = state["waiting"][self._ranks.index][: self._accumulate - 1] if is_same_layout else []
-        self._fit = _fits.Fit(length=state["length"])
-        self._averages.load_state_dict(state["averages"])
-        self._averages.decay = state["decay"]
-        self._habits = Habits(**state["habits"])
-        self._snapshots.clear()
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        for hook in ("on_save_checkpoint", "on_load_checkpoint"):
-            if getattr(cls, hook) is not getattr(Adversarial, hook) and not _stored.calls_parent(cls, hook):
-                warnings.warn(
-                    f"{cls.__name__}.{hook} must call super().{hook}(checkpoint), or a resumed fit loses its "
-                    "iteration, seed and averages",
-                    stacklevel=2,
-                )
+# What the package's callbacks may ask of the module.
 
 
 def averages_of(module: Adversarial) -> Averages:
@@ -444,7 +436,7 @@ def averages_of(module: Adversarial) -> Averages:
 
 
 def start_averaging(module: Adversarial, decay: float | None, slow_decay: float | None = None) -> None:
-    """Call this once the optimizers exist, as in `on_fit_start`."""
+    """Have the module keep averages. Call this once the optimizers exist, as in `on_fit_start`."""
     module._averages.decay = decay
     module._averages.slow_decay = slow_decay
     module._averages.start(module.generator, with_slow=module.lookahead is not None)

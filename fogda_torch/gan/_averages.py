@@ -15,7 +15,9 @@ _PAPERS_DECAY = 0.9999
 
 
 class Averages:
-    """They are float64: in float32 a step of 1/500,000 of a small difference is rounded away.
+    """The running averages of a generator's weights. `Averaging` gives their formulas.
+
+    They are float64: in float32 a step of 1/500,000 of a small difference is rounded away.
 
     Attributes:
         means: each kind of average. There is none until `start`.
@@ -34,12 +36,14 @@ class Averages:
         self._left_at: str | None = None  # the fingerprint of the weights at the end of the last fit
 
     def belong_to(self, generator: nn.Module) -> bool:
-        """Averages that were loaded belong to any generator that has their shapes."""
+        """Whether these are the generator's averages. Loaded ones belong to any generator that has their shapes."""
         if self._generator is not None and self._generator is not generator:
             return False
-        return all(_shapes(mean) == _shapes(dict(generator.named_parameters())) for mean in self.means.values())
+        params = dict(generator.named_parameters())
+        return all(_shapes(mean) == _shapes(params) for mean in self.means.values())
 
     def is_kept_for(self, generator: nn.Module) -> bool:
+        """Whether they were last started for this very generator."""
         return self._generator is generator
 
     def start(self, generator: nn.Module, with_slow: bool) -> None:
@@ -83,7 +87,8 @@ class Averages:
         if kind == "ema_slow" and self.slow_decay is not None:
             return 1 - self.slow_decay
         if self.decay is None:
-            return 1 - min((1 + count) / (10 + count), _PAPERS_DECAY)
+            growing_decay = (1 + count) / (10 + count)
+            return 1 - min(growing_decay, _PAPERS_DECAY)
         return 1 - self.decay
 
     def note_end_of_fit(self) -> None:
@@ -106,6 +111,7 @@ def _shapes(weights: dict[str, Any]) -> dict[str, torch.Size]:
 
 
 def _flattened(network: nn.Module) -> Tensor:
+    """A copy of all the network's parameters as one vector, in float64."""
     flat = torch.cat([param.detach().flatten() for param in network.parameters()])
     if flat.is_mps:
         # Apple's GPUs have no float64, so there the host waits for the weights at each iteration.
@@ -114,5 +120,6 @@ def _flattened(network: nn.Module) -> Tensor:
 
 
 def _named(flat: Tensor, network: nn.Module) -> Weights:
+    """Views of that vector, with the names and shapes of the parameters."""
     parts = flat.split([param.numel() for param in network.parameters()])
     return {name: part.view(param.shape) for (name, param), part in zip(network.named_parameters(), parts)}

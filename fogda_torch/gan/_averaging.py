@@ -1,7 +1,5 @@
 """The callback that asks for averages of the generator's weights."""
 
-from typing import Any
-
 from fogda_torch._common.checks import InputError, number
 from fogda_torch.gan._adversarial import Adversarial, averages_of, start_averaging
 from fogda_torch.gan._averages import Averages
@@ -9,9 +7,9 @@ from fogda_torch.gan._lightning import pl, warn_if_ambiguous
 
 
 class Averaging(pl.Callback):
-    """Has the module keep averages of its generator's weights, which `module.snapshot(kind)` gives as a network.
+    """A Lightning callback that has the module keep averages of its generator's weights.
 
-    With w_t the weights after iteration t, and w_0 the initial ones:
+    `module.snapshot(kind)` gives an average as a network. With w_t the weights after iteration t, and w_0 the first:
 
         uniform_t = (w_1 + … + w_t) / t
         ema_t     = decay·ema_{t−1} + (1 − decay)·w_t,  from ema_0 = w_0
@@ -22,27 +20,31 @@ class Averaging(pl.Callback):
     another generator gets its own.
 
     Args:
-        decay: the EMA's. By default it is (1 + t)/(10 + t) at update t, up to the paper's 0.9999, so that a
-            run of any length forgets its start.
+        decay: the decay of the exponential moving average (EMA). By default it is (1 + t)/(10 + t) at update t, up
+            to the paper's 0.9999, so that a run of any length forgets its start.
 
     Raises:
         ValueError: if `decay` is not in [0, 1), or the module is no `Adversarial`.
 
     Examples:
         >>> import pytorch_lightning as pl
-        >>> from fogda_torch.gan import GAN
+        >>> from fogda_torch.gan import GAN, Averaging
         >>> gan = GAN(torch.nn.Linear(4, 2), torch.nn.Linear(2, 1), latent_dim=4)
         >>> trainer = pl.Trainer(max_steps=3, callbacks=[Averaging(0.999)], barebones=True)
         >>> trainer.fit(gan, torch.utils.data.DataLoader(torch.randn(64, 2), batch_size=16))
         >>> list(gan.weights())
         ['last', 'last_z', 'uniform', 'ema']
+
+    References:
+        Yazıcı, Foo, Winkler, Yap, Piliouras and Chandrasekhar, The Unusual Effectiveness of Averaging in GAN
+        Training, ICLR 2019.
     """
 
     def __init__(self, decay: float | None = None) -> None:
         warn_if_ambiguous()
         self._decay = None if decay is None else number("decay", decay, least=0, below=1)
         self._averages = Averages()  # those of the last fit
-        self._loaded: dict[str, Any] | None = None
+        self._loaded: dict[str, object] | None = None  # from a checkpoint, until a fit starts
 
     def on_fit_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         if not isinstance(pl_module, Adversarial):
@@ -57,10 +59,10 @@ class Averaging(pl.Callback):
         self._averages = averages
         self._loaded = None
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> dict[str, object]:
         return self._loaded or self._averages.state_dict()
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+    def load_state_dict(self, state_dict: dict[str, object]) -> None:
         self._loaded = dict(state_dict)
 
     def teardown(self, trainer: pl.Trainer, pl_module: pl.LightningModule, stage: str) -> None:

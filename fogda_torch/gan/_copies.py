@@ -8,21 +8,23 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 from torch.overrides import TorchFunctionMode
 
-# `torch.compile` wraps a module, and keeps it under this name.
-_WRAPPED = "_orig_mod"
+from fogda_torch.gan._torch_private import COMPILED_ORIGINAL
 
 
 def uncompiled(network: nn.Module) -> nn.Module:
-    return getattr(network, _WRAPPED, network)
+    """The module that `torch.compile` has wrapped, or else the network itself."""
+    return getattr(network, COMPILED_ORIGINAL, network)
 
 
 def uncompiled_name(name: str) -> str:
-    return name.replace(f"{_WRAPPED}.", "")
+    """The name that a parameter has without `torch.compile`'s wrappers."""
+    return name.replace(f"{COMPILED_ORIGINAL}.", "")
 
 
 def is_built_in(network: object) -> bool:
     """Whether this is one of the package's own networks, about which nothing has to be checked."""
-    return type(getattr(network, _WRAPPED, network)).__module__.startswith("fogda_torch.")
+    original = getattr(network, COMPILED_ORIGINAL, network)
+    return type(original).__module__.startswith("fogda_torch.")
 
 
 def copied(network: nn.Module, owner: nn.Module) -> nn.Module:
@@ -47,7 +49,7 @@ def copied(network: nn.Module, owner: nn.Module) -> nn.Module:
 
 
 class _DetachComputed(TorchFunctionMode):
-    """deepcopy refuses a tensor that has a history, such as a kept loss or the weight of the old `weight_norm`."""
+    """Lets deepcopy take a tensor that has a history, such as a kept loss or the old `weight_norm`'s weight."""
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if function is Tensor.__deepcopy__ and not args[0].is_leaf:
@@ -56,19 +58,31 @@ class _DetachComputed(TorchFunctionMode):
 
 
 def _rebind_functions(container: dict[Any, Any] | list[Any], copies: dict[int, Any]) -> None:
-    """deepcopy leaves a function as it is, so `lambda x: self.layer(x)` would go on calling the original's layer."""
+    """Point the functions in a container at the copies.
+
+    deepcopy leaves a function as it is, so `lambda x: self.layer(x)` would go on calling the original's layer.
+    """
     keys = list(container) if isinstance(container, dict) else range(len(container))
     for key in keys:
         function = container[key]
         if not isinstance(function, types.FunctionType):
             continue
-        cells = tuple(_rebound_cell(cell, copies) for cell in function.__closure__ or ())
-        defaults = tuple(copies.get(id(value), value) for value in function.__defaults__ or ())
-        before = (*(function.__closure__ or ()), *(function.__defaults__ or ()))
-        if any(old is not new for old, new in zip(before, (*cells, *defaults))):
-            rebound = types.FunctionType(function.__code__, function.__globals__, function.__name__, defaults, cells)
-            rebound.__kwdefaults__ = function.__kwdefaults__
+        rebound = _rebound_function(function, copies)
+        if rebound is not function:
             container[key] = rebound
+
+
+def _rebound_function(function: types.FunctionType, copies: dict[int, Any]) -> types.FunctionType:
+    """The function with the copies in its closure and its defaults; itself, if it holds nothing that was copied."""
+    old_cells = function.__closure__ or ()
+    old_defaults = function.__defaults__ or ()
+    cells = tuple(_rebound_cell(cell, copies) for cell in old_cells)
+    defaults = tuple(copies.get(id(value), value) for value in old_defaults)
+    if all(old is new for old, new in zip(old_cells + old_defaults, cells + defaults)):
+        return function
+    rebound = types.FunctionType(function.__code__, function.__globals__, function.__name__, defaults, cells)
+    rebound.__kwdefaults__ = function.__kwdefaults__
+    return rebound
 
 
 def _rebound_cell(cell: types.CellType, copies: dict[int, Any]) -> types.CellType:

@@ -17,12 +17,17 @@ from fogda_torch.gan._lightning import pl
 
 @dataclass
 class Fit:
-    """The defaults stand for no fit.
+    """What the loop knows of one fit. The defaults stand for no fit.
 
     Attributes:
         length: the Trainer's `global_step` at the end, over which a schedule runs.
         end: the module's iteration at the end. It is further on if the module has trained under another Trainer.
         is_stopping: whether something has asked for a stop.
+        is_resumed: whether it goes on from a checkpoint, or from an earlier fit of the same Trainer.
+        log_every: the iterations between two log entries, or 0 for none.
+        lookahead_period: the iterations between two syncs, or 0 without lookahead.
+        lookahead_start: the iteration at which lookahead had counted nothing.
+        optimizers: the Trainer's list of them, by which this fit is told from the next.
     """
 
     length: float = math.inf
@@ -31,7 +36,7 @@ class Fit:
     is_resumed: bool = False
     log_every: int = 0
     lookahead_period: int = 0
-    lookahead_start: int = 0  # the iteration at which lookahead had counted nothing
+    lookahead_start: int = 0
     optimizers: list[Optimizer] | None = None
 
     def is_under_way(self, trainer: pl.Trainer) -> bool:
@@ -54,10 +59,7 @@ def begin(trainer: pl.Trainer, iteration: int, batches_per_iteration: int, looka
     # The weights after an iteration are the ones to save.
     warnings.filterwarnings("ignore", message="Using ModelCheckpoint with manual optimization")
 
-    length = trainer.max_steps if trainer.max_steps >= 0 else math.inf
-    epochs = trainer.max_epochs or 0
-    if epochs > 0 and math.isfinite(trainer.num_training_batches):
-        length = min(length, epochs * trainer.num_training_batches // batches_per_iteration)
+    length = _length(trainer, batches_per_iteration)
     if length == 0:
         warnings.warn(
             f"an iteration takes {batches_per_iteration} batches, and this fit has fewer, so the generator never "
@@ -78,14 +80,23 @@ def begin(trainer: pl.Trainer, iteration: int, batches_per_iteration: int, looka
         optimizers=trainer.optimizers,
     )
     if lookahead is not None:
-        counted = max((int(state.get("lookahead_calls", 0)) for state in lookahead.state.values()), default=0)
+        counts = [int(state.get("lookahead_calls", 0)) for state in lookahead.state.values()]
         fit.lookahead_period = lookahead.defaults["k"]
-        fit.lookahead_start = iteration - counted
+        fit.lookahead_start = iteration - max(counts, default=0)
     return fit
 
 
+def _length(trainer: pl.Trainer, batches_per_iteration: int) -> float:
+    """The iterations that `max_steps` and `max_epochs` allow; infinite if neither sets a known limit."""
+    length = trainer.max_steps if trainer.max_steps >= 0 else math.inf
+    epochs = trainer.max_epochs or 0
+    if epochs > 0 and math.isfinite(trainer.num_training_batches):
+        return min(length, epochs * trainer.num_training_batches // batches_per_iteration)
+    return length
+
+
 def _drop_ddp_wrapper(trainer: pl.Trainer) -> None:
-    """It has given all ranks the same weights, and the loop averages the gradients itself.
+    """Take DDP's wrapper off. It has given all ranks the same weights, and the loop averages the gradients itself.
 
     It would wait for a gradient of every parameter after one forward pass, which no adversarial step gives it. It
     also ties the parameters to the side stream on which Lightning built it, for as long as it lives.
@@ -96,6 +107,7 @@ def _drop_ddp_wrapper(trainer: pl.Trainer) -> None:
 
 
 def check_trainer(trainer: pl.Trainer) -> None:
+    """Refuse a strategy, or an option of the Trainer, that cannot work for two players."""
     strategy = trainer.strategy
     is_known = isinstance(strategy, pl.strategies.SingleDeviceStrategy | pl.strategies.DDPStrategy)
     if not is_known or isinstance(strategy, pl.strategies.DeepSpeedStrategy):
@@ -112,6 +124,7 @@ def check_trainer(trainer: pl.Trainer) -> None:
 
 
 def check_schedule(schedule: str, fit: Fit, earlier_length: float) -> None:
+    """Refuse a fit with no known end, and warn if a resumed one has moved its end."""
     if not math.isfinite(fit.length):
         raise InputError(f"schedule={schedule} needs to know where the fit ends; give the Trainer max_steps")
     if fit.is_resumed and math.isfinite(earlier_length) and earlier_length != fit.length:

@@ -9,7 +9,7 @@ from fogda_torch.gan._copies import uncompiled
 
 
 class Habits:
-    """The defaults stand for a generator that has not trained yet.
+    """Which layers and buffers a snapshot must leave alone. The defaults stand for a generator that has not trained.
 
     Args:
         in_eval_mode: the layers that trained in eval mode, as a frozen batch norm does.
@@ -32,15 +32,20 @@ class Habits:
         self._has_trained = True
 
     def restore_modes(self, generator: nn.Module) -> None:
+        """Put each layer of a copy of the generator in the mode in which it trained."""
         for name, module in generator.named_modules():
             module.training = name not in self._in_eval_mode
 
     def constants(self, generator: nn.Module) -> list[str]:
+        """The names of the buffers that training has left as they were."""
         if not self._has_trained:
             return self._constants
-        now = dict(uncompiled(generator).named_buffers())
-        start = self._buffers_at_start
-        return [name for name in now if name in start and torch.equal(now[name], start[name].to(now[name].device))]
+        unchanged = []
+        for name, buffer in uncompiled(generator).named_buffers():
+            at_start = self._buffers_at_start.get(name)
+            if at_start is not None and torch.equal(buffer, at_start.to(buffer.device)):
+                unchanged.append(name)
+        return unchanged
 
     def state_dict(self, generator: nn.Module) -> dict[str, Any]:
         return {"in_eval_mode": self._in_eval_mode, "constants": self.constants(generator)}

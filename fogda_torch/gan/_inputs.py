@@ -15,26 +15,29 @@ from fogda_torch.gan._copies import uncompiled
 
 _LABEL_NAMES = ("labels", "label", "y", "c", "classes", "class_labels", "cond", "condition")
 _SAMPLE_NAMES = ("image", "images", "img", "pixel_values", "sample", "samples", "x")
+_POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 
 
 def takes_labels(network: nn.Module) -> bool | None:
     """Whether the network needs labels. `None` means that it may do with or without them."""
     network = uncompiled(network)
     arguments = inspect.signature(network.forward).parameters.values()
-    positional = [a for a in arguments if a.kind in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD)]
+    positional = [argument for argument in arguments if argument.kind in _POSITIONAL]
     if len(positional) < 2:
         return False
-    if positional[1].default is inspect.Parameter.empty:
+    second = positional[1]
+    if second.default is inspect.Parameter.empty:
         return True
     if hasattr(network, "num_classes"):
         return bool(network.num_classes)
-    return None if positional[1].name in _LABEL_NAMES else False
+    return None if second.name in _LABEL_NAMES else False
 
 
 def unpacked(batch: Any, conditional: bool | None, keys: Sequence[str] | None = None) -> tuple[Tensor, Tensor | None]:
     """The samples of a batch, and its labels if the networks take them. `keys` names both in a dict."""
     if isinstance(batch, Mapping):
-        parts = [_entry(batch, key) for key in keys or _inferred_keys(batch, conditional)]
+        keys = keys or _inferred_keys(batch, conditional)
+        parts = [_entry(batch, key) for key in keys]
     elif isinstance(batch, list | tuple):
         parts = list(batch)
     else:
@@ -74,7 +77,8 @@ def _inferred_keys(batch: Mapping[str, Any], conditional: bool | None) -> list[s
     labels = [key for key in tensors if key in _LABEL_NAMES]
     others = [key for key in tensors if key not in _LABEL_NAMES]
     floats = [key for key in others if batch[key].is_floating_point()]
-    samples = [key for key in floats if key in _SAMPLE_NAMES] or floats or others
+    usually_named = [key for key in floats if key in _SAMPLE_NAMES]
+    samples = usually_named or floats or others
     advice = f"the batch has {', '.join(map(repr, batch))}; name them with batch_keys=(samples, labels)"
     if len(samples) != 1:
         raise InputError(f"it is not clear which tensor holds the samples: {advice}")
@@ -101,7 +105,16 @@ class Latents:
         self._drawn = torch.empty(0, device=CPU)
 
     def of(self, seed: int, iteration: int, steps: int, real: Tensor, part: int, parts: int) -> Tensor:
-        """(steps, len(real), *shape): for each step of the iteration, the latents of one part of its batch."""
+        """The latents of one part of each step's batch, as (steps, len(real), *shape).
+
+        Args:
+            seed: the module's seed.
+            iteration: the iteration that they are for.
+            steps: the steps in an iteration, those of both players.
+            real: this part's real samples, which give the number and the device.
+            part: which part this is, counted from 0.
+            parts: into how many parts accumulation and the ranks cut a step's batch.
+        """
         key = (seed, iteration, steps, len(real), real.device, parts)
         if key != self._key:
             shape = (steps, parts * len(real), *self._shape)

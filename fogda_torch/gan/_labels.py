@@ -12,8 +12,8 @@ from fogda_torch._common.seeding import derived
 
 _MOST_BYTES = 8 * 2**20
 _MOST_BATCHES = 2048
-_MOST_GIVEN = 4096
-_HIGHEST_LOT = 2**56
+_MOST_GIVEN = 4096  # of the labels that a user gives
+_HIGHEST_LOT = 2**56  # `derived` gives numbers below this
 
 
 class LabelPool:
@@ -37,7 +37,7 @@ class LabelPool:
 
     @property
     def labels(self) -> Tensor | None:
-        """Where they vary in shape, those of the commonest one."""
+        """All that are kept, as one tensor. Where they vary in shape, those of the commonest one."""
         if self._given is not None or not self._batches:
             return self._given
         batches = [batch for _, batch in self._on_host()]
@@ -45,6 +45,7 @@ class LabelPool:
         return torch.cat([batch for batch in batches if batch.shape[1:] == shape])
 
     def add(self, labels: Tensor, seed: int, rank: int) -> None:
+        """Let a batch of labels draw its lot, and keep it if that is low enough."""
         if self._given is not None:
             return
         self._seen += 1
@@ -58,7 +59,10 @@ class LabelPool:
             return
         pools = ranks.gather((self._highest, self._on_host()))
         self._highest = min(highest for highest, _ in pools)
-        self._replace({lot: batch for _, batches in pools for lot, batch in batches})
+        by_lot: dict[int, Tensor] = {}
+        for _, batches in pools:
+            by_lot.update(batches)
+        self._replace(by_lot)
 
     def state_dict(self) -> dict[str, Any]:
         batches = self._on_host() if self._given is None else [(0, _within_budget(self._given))]
@@ -83,6 +87,7 @@ class LabelPool:
                 self._keep(lot, batches[lot])
 
     def _keep(self, lot: int, labels: Tensor) -> None:
+        """Add a batch, and drop those with the highest lots until the rest fit."""
         batch = _within_budget(labels)
         bisect.insort(self._batches, (lot, batch), key=lambda entry: entry[0])
         self._bytes += batch.nbytes
@@ -102,8 +107,10 @@ def _within_budget(labels: Tensor) -> Tensor:
 
 
 def _evenly_thinned(labels: Tensor, count: int) -> Tensor:
+    """At most `count` of the labels, taken at even steps."""
     if len(labels) <= count:
         return labels
     # Even steps through the sorted labels keep the proportions.
     ordered = labels.sort().values if labels.ndim == 1 else labels
-    return ordered[torch.arange(count, device=labels.device) * len(labels) // count]
+    rows = torch.arange(count, device=labels.device) * len(labels) // count
+    return ordered[rows]

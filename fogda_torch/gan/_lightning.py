@@ -18,6 +18,7 @@ _VARIABLE = "FOGDA_LIGHTNING"
 
 
 def _choice() -> str:
+    """The package that the variable names, or else the one that is imported, or else the one that is installed."""
     if os.environ.get(_VARIABLE):
         return one_of(_VARIABLE, os.environ[_VARIABLE], _MODULES)
     for name, module in _MODULES.items():
@@ -40,7 +41,7 @@ __all__ = ["environments", "pl", "warn_if_ambiguous"]
 
 
 def warn_if_ambiguous() -> None:
-    """Our classes call this when they are built, since the other Trainer would refuse them without saying why."""
+    """Warn if the other package is imported too, since its Trainer would refuse our classes without saying why."""
     (other,) = _MODULES.keys() - {_CHOSEN}
     if sys.modules.get(_MODULES[other]) and not os.environ.get(_VARIABLE):
         warnings.warn(

@@ -1,4 +1,4 @@
-"""All that we need of Lightning's private parts. tests/gan/test_lightning.py fails when one of them is gone."""
+"""All that we need of Lightning's private parts. tests/gan/test_private_parts.py fails when one of them is gone."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -12,10 +12,17 @@ else:
     _LoggerConnector = pl.trainer.connectors.logger_connector._LoggerConnector
 
 
+def has_had_trainer(module: pl.LightningModule) -> bool:
+    """Whether a Trainer has taken the module on. This may be asked before Lightning's constructor has run."""
+    return getattr(module, "_trainer", None) is not None
+
+
 def attached_trainer(module: pl.LightningModule) -> pl.Trainer | None:
     """The module's Trainer, if it has one that has not gone on to another module."""
     trainer = module._trainer
-    return trainer if trainer is not None and trainer.lightning_module is module else None
+    if trainer is None or trainer.lightning_module is not module:
+        return None
+    return trainer
 
 
 def is_in_evaluation_step(module: pl.LightningModule) -> bool:
@@ -29,6 +36,8 @@ def log_by_iteration(trainer: pl.Trainer) -> None:
 
 
 class _LoopByIteration(_TrainingEpochLoop):
+    """Lightning's loop over an epoch, with the module's iteration as its count of steps."""
+
     @property
     def _batches_that_stepped(self) -> int:
         """The step under which Lightning logs."""
@@ -40,32 +49,35 @@ class _LoopByIteration(_TrainingEpochLoop):
 
 
 class _LogsByIteration(_LoggerConnector):
+    """Lightning's link to the loggers, which here writes only at the end of an iteration that is due."""
+
     @property
     def should_update_logs(self) -> bool:
         trainer: Any = self.trainer
         module = trainer.lightning_module
-        if not (trainer.training and trainer.log_every_n_steps and hasattr(module, "between_iterations")):
+        is_our_fit = trainer.training and hasattr(module, "between_iterations")
+        if not is_our_fit or not trainer.log_every_n_steps:
             return super().should_update_logs
         is_due = module.iteration % trainer.log_every_n_steps == 0
         return module.between_iterations and (is_due or trainer.should_stop)
 
 
 def set_global_step(trainer: pl.Trainer, step: int) -> None:
-    """For a run that resumes from a checkpoint that is not Lightning's."""
+    """Set the Trainer's count of steps, for a run that resumes from a checkpoint that is not Lightning's."""
     progress = trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress.total
     progress.ready = step
     progress.completed = step
 
 
 def skip_saving_this_step(trainer: pl.Trainer) -> None:
-    """After a resume, `ModelCheckpoint` would save the same iteration again, one batch into the next."""
+    """Keep `ModelCheckpoint` from saving a resumed iteration again, one batch into the next."""
     for callback in trainer.checkpoint_callbacks:
         if isinstance(callback, pl.callbacks.ModelCheckpoint):
             callback._last_global_step_saved = trainer.global_step
 
 
 def stop_broadcasting_sigterm(trainer: pl.Trainer) -> None:
-    """With several ranks, Lightning reads a tensor back from the GPU at every batch to look for a signal."""
+    """Keep Lightning from looking for a signal on all ranks, for which it waits for the GPU at every batch."""
     vars(trainer.fit_loop.epoch_loop)["_broadcast_sigterm_tensor"] = _do_nothing
 
 
@@ -97,6 +109,7 @@ def act(monitor: Monitor, trainer: pl.Trainer) -> None:
 
 
 def _action(monitor: Monitor) -> str:
+    """The name of the method by which the monitor judges its value."""
     return "_run_early_stopping_check" if isinstance(monitor, pl.callbacks.EarlyStopping) else "_save_topk_checkpoint"
 
 

@@ -11,7 +11,7 @@ from fogda_torch.gan._lightning import pl
 
 
 def log_values(trainer: pl.Trainer, values: dict[str, float], iteration: int) -> None:
-    """Unlike `LightningModule.log`, this works in every hook, and keeps float64."""
+    """Log values at an iteration. Unlike `LightningModule.log`, this works in every hook, and keeps float64."""
     tensors = {name: torch.tensor(value, dtype=torch.float64, device="cpu") for name, value in values.items()}
     trainer.callback_metrics.update(tensors)
     trainer.logged_metrics.update(tensors)

@@ -1,4 +1,9 @@
-"""The losses that `GAN` knows by name."""
+"""The losses that `GAN` knows by name.
+
+To add one, write a function from the real and the fake scores to the discriminator's loss and the generator's, and
+enter it in `LOSSES` as `Loss.from_function(function)`. Ours are each a pair of public functions in `losses`, which
+spares the generator's step a pass over the real samples.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -22,7 +27,8 @@ class Loss:
         discriminator: takes the real and the fake scores.
         generator: takes the fake scores, and before them the real ones if `is_paired`.
         takes: the kind of scores that it is made for.
-        penalties: the weights of those that it comes with.
+        is_paired: whether the generator's loss needs the real scores too.
+        penalties: the default weights of `r1`, `r2` and `gp`, where they are not 0.
     """
 
     discriminator: Callable[[Scores, Scores], Tensor]
@@ -30,6 +36,34 @@ class Loss:
     takes: Literal["raw scores", "probabilities", "any"] = "raw scores"
     is_paired: bool = False
     penalties: Mapping[str, float] = field(default_factory=dict)
+
+    @classmethod
+    def from_function(cls, function: LossFunction) -> "Loss":
+        """The loss that one function gives for both players. Nothing is assumed of the scores."""
+        both = _BothLosses(function)
+        return cls(both.discriminator, both.generator, takes="any", is_paired=True)
+
+
+@dataclass(frozen=True)
+class _BothLosses:
+    """A function that returns both players' losses, as one method for each player."""
+
+    function: LossFunction
+
+    def discriminator(self, real: Scores, fake: Scores) -> Tensor:
+        return self._both(real, fake)[0]
+
+    def generator(self, real: Scores, fake: Scores) -> Tensor:
+        return self._both(real, fake)[1]
+
+    def _both(self, real: Scores, fake: Scores) -> tuple[Tensor, Tensor]:
+        both = self.function(real, fake)
+        if isinstance(both, Tensor) and both.shape != (2,):
+            raise InputError(
+                f"a function given as loss must return the discriminator's loss and the generator's, and it "
+                f"returns {described(both)}"
+            )
+        return both
 
 
 LOSSES = {
@@ -50,27 +84,7 @@ LOSSES = {
 
 
 def as_loss(loss: str | LossFunction) -> Loss:
-    if not callable(loss):
-        return LOSSES[one_of("loss", loss, LOSSES)]
-    both = _BothLosses(loss)
-    return Loss(both.discriminator, both.generator, takes="any", is_paired=True)
-
-
-@dataclass(frozen=True)
-class _BothLosses:
-    function: LossFunction
-
-    def discriminator(self, real: Scores, fake: Scores) -> Tensor:
-        return self._both(real, fake)[0]
-
-    def generator(self, real: Scores, fake: Scores) -> Tensor:
-        return self._both(real, fake)[1]
-
-    def _both(self, real: Scores, fake: Scores) -> tuple[Tensor, Tensor]:
-        both = self.function(real, fake)
-        if isinstance(both, Tensor) and both.shape != (2,):
-            raise InputError(
-                f"a function given as loss must return the discriminator's loss and the generator's, and it "
-                f"returns {described(both)}"
-            )
-        return both
+    """The loss that `GAN`'s argument stands for."""
+    if callable(loss):
+        return Loss.from_function(loss)
+    return LOSSES[one_of("loss", loss, LOSSES)]

@@ -38,11 +38,15 @@ class Monitors:
                 self._held.append(callback)
 
     def notify(self, trainer: pl.Trainer) -> None:
-        """Checkpoints come last in the Trainer's list, so they save what early stopping has made of the value."""
+        """Let each monitor that is held act on the new values.
+
+        Checkpoints come last in the Trainer's list, so they save what early stopping has made of a value.
+        """
         for monitor in self._held:
             _lightning_internals.act(monitor, trainer)
 
     def release(self) -> None:
+        """Give the monitors their own cadence back."""
         for monitor in self._held:
             _lightning_internals.release(monitor)
         self._held = []

@@ -24,8 +24,12 @@ class Objective:
     """The two losses on one batch. The fakes take the labels of the real samples, pair by pair.
 
     Args:
+        generator: turns latents, and perhaps labels, into samples.
+        discriminator: gives samples, and perhaps their labels, their scores.
+        loss: a name in `LOSSES`, or a function that gives both losses.
+        augment: names in `AUGMENTATIONS`, or functions from a batch to a batch.
         sample_range: that of the real and the fake samples, if the user has stated it.
-        penalties: the weights `r1`, `r2` and `gp`; `None` is the loss's own.
+        **penalties: the weights `r1`, `r2` and `gp`; `None` is the loss's own.
     """
 
     def __init__(
@@ -48,11 +52,7 @@ class Objective:
         self._r2 = number("r2", weights.get("r2", 0), least=0)
         self._gp = number("gp", weights.get("gp", 0), least=0)
 
-        listed: Any = [augment] if isinstance(augment, str) or callable(augment) else augment
-        self._augmentations: list[Augmentation] = [
-            entry if callable(entry) else AUGMENTATIONS[one_of("each of augment", entry, AUGMENTATIONS)]
-            for entry in listed
-        ]
+        self._augmentations = _as_augmentations(augment)
 
         is_known_to_fit = is_built_in(discriminator) and self._loss.takes != "probabilities"
         self._score_watch = _ranges.ScoreWatch("any" if is_known_to_fit else self._loss.takes)
@@ -63,7 +63,7 @@ class Objective:
         return bool(self._r1 or self._r2 or self._gp)
 
     def check_range(self, real: Tensor) -> None:
-        """Call this with the first batch. It waits for the device."""
+        """Warn if the first real batch is not in the range that the augmentation takes. It waits for the device."""
         self._real_extent = _ranges.extent(real)
         if any(map(_needs_usual_range, self._augmentations)):
             _ranges.check_samples(self._real_extent, self._sample_range, "the real samples", "the augmentation")
@@ -109,6 +109,7 @@ class Objective:
         return mean_over_scales(penalties)
 
     def _generated(self, latents: Tensor, labels: Tensor | None, like: Tensor) -> Tensor:
+        """The generator's samples, which must have the shape of the real batch `like`."""
         fake = called(self.generator, latents, labels)
         if not isinstance(fake, Tensor) or fake.shape != like.shape:
             raise InputError(f"the generator returns {described(fake)}, but the real batch has {tuple(like.shape)}")
@@ -122,20 +123,27 @@ class Objective:
                     f"{augmentation.__name__} needs images (N, C, H, W), and the batch has {tuple(x.shape)}"
                 )
             if _needs_usual_range(augmentation):
-                x = rescaled(augmentation(rescaled(x, sample_range, USUAL_RANGE)), USUAL_RANGE, sample_range)
+                x = rescaled(x, sample_range, USUAL_RANGE)
+                x = augmentation(x)
+                x = rescaled(x, USUAL_RANGE, sample_range)
             elif is_real or augmentation not in REAL_ONLY:
                 x = augmentation(x)
         return x
 
     def _score_both(self, real: Tensor, fake: Tensor, labels: Tensor | None) -> tuple[Scores, Scores]:
+        """The real scores and the fake ones, from one pass if the discriminator allows it."""
         # Batch statistics over real and fake together would differ from those that the generator's step sees.
         if not getattr(self.discriminator, "samplewise", False):
             return self._score(real, labels), self._score(fake, labels)
-        both = self._score(torch.cat([real, fake]), None if labels is None else torch.cat([labels, labels]))
+        if labels is not None:
+            labels = torch.cat([labels, labels])
+        both = self._score(torch.cat([real, fake]), labels)
         if isinstance(both, Tensor):
             on_real, on_fake = both.chunk(2)
             return on_real, on_fake
-        return [scale[: len(real)] for scale in both], [scale[len(real) :] for scale in both]
+        real_scales = [scale[: len(real)] for scale in both]
+        fake_scales = [scale[len(real) :] for scale in both]
+        return real_scales, fake_scales
 
     def _score(self, x: Tensor, labels: Tensor | None) -> Scores:
         return checked_scores(called(self.discriminator, x, labels), len(x))
@@ -163,6 +171,19 @@ def _checked_scale(scores: object, count: int) -> Tensor:
     return widened(scores.reshape(count) if scores.numel() == count else scores)
 
 
+def _as_augmentations(augment: Sequence[str | Augmentation] | Augmentation) -> list[Augmentation]:
+    """The functions that `augment` stands for. One name or function needs no list around it."""
+    if isinstance(augment, str) or callable(augment):
+        augment = [augment]
+    augmentations = []
+    for entry in augment:
+        if callable(entry):
+            augmentations.append(entry)
+        else:
+            augmentations.append(AUGMENTATIONS[one_of("each of augment", entry, AUGMENTATIONS)])
+    return augmentations
+
+
 def _needs_usual_range(augmentation: Augmentation) -> bool:
-    """DiffAugment's amounts of brightness, and the grey that it fills with, are made for [−1, 1]."""
+    """Whether it is one of DiffAugment's, whose brightness and grey filling are made for [−1, 1]."""
     return augmentation in AUGMENTATIONS.values() and augmentation not in REAL_ONLY

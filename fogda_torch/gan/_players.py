@@ -1,4 +1,4 @@
-"""The two players' parameters: which of them train, and their gradients."""
+"""The two players: which of their parameters train, and their losses, gradients and rates."""
 
 import warnings
 from collections.abc import Iterator, Mapping
@@ -37,13 +37,13 @@ def check_players(module: nn.Module) -> None:
         raise InputError("the generator has lazy layers; call it on one batch first, which gives them their shapes")
     owned = {player: set(trainable(getattr(module, player))) for player in PLAYERS}
     for name, param in module.named_parameters():
-        owners = sum(param in params for params in owned.values())
-        if owners == 2:
+        owners = [player for player in PLAYERS if param in owned[player]]
+        if len(owners) > 1:
             raise InputError(
                 f"{name} is shared by both players, whose losses would pull it in opposite directions; give each "
                 "its own copy, let one hold it and the other call it through a function, or freeze it"
             )
-        if owners == 0 and param.requires_grad:
+        if not owners and param.requires_grad:
             warnings.warn(
                 f"{name} belongs to neither player, so it is never trained; make it a part of one, as in a "
                 "ModuleDict, or freeze it with requires_grad_(False)",
@@ -53,19 +53,28 @@ def check_players(module: nn.Module) -> None:
 
 
 def check_optimizers(module: nn.Module, optimizers: list[Optimizer]) -> None:
-    """A subclass may make its own. In the wrong order they would step without gradients, and nothing would move."""
-    held = [{param for group in optimizer.param_groups for param in group["params"]} for optimizer in optimizers]
-    are_in_order = len(held) >= 2 and all(
-        params.intersection(getattr(module, player).parameters())
-        and not params.intersection(trainable(getattr(module, OPPONENT[player])))
-        for player, params in zip(PLAYERS, held)
-    )
-    if not are_in_order:
+    """Refuse optimizers that are not the generator's and then the discriminator's.
+
+    A subclass may make its own. In the wrong order they would step without gradients, and nothing would move.
+    """
+    fitting = [_is_optimizer_of(module, player, optimizer) for player, optimizer in zip(PLAYERS, optimizers)]
+    if len(fitting) < len(PLAYERS) or not all(fitting):
         raise InputError("configure_optimizers must return the generator's optimizer, and then the discriminator's")
+
+
+def _is_optimizer_of(module: nn.Module, player: str, optimizer: Optimizer) -> bool:
+    """Whether it holds a parameter of this player, and none that the opponent trains."""
+    held: set[Tensor] = set()
+    for group in optimizer.param_groups:
+        held.update(group["params"])
+    own = getattr(module, player).parameters()
+    opponents = trainable(getattr(module, OPPONENT[player]))
+    return not held.isdisjoint(own) and held.isdisjoint(opponents)
 
 
 @contextmanager
 def frozen(network: nn.Module, but: list[Tensor]) -> Iterator[None]:
+    """Inside the block, the network's parameters get no gradient, except those in `but`."""
     spared = set(but)
     params = [param for param in trainable(network) if param not in spared]
     for param in params:
@@ -119,8 +128,20 @@ def _scalar(value: object, what: str) -> Tensor:
 
 
 def clip_gradients(params: list[Tensor], largest_norm: float, scaler: torch.amp.GradScaler | None) -> None:
-    """With float16's `scaler`, the gradients still carry its factor, and their true norm is the one to limit."""
-    norm = nn.utils.get_total_norm([param.grad for param in params if param.grad is not None])
+    """Limit the gradients' true norm. With float16's `scaler` they still carry its factor."""
+    grads = [param.grad for param in params if param.grad is not None]
+    norm = nn.utils.get_total_norm(grads)
     if scaler is not None:
         norm = norm / scaler.scale(torch.ones_like(norm))
     nn.utils.clip_grads_with_norm_(params, largest_norm, norm)
+
+
+def scale_rates(optimizer: Optimizer, factor: float) -> None:
+    """Set each group's rate to `factor` times its initial one. A rate that is a tensor is changed in place."""
+    for group in optimizer.param_groups:
+        if isinstance(group["lr"], Tensor):
+            initial = group.setdefault("initial_lr", group["lr"].clone())
+            group["lr"].copy_(factor * initial)
+        else:
+            initial = group.setdefault("initial_lr", group["lr"])
+            group["lr"] = factor * initial

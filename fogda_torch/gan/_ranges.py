@@ -27,7 +27,8 @@ def as_range(name: str, value: Any) -> Range:
     if not isinstance(value, Sequence) or len(value) != 2:
         raise InputError(f"{name} must be the lowest and the highest value, such as (0, 1); got {value!r}")
     low = number(f"the start of {name}", value[0])
-    return low, number(f"the end of {name}", value[1], above=low)
+    high = number(f"the end of {name}", value[1], above=low)
+    return low, high
 
 
 def extent(samples: Tensor) -> Range:
@@ -38,7 +39,8 @@ def extent(samples: Tensor) -> Range:
 def check_samples(found: Range, stated: Range | None, what: str, reader: str) -> None:
     """Warn if samples do not look as `reader` takes them. `stated` is `sample_range`, if the user has set it."""
     assumed = stated or USUAL_RANGE
-    looks_like_zero_to_one = stated is None and found[0] >= 0
+    lowest, _ = found
+    looks_like_zero_to_one = stated is None and lowest >= 0
     if _exceeds(found, assumed) or looks_like_zero_to_one:
         warnings.warn(
             f"{what} lie in {_written(found)}, but {reader} takes black and white to be {_written(assumed)}; set "
@@ -69,9 +71,11 @@ def last_activation(output: Tensor) -> str | None:
     """`sigmoid` or `tanh`, if autograd shows that one made this tensor. A compiled network shows nothing."""
     node: Any = output.grad_fn
     while node is not None and _KEEPS_RANGE.search(node.name()):
-        node = node.next_functions[0][0]
+        node, _ = node.next_functions[0]  # the operation that made its first input
+    if node is None:
+        return None
     for name in _ACTIVATION_RANGES:
-        if node is not None and node.name().lower().startswith(f"{name}backward"):
+        if node.name().lower().startswith(f"{name}backward"):
             return name
     return None
 
@@ -85,6 +89,7 @@ class ScoreWatch:
         self._left_unit_range: Tensor | None = None
 
     def see(self, scores: list[Tensor]) -> None:
+        """Take in one step's scores, a tensor for each scale."""
         self._steps += 1
         if self._takes == "probabilities" and self._steps == 1 and _leave_unit_range(scores):
             raise InputError(
@@ -96,12 +101,15 @@ class ScoreWatch:
         if self._steps == 1:
             check_raw(scores)
         left = _leave_unit_range(scores)
-        self._left_unit_range = left if self._left_unit_range is None else left | self._left_unit_range.to(left.device)
+        if self._left_unit_range is not None:
+            left = left | self._left_unit_range.to(left.device)
+        self._left_unit_range = left
         if self._steps == _WATCHED_STEPS and not self._left_unit_range:
             _warn_of_probabilities(f"the discriminator's scores have stayed in [0, 1] for {_WATCHED_STEPS} steps")
 
 
 def _leave_unit_range(scores: list[Tensor]) -> Tensor:
+    """Whether any score is outside [0, 1]. The answer stays on the device."""
     values = torch.cat([scale.detach().flatten() for scale in scores])
     return ((values < 0) | (values > 1)).any()
 
@@ -115,9 +123,13 @@ def _warn_of_probabilities(evidence: str) -> None:
 
 
 def _exceeds(found: Range, allowed: Range) -> bool:
-    slack = _OVERSHOOT * (allowed[1] - allowed[0])
-    return found[0] < allowed[0] - slack or found[1] > allowed[1] + slack
+    """Whether the samples lie well outside the allowed range."""
+    lowest, highest = found
+    start, end = allowed
+    slack = _OVERSHOOT * (end - start)
+    return lowest < start - slack or highest > end + slack
 
 
 def _written(limits: Range) -> str:
-    return f"[{limits[0]:.3g},{limits[1]:.3g}]"
+    low, high = limits
+    return f"[{low:.3g},{high:.3g}]"

@@ -36,20 +36,24 @@ def latent_shape(latent_dim: int | Sequence[int]) -> tuple[int, ...]:
 
 
 def latents(count: int, latent_dim: LatentDim, seed: int, purpose: str) -> Tensor:
-    """Drawn on the CPU, so that a seed gives the same samples on every device."""
+    """Standard normal latents. They are drawn on the CPU, so that a seed gives the same samples on every device."""
     shape = (count, *latent_shape(latent_dim))
     return torch.randn(shape, generator=seeded(seed, purpose), device=CPU, dtype=torch.float32)
 
 
 def called(network: Callable[..., Any], x: Tensor, labels: Tensor | None) -> Any:
+    """Call a network, with the labels if there are any."""
     return network(x) if labels is None else network(x, labels)
 
 
 def rescaled(samples: Tensor, source: Range, target: Range) -> Tensor:
+    """Map samples linearly from one range to another."""
     if source == target:
         return samples
-    share = (samples - source[0]) / (source[1] - source[0])
-    return target[0] + share * (target[1] - target[0])
+    source_low, source_high = source
+    target_low, target_high = target
+    share = (samples - source_low) / (source_high - source_low)
+    return target_low + share * (target_high - target_low)
 
 
 @dataclass(frozen=True)
@@ -57,8 +61,11 @@ class Sampler:
     """What is known of a generator's inputs and outputs.
 
     Attributes:
+        latent_dim: the length of a latent, or its shape.
         labels: those to draw from, if it takes any.
+        seed: the seed of the latents and the labels that are drawn.
         batch_size: a size that it is known to take. A user's generator gets no other.
+        sample_range: the values of black and of white in its images.
     """
 
     latent_dim: LatentDim
@@ -84,8 +91,10 @@ class Sampler:
         """Batches of about as many latents in all as the paper's run takes."""
         size = self.batch_size
         batches = min(math.ceil(math.prod(_CALIBRATION) / size), _MOST_CALIBRATION_BATCHES)
-        columns = [column for column in self.inputs(batches * size, "calibration") if column is not None]
-        return list(zip(*(column.split(size) for column in columns)))
+        drawn, labels = self.inputs(batches * size, "calibration")
+        if labels is None:
+            return [(batch,) for batch in drawn.split(size)]
+        return list(zip(drawn.split(size), labels.split(size)))
 
     def draw(self, generator: nn.Module, latents: Tensor, labels: Tensor | None) -> Tensor:
         """`generator(latents, labels)` for any number of latents, with both moved to where it is."""
@@ -96,6 +105,7 @@ class Sampler:
             # A short batch is filled up with repeats, whose samples are dropped.
             size = count if is_built_in(generator) else self.batch_size
             rows = start + torch.arange(size, device=CPU) % count
-            batch = called(generator, latents[rows].to(like), None if labels is None else labels[rows].to(like.device))
+            batch_labels = None if labels is None else labels[rows].to(like.device)
+            batch = called(generator, latents[rows].to(like), batch_labels)
             samples.append(batch[:count])
         return torch.cat(samples)

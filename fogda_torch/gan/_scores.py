@@ -60,6 +60,7 @@ def input_gradients(scores: Tensor, batches: list[Tensor]) -> list[Tensor]:
 
 
 def widened(tensor: Tensor) -> Tensor:
+    """The tensor in at least float32."""
     return tensor.to(torch.promote_types(tensor.dtype, torch.float32))
 
 

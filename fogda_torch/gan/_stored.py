@@ -1,6 +1,5 @@
 """What `Adversarial` and `GAN` add to a Lightning checkpoint, and the formats that they have had."""
 
-import inspect
 import math
 import warnings
 from typing import Any
@@ -26,14 +25,17 @@ def entry(checkpoint: dict[str, Any]) -> dict[str, Any]:
     state = checkpoint[KEY]
     if state["format"] > FORMAT:
         raise InputError(f"the checkpoint has format {state['format']}; upgrade fogda-torch")
-    return _from_format_1(checkpoint) if state["format"] == 1 else state
+    if state["format"] == 1:
+        return _from_format_1(checkpoint)
+    return state
 
 
 def _from_format_1(checkpoint: dict[str, Any]) -> dict[str, Any]:
     state = checkpoint[KEY]
     # The counts were with the callback, which a checkpoint of the weights alone leaves out.
     counts = dict.fromkeys(state["averages"], state["iteration"])
-    counts.update(checkpoint.get("callbacks", {}).get("Averaging", {}).get("counts", {}))
+    averaging = checkpoint.get("callbacks", {}).get("Averaging", {})
+    counts.update(averaging.get("counts", {}))
     return {
         "iteration": state["iteration"],
         "d_steps_done": state["batches"],
@@ -61,8 +63,8 @@ def waiting_batches(batches: list[Any], ranks: Ranks) -> list[list[Any]]:
             stacklevel=1,
         )
         plain = []
-    everyones = ranks.gather(plain)
-    return everyones if all(everyones) else []
+    by_rank = ranks.gather(plain)
+    return by_rank if all(by_rank) else []
 
 
 def _plain_copy(value: Any) -> Any:
@@ -76,9 +78,3 @@ def _plain_copy(value: Any) -> Any:
     if value is None or type(value) in (bool, int, float, str):
         return value
     raise TypeError(f"they hold a {type(value).__name__}")
-
-
-def calls_parent(cls: type, hook: str) -> bool:
-    """Whether the class's own version of a hook names that hook, as a call of its parent's does."""
-    code = getattr(inspect.unwrap(getattr(cls, hook)), "__code__", None)
-    return code is None or hook in code.co_names
