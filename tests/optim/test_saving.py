@@ -1,0 +1,166 @@
+"""Saving, loading and copying: an optimizer goes on exactly, and refuses a state that is not its own."""
+
+import copy
+import pickle
+import warnings
+
+import pytest
+import torch
+import torch.distributed.checkpoint as dcp
+from torch import optim
+from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict, set_optimizer_state_dict
+from torch.testing import assert_close
+
+from fogda_torch import FOGDAVI, ExtraAdam, OptimisticAdam
+from fogda_torch.constraints import Box, Simplex
+from tests.optim.table import FOGDAS, assert_same, both, network, run, through_a_file, trained
+
+pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.usefixtures("_on_device")]
+
+
+@both
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_a_resumed_run_is_bit_identical(make, dtype):
+    model, optimizer = trained(make, 2, dtype)
+    resumed = copy.deepcopy(model)
+    fresh = make(resumed.parameters())
+    fresh.load_state_dict(through_a_file(optimizer.state_dict()))
+    assert_same(run(resumed, fresh, 9), run(model, optimizer, 9))
+
+
+@both
+def test_loaded_state_is_independent_and_counts_exactly(make):
+    source = trained(make, 4)[1].state_dict()
+    before = copy.deepcopy(source)
+    model, optimizer = trained(make, 0)
+    optimizer.load_state_dict(source)
+    run(model, optimizer, 3)
+    assert_close(source["state"], before["state"], atol=0, rtol=0)
+    assert source["param_groups"] == before["param_groups"]
+    counts = [value for state in optimizer.state.values() for key, value in state.items() if key.endswith("_calls")]
+    assert [count.item() for count in counts] == [7] * (0 if isinstance(optimizer, ExtraAdam) else 4)
+    assert all(torch.is_tensor(value) for state in optimizer.state.values() for value in state.values())
+
+
+@both
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda pair: pickle.loads(pickle.dumps(pair))])
+def test_copies_carry_on_alike(make, clone):
+    model, optimizer = trained(make, 2)
+    twin, twins_optimizer = clone((model, optimizer))
+    assert_same(run(twin, twins_optimizer, 5), run(model, optimizer, 5))
+
+
+@both
+def test_a_checkpointers_dummy_step_changes_nothing(make):
+    model, optimizer = trained(make, 0)
+    assert len(get_optimizer_state_dict(model, optimizer)["state"]) == 4
+    assert_same(run(model, optimizer, 8), trained(make, 8)[0])
+
+    resumed = copy.deepcopy(model)
+    resumed.zero_grad()
+    fresh = make(resumed.parameters())
+    set_optimizer_state_dict(resumed, fresh, get_optimizer_state_dict(model, optimizer))
+    assert_same(run(resumed, fresh, 4), trained(make, 12)[0])
+
+
+@both
+def test_state_from_a_later_format_or_other_shapes_is_refused(make):
+    state = trained(make, 1)[1].state_dict()
+    with pytest.raises(ValueError, match="same order"):
+        make(list(network().parameters())[::-1]).load_state_dict(state)
+    assert state["param_groups"][0]["fogda_format"] == 2
+    state["param_groups"][0]["fogda_format"] = 3
+    with pytest.raises(ValueError, match="upgrade"):
+        trained(make, 0)[1].load_state_dict(state)
+
+
+@both
+def test_hooks_on_saving_and_loading_run_once_and_before_the_checks(make):
+    model, seen = network(), []
+    run(model, small := make(model[0].parameters()), 2)
+    small.register_state_dict_pre_hook(lambda _: seen.append("pre"))
+    small.register_state_dict_post_hook(lambda _, saved: saved | {"note": 1})
+    grown = make(model.parameters())
+    grown.register_load_state_dict_pre_hook(
+        lambda _, s: s | {"param_groups": [s["param_groups"][0] | {"params": [0, 1, 2, 3]}]}
+    )
+    grown.register_load_state_dict_post_hook(lambda loaded: seen.append(loaded))
+    grown.load_state_dict(saved := small.state_dict())
+    assert (seen, saved["note"]) == (["pre", grown], 1)
+    assert_close(grown.state[model[0].bias], small.state[model[0].bias], check_device=False)
+    assert run(model, grown, 2)[2].weight.isfinite().all()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize("order", ["load, wrap", "wrap, load", "through adam"])
+def test_state_moves_whole_between_adam_and_fogda(order, dtype):
+    # From torch 2.16, a bare Adam says that it casts our counter to bfloat16. Its own count then makes that good.
+    warnings.filterwarnings("ignore", "Optimizer.load_state_dict currently casts", FutureWarning)
+
+    def wrapped(adam):
+        return FOGDAVI(adam, alpha=5, n=1, constraint=Box(-0.4, 0.4))
+
+    model, optimizer = trained(lambda params: wrapped(optim.Adam(params)), 259, dtype)
+    twin = copy.deepcopy(model)
+    adam, saved = optim.Adam(twin.parameters()), through_a_file(optimizer.state_dict())
+    moved = wrapped(adam) if order == "wrap, load" else None
+    adam.load_state_dict(saved)
+    if order == "through adam":
+        (moved := wrapped(optim.Adam(twin.parameters()))).load_state_dict(adam.state_dict())
+    assert_same(run(twin, moved := moved or wrapped(adam), 3), run(model, optimizer, 3))
+    assert moved.k == optimizer.k
+
+
+@pytest.mark.parametrize("make", [FOGDAVI, ExtraAdam, OptimisticAdam, lambda params: FOGDAVI(optim.Adam(params))])
+def test_adams_distributed_checkpoint_keeps_its_moments(make, tmp_path):
+    warnings.simplefilter("ignore")
+    model, adam = trained(optim.Adam, 10)
+    model.zero_grad()
+    dcp.save(get_optimizer_state_dict(model, adam), checkpoint_id=tmp_path)
+    saved = get_optimizer_state_dict(model, optimizer := make(model.parameters()))
+    dcp.load(saved, checkpoint_id=tmp_path, planner=dcp.DefaultLoadPlanner(allow_partial_load=True))
+    set_optimizer_state_dict(model, optimizer, saved)
+    reference = copy.deepcopy((model, adam))
+    assert_close(run(model, optimizer, 1).state_dict(), run(*reference, 1).state_dict())
+    assert optimizer.state[model[0].bias]["step"] == 11
+
+
+class Slowing(optim.SGD):
+    """Like timm's Lookahead, it saves more than torch's state, and drops entries that it does not know."""
+
+    count = 0
+
+    def step(self):
+        self.count += 1
+        self.param_groups[0]["lr"] = 0.1 / self.count
+        super().step()
+
+    def state_dict(self):
+        return super().state_dict() | {"count": self.count, "state": {}}
+
+    def load_state_dict(self, saved):
+        self.count = saved["count"]
+        super().load_state_dict(saved)
+
+
+def test_a_wrapped_optimizers_own_saving_is_used():
+    test_a_resumed_run_is_bit_identical(lambda params: FOGDAVI(Slowing(params), n=1), torch.float32)
+
+
+def test_adams_own_state_loads_and_a_lost_constraint_is_named():
+    model, adam = trained(lambda p: optim.Adam(p, lr=0.01), 3)
+    optimizer = FOGDAVI(model.parameters(), alpha=7)
+    optimizer.load_state_dict(adam.state_dict())
+    run(model, optimizer, 2)
+    state = optimizer.state[model[0].bias]
+    assert (state["step"], state["fogda_calls"], optimizer.param_groups[0]["alpha"]) == (5, 2, 7)
+    with pytest.raises(ValueError, match="constraint Simplex"):
+        optimizer.load_state_dict(trained(FOGDAS["simplex"], 1)[1].state_dict())
+
+
+@pytest.mark.parametrize(("constraint", "extra"), [(None, 2), (Simplex(), 3)])
+def test_the_state_adds_two_tensors_or_three(constraint, extra):
+    def tensors(make):
+        return sum(value.ndim > 0 for value in trained(make, 2)[1].state_dict()["state"][0].values())
+
+    assert tensors(lambda p: FOGDAVI(p, constraint=constraint)) == tensors(optim.Adam) + extra
