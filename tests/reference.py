@@ -4,7 +4,7 @@ import numpy as np
 
 
 def onto_simplex(v):
-    """By removing the negative entries one round at a time (Michelot), where the package sorts."""
+    """Project on the simplex by removing the negative entries one round at a time (Michelot). The package sorts."""
     active = np.ones(len(v), bool)
     while True:
         x = np.where(active, v - (v[active].sum() - 1) / active.sum(), 0)
@@ -28,7 +28,9 @@ def paper_game(seed=0, size=50):
 
 def algorithm_1(F, P, w0, gamma, alpha, iterations, n=1):
     """The lists w and z, indexed as in the paper. k grows once in n iterations."""
-    w, z, zeta = [w0], [P(w0), P(w0)], 0 * w0
+    w = [w0]
+    z = [P(w0), P(w0)]
+    zeta = 0 * w0
     for t in range(1, iterations + 1):
         k = 1 + (t - 1) // n
         w.append(z[t] + k / (k + alpha) * (z[t] - z[t - 1]) - gamma * alpha / (k + alpha) * (F(w[t - 1]) + zeta))
@@ -39,10 +41,12 @@ def algorithm_1(F, P, w0, gamma, alpha, iterations, n=1):
 
 
 def other_method(name, F, P, z0, g, iterations):
-    """z after `iterations` steps of a method of section 2.2, all earlier iterates being z₀."""
-    z, w = [z0, z0], z0
+    """z after `iterations` steps of a method of section 2.2 with the step size g, from all earlier iterates at z₀."""
+    z = [z0, z0]
+    w = z0
     for k in range(1, iterations + 1):
-        now, before = z[-1], z[-2]
+        now = z[-1]
+        before = z[-2]
         if name == "eg":
             z.append(P(now - g * F(P(now - g * F(now)))))
         elif name == "popov":

@@ -3,6 +3,7 @@
 import json
 import re
 import shutil
+from typing import NamedTuple
 
 import pytest
 import pytorch_lightning as pl
@@ -30,10 +31,12 @@ from tests.tiny_runs import record, tiny
 )
 def test_a_card_that_torch_cannot_use_gets_one_line(train, fogda, images, finished_run, monkeypatch, fault, fix):
     plant_card(monkeypatch, fault)
+    first_line = ERRORS[fault].splitlines()[0]
+    first_sentence, _, _ = first_line.partition(". ")
     in_training = train(*tiny(images, trainer__accelerator="auto"), status=2).err
     for err in (in_training, fogda("sample", finished_run, status=2).err):
         assert err.count("\n") == 1
-        assert ERRORS[fault].splitlines()[0].partition(". ")[0] in err
+        assert first_sentence in err
         assert fix in err
 
 
@@ -52,16 +55,36 @@ def test_a_card_that_torch_does_not_see_is_named(train, images, monkeypatch):
     assert devices.unseen_card() is None
 
 
+class Switches(NamedTuple):
+    tf32_convolutions: bool
+    tf32_products: bool
+    autocast: bool
+
+
 def switches():
-    return torch.backends.cudnn.allow_tf32, torch.backends.cuda.matmul.allow_tf32, torch.is_autocast_enabled("cpu")
+    return Switches(
+        tf32_convolutions=torch.backends.cudnn.allow_tf32,
+        tf32_products=torch.backends.cuda.matmul.allow_tf32,
+        autocast=torch.is_autocast_enabled("cpu"),
+    )
 
 
 def test_scores_are_in_full_float32_whatever_training_uses():
-    seen = {"training": set(), "scoring": set()}
+    in_training = set()
+    in_scoring = set()
     G, D = pair()
-    live = id(G)
-    G.register_forward_pre_hook(lambda net, _: seen["training" if id(net) == live else "scoring"].add(switches()))
-    scoring = Scoring(points(), metrics=lambda x: seen["scoring"].add(switches()) or x, samples=20)
+    live = id(G)  # a snapshot's copy of the hook would get its own `G`
+
+    def note_generator(network, _):
+        seen = in_training if id(network) == live else in_scoring
+        seen.add(switches())
+
+    def features(samples):
+        in_scoring.add(switches())
+        return samples
+
+    G.register_forward_pre_hook(note_generator)
+    scoring = Scoring(points(), metrics=features, samples=20)
     torch.set_float32_matmul_precision("medium")
     try:
         with pytest.warns(UserWarning, match="keep_dropout"):
@@ -69,7 +92,8 @@ def test_scores_are_in_full_float32_whatever_training_uses():
         assert torch.get_float32_matmul_precision() == "medium"
     finally:
         torch.set_float32_matmul_precision("highest")
-    assert seen == {"training": {(True, True, True)}, "scoring": {(False, False, False)}}
+    assert in_training == {Switches(tf32_convolutions=True, tf32_products=True, autocast=True)}
+    assert in_scoring == {Switches(tf32_convolutions=False, tf32_products=False, autocast=False)}
 
 
 @pytest.mark.skipif(not hasattr(torch.backends.cudnn, "conv"), reason="this torch has only the older switches")
@@ -80,8 +104,10 @@ def test_full_float32_also_overrides_and_restores_the_newer_switches():
     matmul.fp32_precision = "tf32"
     try:
         with full_float32(torch.device("cpu")):
-            assert [matmul.fp32_precision, conv.fp32_precision] == ["ieee", "ieee"]
-        assert [matmul.fp32_precision, conv.fp32_precision] == ["tf32", "tf32"]
+            assert matmul.fp32_precision == "ieee"
+            assert conv.fp32_precision == "ieee"
+        assert matmul.fp32_precision == "tf32"
+        assert conv.fp32_precision == "tf32"
     finally:
         matmul.fp32_precision = before
 

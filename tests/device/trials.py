@@ -52,8 +52,13 @@ def steady(monkeypatch):
 
 
 def words(images, accelerator, **changes):
+    """The command line of a tiny run. In the name of a change, `__` stands for a dot."""
     usual = {"iterations": 4, "d_steps": 1, "lr": 1e-3, "metrics.every": 100, "trainer.accelerator": accelerator}
     return tiny(images, **usual | {key.replace("__", "."): value for key, value in changes.items()})
+
+
+def scores_of(run):
+    return [float(row["value"]) for row in rows(run)]
 
 
 def test_the_papers_recipe_never_waits_and_launches_few_kernels(train, images, steady, tmp_path):
@@ -62,7 +67,8 @@ def test_the_papers_recipe_never_waits_and_launches_few_kernels(train, images, s
     assert steady[0].waits == []
     assert steady[0].uploads <= 2  # the latents, and a new epoch's order
     assert 2000 < steady[0].kernels <= 2600
-    found, expected = (telling(checkpoint(tmp_path / device)["weights"]["uniform"]) for device in ("sim", "cpu"))
+    found = telling(checkpoint(tmp_path / "sim")["weights"]["uniform"])
+    expected = telling(checkpoint(tmp_path / "cpu")["weights"]["uniform"])
     assert_close(found, expected, atol=1e-5, rtol=0)
 
 
@@ -106,10 +112,10 @@ def test_each_recipe_trains_scores_resumes_and_samples_as_on_the_cpu(
 
     if "mixed" not in recipe:  # the CPU's autocast has other lists of operators
         train(*settings("cpu", "cpu"))
-        found, expected = (checkpoint(tmp_path / folder)["weights"] for folder in ("whole", "cpu"))
+        found = checkpoint(tmp_path / "whole")["weights"]
+        expected = checkpoint(tmp_path / "cpu")["weights"]
         assert_close(found, expected, atol=1e-5, rtol=0)
-        scores = [[float(row["value"]) for row in rows(tmp_path / folder)] for folder in ("whole", "cpu")]
-        assert scores[0] == pytest.approx(scores[1], rel=1e-3, abs=1e-4)
+        assert scores_of(tmp_path / "whole") == pytest.approx(scores_of(tmp_path / "cpu"), rel=1e-3, abs=1e-4)
 
 
 def test_a_run_moves_between_devices_and_its_files_load_on_a_cpu(train, fogda, images, tmp_path):
@@ -122,8 +128,13 @@ def test_a_run_moves_between_devices_and_its_files_load_on_a_cpu(train, fogda, i
     }
     train(*words(images, "sim", **usual, iterations=2, out_dir="moved"))
     places = set()
+
+    def note_place(storage, place):
+        places.add(place)
+        return storage
+
     for file in ("checkpoints/last.ckpt", "checkpoints/best.ckpt", "proxy.pt"):
-        torch.load(tmp_path / "moved" / file, map_location=lambda storage, place: places.add(place) or storage)
+        torch.load(tmp_path / "moved" / file, map_location=note_place)
     assert places == {"cpu"}
     assert "proxy_fd" in fogda("evaluate", "moved", "--device", "sim", "--weights", "ema").out
 
@@ -162,7 +173,7 @@ class Shifted(torch.nn.Sequential):
 
 
 def test_a_users_conditional_gan_with_scores(steady):
-    scores = []
+    scores = {}
     for accelerator in ("sim", "cpu"):
         torch.manual_seed(0)
         G = Shifted(torch.nn.Linear(3, 2), torch.nn.BatchNorm1d(2))
@@ -170,9 +181,9 @@ def test_a_users_conditional_gan_with_scores(steady):
         scoring = Scoring(points(), metrics=lambda x: x, samples=40)
         data = torch.utils.data.DataLoader(list(zip(points(), torch.arange(96) % 3)), 8)
         trainer(accelerator=accelerator, max_steps=4, callbacks=[Averaging(), scoring]).fit(gan, data)
-        scores.append([score.value for score in scoring.scores])
+        scores[accelerator] = [score.value for score in scoring.scores]
     assert steady[0].waits == []
-    assert scores[0] == pytest.approx(scores[1], rel=1e-4)
+    assert scores["sim"] == pytest.approx(scores["cpu"], rel=1e-4)
 
 
 def test_a_planted_read_is_seen_and_a_tensor_left_on_the_cpu_is_refused(steady):

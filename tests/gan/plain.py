@@ -9,8 +9,10 @@ from torch.nn.utils.parametrizations import spectral_norm
 class PlainUp(nn.Module):
     def __init__(self, width):
         super().__init__()
-        self.norm_in, self.conv_in = nn.BatchNorm2d(width), nn.Conv2d(width, width, 3, padding=1)
-        self.norm_out, self.conv_out = nn.BatchNorm2d(width), nn.Conv2d(width, width, 3, padding=1)
+        self.norm_in = nn.BatchNorm2d(width)
+        self.conv_in = nn.Conv2d(width, width, 3, padding=1)
+        self.norm_out = nn.BatchNorm2d(width)
+        self.conv_out = nn.Conv2d(width, width, 3, padding=1)
 
     def forward(self, x):
         h = self.conv_in(F.interpolate(F.relu(self.norm_in(x)), scale_factor=2))
@@ -22,10 +24,13 @@ class PlainGenerator(nn.Module):
         super().__init__()
         self.linear = nn.Linear(128, 16 * width)
         self.blocks = nn.Sequential(*[PlainUp(width) for _ in range(blocks)])
-        self.norm, self.conv = nn.BatchNorm2d(width), nn.Conv2d(width, 3, 3, padding=1)
+        self.norm = nn.BatchNorm2d(width)
+        self.conv = nn.Conv2d(width, 3, 3, padding=1)
 
     def forward(self, z):
-        return torch.tanh(self.conv(F.relu(self.norm(self.blocks(self.linear(z).unflatten(1, (-1, 4, 4)))))))
+        x = self.linear(z).unflatten(1, (-1, 4, 4))
+        x = self.blocks(x)
+        return torch.tanh(self.conv(F.relu(self.norm(x))))
 
 
 class PlainBlock(nn.Module):
@@ -37,20 +42,26 @@ class PlainBlock(nn.Module):
         self.shortcut = spectral_norm(nn.Conv2d(channels, width, 1)) if down else None
 
     def forward(self, x):
-        h = self.conv_out(F.relu(self.conv_in(x if self.first else F.relu(x))))
-        return h + x if self.shortcut is None else F.avg_pool2d(h, 2) + F.avg_pool2d(self.shortcut(x), 2)
+        h = x if self.first else F.relu(x)
+        h = self.conv_out(F.relu(self.conv_in(h)))
+        if self.shortcut is None:
+            return h + x
+        return F.avg_pool2d(h, 2) + F.avg_pool2d(self.shortcut(x), 2)
 
 
 class PlainDiscriminator(nn.Module):
     def __init__(self, width=128, downs=2):
         super().__init__()
-        self.blocks = nn.Sequential(
-            *[PlainBlock(width if i else 3, width, i == 0, i < downs) for i in range(downs + 2)]
-        )
+        self.blocks = nn.Sequential(PlainBlock(3, width, first=True, down=True))
+        for _ in range(downs - 1):
+            self.blocks.append(PlainBlock(width, width, first=False, down=True))
+        for _ in range(2):
+            self.blocks.append(PlainBlock(width, width, first=False, down=False))
         self.linear = spectral_norm(nn.Linear(width, 1))
 
     def forward(self, x):
-        return self.linear(F.avg_pool2d(F.relu(self.blocks(x)), 8).flatten(1))[:, 0]
+        features = F.avg_pool2d(F.relu(self.blocks(x)), 8).flatten(1)
+        return self.linear(features)[:, 0]
 
 
 def iteration(G, D, g_optimizer, d_optimizer, reals, latents, one_pass):
@@ -58,7 +69,11 @@ def iteration(G, D, g_optimizer, d_optimizer, reals, latents, one_pass):
     for real, z in zip(reals, latents):
         with torch.no_grad():
             fake = G(z)
-        on_real, on_fake = D(torch.cat([real, fake])).chunk(2) if one_pass else (D(real), D(fake))
+        if one_pass:
+            on_real, on_fake = D(torch.cat([real, fake])).chunk(2)
+        else:
+            on_real = D(real)
+            on_fake = D(fake)
         d_optimizer.zero_grad()
         (F.relu(1 - on_real).mean() + F.relu(1 + on_fake).mean()).backward()
         d_optimizer.step()

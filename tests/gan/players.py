@@ -22,6 +22,7 @@ def trainer(**options):
 
 
 def points(count=96):
+    """Samples of a Gaussian around `MEAN`, the same at each call."""
     return MEAN + 0.5 * torch.randn(count, 2, generator=torch.Generator().manual_seed(0))
 
 
@@ -30,6 +31,7 @@ def loader(count=96, batch_size=16):
 
 
 def pair():
+    """A generator from 3 latents to 2 numbers, with batch norm and dropout, and its discriminator."""
     torch.manual_seed(0)
     generator = nn.Sequential(
         nn.Linear(3, 8, bias=False), nn.BatchNorm1d(8), nn.Dropout(0.1), nn.Tanh(), nn.Linear(8, 2)
@@ -38,12 +40,15 @@ def pair():
 
 
 class Painter(nn.Module):
+    """A user's generator of images, with a lazy layer, dropout and batch norm."""
+
     def __init__(self, latent_dim, image_size, num_classes, width=2):
         super().__init__()
         self.layers = nn.Sequential(
             nn.LazyLinear(width), nn.Dropout(0.3), nn.BatchNorm1d(width), nn.Linear(width, 3 * image_size**2)
         )
-        self.shift, self.size = nn.Parameter(torch.zeros(num_classes + 1, latent_dim)), image_size
+        self.shift = nn.Parameter(torch.zeros(num_classes + 1, latent_dim))
+        self.size = image_size
 
     def forward(self, z, labels=None):
         z = z + self.shift[0 if labels is None else labels]
@@ -51,6 +56,8 @@ class Painter(nn.Module):
 
 
 class Judge(nn.Module):
+    """A user's discriminator of images, with dropout and a parameter that it does not use."""
+
     def __init__(self, image_size, outputs=1):
         super().__init__()
         self.layers = nn.Sequential(

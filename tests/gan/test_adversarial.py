@@ -43,6 +43,7 @@ def by_hand(make, iterations, d_steps, accumulate, clip):
     params = [*G.parameters(), *D.parameters()]
     slow = [param.detach().clone() for param in params]
     data = itertools.cycle(noisy_loader())
+    is_extragradient = make.func is ExtraAdam
 
     for iteration in range(iterations):
         for optimizer in (g_optimizer, d_optimizer):
@@ -50,14 +51,14 @@ def by_hand(make, iterations, d_steps, accumulate, clip):
         for step in range(d_steps):
             batches = [next(data) for _ in range(accumulate)]
             generator_moves = step == d_steps - 1
-            for _ in range(2 if make.func is ExtraAdam else 1):
+            for _ in range(2 if is_extragradient else 1):
                 set_gradient(D, [critic_loss(G, D, batch) for batch in batches], clip)
-                if make.func is not ExtraAdam:
+                if not is_extragradient:
                     d_optimizer.step()
                 if generator_moves:
                     set_gradient(G, [sum(denoising_terms(G, D, batch).values()) for batch in batches], clip)
                     g_optimizer.step()
-                if make.func is ExtraAdam:
+                if is_extragradient:
                     d_optimizer.step()
         if iteration % 2 == 1:
             for param, anchor in zip(params, slow):
@@ -136,8 +137,9 @@ class Cycle(Adversarial):
     """Two generators and two discriminators. It notes what it is given, and what is frozen meanwhile."""
 
     def __init__(self):
-        players = (nn.ModuleDict({"a": nn.Linear(2, 2), "b": nn.Linear(2, 2)}) for _ in range(2))
-        super().__init__(*players, partial(torch.optim.SGD, lr=0.1), d_steps=2, accumulate=2)
+        generators = nn.ModuleDict({"a": nn.Linear(2, 2), "b": nn.Linear(2, 2)})
+        discriminators = nn.ModuleDict({"a": nn.Linear(2, 2), "b": nn.Linear(2, 2)})
+        super().__init__(generators, discriminators, partial(torch.optim.SGD, lr=0.1), d_steps=2, accumulate=2)
         self.seen = []
 
     def discriminator_loss(self, batch):
@@ -165,10 +167,11 @@ def test_each_loss_gets_its_batches_untouched_while_the_other_player_is_frozen()
 
 
 def with_generator_loss(loss):
-    kind = type(
-        "Custom", (Denoiser,), {"generator_loss": lambda self, batch: loss(self, self.generator(batch["noisy"]))}
-    )
-    return kind(*smooth_pair())
+    class Custom(Denoiser):
+        def generator_loss(self, batch):
+            return loss(self, self.generator(batch["noisy"]))
+
+    return Custom(*smooth_pair())
 
 
 @pytest.mark.parametrize(
@@ -195,7 +198,8 @@ def test_a_term_without_a_gradient_is_named_unless_it_is_a_number():
     module = with_generator_loss(lambda module, fake: {"on": fake.sum(), "off": 0, "cut": fake.detach().sum()})
     with pytest.warns(UserWarning, match="no gradient") as caught:
         trainer(max_steps=1).fit(module, noisy_loader())
-    assert [str(w.message).split()[2] for w in caught if "no gradient" in str(w.message)] == ["cut"]
+    (message,) = [str(warning.message) for warning in caught if "no gradient" in str(warning.message)]
+    assert message.startswith("the term cut of generator_loss")
 
 
 def test_a_missing_loss_is_named():

@@ -23,7 +23,7 @@ still = partial(torch.optim.SGD, lr=0)
 
 
 def fit(gan, batches, steps=1, **options):
-    """The package's warnings."""
+    """Fit the GAN, and return the package's warnings as one text."""
     if isinstance(batches, list):
         batches = DataLoader(batches, batch_size=None)
     with warnings.catch_warnings(record=True) as caught:

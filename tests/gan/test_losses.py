@@ -43,12 +43,16 @@ def test_each_loss_is_the_mean_of_its_formula_over_entries_and_then_scales(name,
     real = scores()
     fake = scores()
     found = both_losses(name, real, fake) if shapes == "scales" else both_losses(name, real[0], fake[0])
-    for player in (0, 1):
-        expected = mean(
-            mean(PLAIN[name](r, f)[player] for r, f in zip(on_real.flatten().tolist(), on_fake.flatten().tolist()))
-            for on_real, on_fake in zip(real, fake)
-        )
-        assert found[player].item() == pytest.approx(expected)
+    d_means = []
+    g_means = []
+    for on_real, on_fake in zip(real, fake):
+        entries = zip(on_real.flatten().tolist(), on_fake.flatten().tolist())
+        d_terms, g_terms = zip(*[PLAIN[name](r, f) for r, f in entries])
+        d_means.append(mean(d_terms))
+        g_means.append(mean(g_terms))
+    d_loss, g_loss = found
+    assert d_loss.item() == pytest.approx(mean(d_means))
+    assert g_loss.item() == pytest.approx(mean(g_means))
 
 
 @pytest.mark.parametrize("name", PLAIN)

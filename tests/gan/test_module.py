@@ -15,7 +15,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from fogda_torch import FOGDAVI, ExtraAdam, LookaheadMinmax, OptimisticAdam
 from fogda_torch._common.seeding import seeded
 from fogda_torch.gan import GAN, Averaging
-from fogda_torch.gan._losses import LOSSES
+from fogda_torch.gan._losses import LOSSES, Loss
 from tests.gan.players import MEAN, loader, pair, points, trainer
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -24,30 +24,58 @@ fogda = partial(FOGDAVI, lr=1e-2, n=2)
 
 @pytest.mark.parametrize("loss", LOSSES)
 def test_each_loss_learns_a_gaussian(loss):
-    G, D = nn.Linear(2, 2), nn.Sequential(nn.Linear(2, 32), nn.Softplus(5), nn.Linear(32, 1))
+    G = nn.Linear(2, 2)
+    D = nn.Sequential(nn.Linear(2, 32), nn.Softplus(5), nn.Linear(32, 1))
     if loss == "binary_cross_entropy":
         D.append(nn.Sigmoid())
     optimizers = [partial(FOGDAVI, lr=lr, n=2) for lr in (2e-2, 5e-2)]
     gan = GAN(G, D, 2, optimizers, loss, schedule="linear", decay_start=0.5, gp=0.3 if loss == "wgan_gp" else None)
     trainer(max_steps=500, callbacks=[Averaging()]).fit(gan, loader(4096, 128))
     samples = gan.snapshot("ema")(torch.randn(4000, 2))
-    assert_close((samples.mean(0), samples.std(0)), (MEAN, torch.full((2,), 0.5)), atol=0.15, rtol=0)
+    assert_close(samples.mean(0), MEAN, atol=0.15, rtol=0)
+    assert_close(samples.std(0), torch.full((2,), 0.5), atol=0.15, rtol=0)
+
+
+def test_a_new_loss_takes_one_function_and_one_entry(monkeypatch):
+    def squares(real, fake):
+        return (real - fake).square().mean(), fake.square().mean()
+
+    monkeypatch.setitem(LOSSES, "squares", Loss.from_function(squares))
+    G = nn.Linear(1, 1)
+    D = nn.Linear(1, 1)
+    nn.init.zeros_(G.weight)
+    nn.init.ones_(G.bias)
+    nn.init.constant_(D.weight, 2)
+    nn.init.zeros_(D.bias)
+    gan = GAN(G, D, 1, loss="squares")
+    real = torch.full((4, 1), 3.0)
+    assert gan.discriminator_loss(real).item() == (6 - 2) ** 2
+    assert gan.generator_loss(real).item() == 2**2
 
 
 @pytest.mark.parametrize("optimizer", [fogda, ExtraAdam])
 def test_limits_checkpoints_and_logs_count_iterations(tmp_path, optimizer):
-    gan, batches = GAN(*pair(), 3, optimizer, d_steps=4), []
-    saver = pl.callbacks.ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=3, save_top_k=-1)
+    def new_saver():
+        return pl.callbacks.ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=3, save_top_k=-1)
+
+    gan = GAN(*pair(), 3, optimizer, d_steps=4)
+    batches = []
     counter = pl.callbacks.LambdaCallback(on_train_batch_start=lambda *_: batches.append(0))
     options = {"logger": pl.loggers.CSVLogger(tmp_path, "log", 0), "log_every_n_steps": 2, "enable_checkpointing": True}
-    trainer(max_steps=5, callbacks=[saver, counter], **options).fit(gan, loader(90))
-    assert (gan.trainer.global_step, gan.iteration, len(batches)) == (5, 5, 20)
+    trainer(max_steps=5, callbacks=[new_saver(), counter], **options).fit(gan, loader(90))
+    assert gan.trainer.global_step == 5
+    assert gan.iteration == 5
+    assert len(batches) == 20
+
     halves = 2 if optimizer is ExtraAdam else 1
-    assert [next(iter(o.state.values()))["step"] for o in gan.trainer.optimizers] == [5 * halves, 20 * halves]
-    logged = list(csv.DictReader((tmp_path / "log/version_0/metrics.csv").read_text().splitlines()))
+    g_optimizer, d_optimizer = gan.trainer.optimizers
+    assert g_optimizer.state[gan.generator[0].weight]["step"] == 5 * halves
+    assert d_optimizer.state[gan.discriminator[0].weight]["step"] == 20 * halves
+
+    logged = csv.DictReader((tmp_path / "log/version_0/metrics.csv").read_text().splitlines())
     assert [row["step"] for row in logged if row["loss/generator"]] == ["2", "4", "5"]
-    saver = pl.callbacks.ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=3, save_top_k=-1)
-    resumed = trainer(max_steps=7, callbacks=[saver], enable_checkpointing=True)
+
+    resumed = trainer(max_steps=7, callbacks=[new_saver()], enable_checkpointing=True)
     resumed.fit(GAN(*pair(), 3, optimizer, d_steps=4), loader(90), ckpt_path=tmp_path / "step=3.ckpt")
     assert sorted(file.name for file in tmp_path.glob("*.ckpt")) == ["step=3.ckpt", "step=6.ckpt"]
 
@@ -61,8 +89,10 @@ def test_ckpt_path_resumes_exactly_also_in_the_middle_of_an_iteration(tmp_path, 
         trainer(max_epochs=5, callbacks=[Averaging(), saver], enable_checkpointing=True).fit(gan, loader(), **options)
         return gan
 
-    whole, resumed = fit(0), fit(1, ckpt_path=tmp_path / "epoch=2.ckpt", weights_only=True)
-    assert_close((resumed.state_dict(), resumed.weights()), (whole.state_dict(), whole.weights()), atol=0, rtol=0)
+    whole = fit(0)
+    resumed = fit(1, ckpt_path=tmp_path / "epoch=2.ckpt", weights_only=True)
+    assert_close(resumed.state_dict(), whole.state_dict(), atol=0, rtol=0)
+    assert_close(resumed.weights(), whole.weights(), atol=0, rtol=0)
     generator, discriminator = pair()
     loaded = GAN.load_from_checkpoint(
         tmp_path / "epoch=4.ckpt", generator=generator, discriminator=discriminator, latent_dim=3
@@ -71,13 +101,19 @@ def test_ckpt_path_resumes_exactly_also_in_the_middle_of_an_iteration(tmp_path, 
 
 
 def test_a_stop_waits_for_the_end_of_the_iteration():
-    stop = pl.callbacks.LambdaCallback(on_train_batch_end=lambda t, *_: setattr(t, "should_stop", t.global_step == 0))
-    trainer(max_steps=9, callbacks=[stop]).fit(gan := GAN(*pair(), 3, d_steps=3), loader())
-    assert (gan.iteration, gan.between_iterations) == (1, True)
+    class StopAtOnce(pl.Callback):
+        def on_train_batch_end(self, stock, *_):
+            stock.should_stop = stock.global_step == 0
+
+    gan = GAN(*pair(), 3, d_steps=3)
+    trainer(max_steps=9, callbacks=[StopAtOnce()]).fit(gan, loader())
+    assert gan.iteration == 1
+    assert gan.between_iterations
 
 
 def test_extragradient_players_step_together():
-    G, D = nn.Linear(3, 2), pair()[1]
+    G = nn.Linear(3, 2)
+    _, D = pair()
     gan = GAN(*copy.deepcopy((G, D)), 3, partial(ExtraAdam, lr=0.1), "nonsaturating", seed=0)
     trainer(max_steps=3).fit(gan, loader())
     optimizer = ExtraAdam([*G.parameters(), *D.parameters()], lr=0.1)
@@ -117,40 +153,53 @@ def test_labels_reach_networks_that_take_them_and_no_others():
     assert_close(
         gan.snapshot()(torch.zeros(2, 1), torch.tensor([0, 1])), torch.tensor([[-1.0], [2.0]]), atol=0.15, rtol=0
     )
-    trainer(max_steps=1).fit(plain := GAN(nn.Linear(1, 1), nn.Linear(1, 1), 1), data)
-    assert (plain.labels, plain.iteration) == (None, 1)
+
+    plain = GAN(nn.Linear(1, 1), nn.Linear(1, 1), 1)
+    trainer(max_steps=1).fit(plain, data)
+    assert plain.labels is None
+    assert plain.iteration == 1
 
 
 def test_frozen_parameters_stay_frozen_and_the_global_generator_is_left_alone():
     G, D = pair()
-    frozen, batches, state = (
-        D[0].requires_grad_(False).weight.clone(),
-        DataLoader(points(), 16, generator=torch.Generator()),
-        torch.get_rng_state(),
-    )
+    D[0].requires_grad_(False)
+    frozen = D[0].weight.clone()
+    batches = DataLoader(points(), 16, generator=torch.Generator())
+    random_state = torch.get_rng_state()
     trainer(max_steps=3).fit(GAN(G, D, 3), batches)
     assert torch.equal(D[0].weight, frozen)
-    assert (D[0].weight.requires_grad, D[2].weight.requires_grad) == (False, True)
-    assert torch.equal(torch.get_rng_state(), state)
+    assert not D[0].weight.requires_grad
+    assert D[2].weight.requires_grad
+    assert torch.equal(torch.get_rng_state(), random_state)
 
 
 @pytest.mark.parametrize("decay", [0.9, None])
 def test_the_averages_are_their_formulas_for_a_callback_that_comes_before_them(decay):
-    gan, seen = GAN(*pair(), 3, fogda, d_steps=2), []
-    ema, history = gan.generator[0].weight.detach().double(), []
-    look = lambda *_: gan.between_iterations and seen.append(copy.deepcopy(gan.weights()))  # noqa: E731
-    trainer(max_steps=4, callbacks=[pl.callbacks.LambdaCallback(on_train_batch_end=look), Averaging(decay)]).fit(
-        gan, loader()
-    )
-    for t, weights in enumerate(seen, 1):
-        history.append(weights["last"]["0.weight"].double())
-        ema = (kept := decay or (1 + t) / (10 + t)) * ema + (1 - kept) * history[-1]
-        assert_close((weights["ema"]["0.weight"], weights["uniform"]["0.weight"]), (ema, sum(history) / t))
+    gan = GAN(*pair(), 3, fogda, d_steps=2)
+    ema = gan.generator[0].weight.detach().double()
+    seen = []
+
+    def look(*_):
+        if gan.between_iterations:
+            seen.append(copy.deepcopy(gan.weights()))
+
+    callbacks = [pl.callbacks.LambdaCallback(on_train_batch_end=look), Averaging(decay)]
+    trainer(max_steps=4, callbacks=callbacks).fit(gan, loader())
     assert len(seen) == 4
+
+    history = []
+    for t, weights in enumerate(seen, 1):
+        last = weights["last"]["0.weight"].double()
+        history.append(last)
+        kept = decay or (1 + t) / (10 + t)
+        ema = kept * ema + (1 - kept) * last
+        assert_close(weights["ema"]["0.weight"], ema)
+        assert_close(weights["uniform"]["0.weight"], sum(history) / t)
 
 
 def test_the_uniform_average_still_moves_at_iteration_500000():
-    G, averaging = nn.Linear(1, 1, bias=False), Averaging()
+    G = nn.Linear(1, 1, bias=False)
+    averaging = Averaging()
     nn.init.constant_(G.weight, 1 + 2**-7)
     averaging.load_state_dict({"counts": {"uniform": 499_900}, "means": {"uniform": {"weight": torch.ones(1, 1)}}})
     gan = GAN(G, nn.Linear(1, 1), 1, partial(torch.optim.SGD, lr=0))
@@ -164,13 +213,15 @@ def test_a_snapshot_has_the_statistics_of_its_own_weights(wrap):
     G[4] = wrap(G[4])
     gan = GAN(G, D, 3, partial(FOGDAVI, lr=1.0))
     trainer(max_steps=5, callbacks=[Averaging(0.99)]).fit(gan, loader())
-    before, z = copy.deepcopy(gan.state_dict()), torch.randn(5000, 3)
+    before = copy.deepcopy(gan.state_dict())
+    z = torch.randn(5000, 3)
     snapshot = gan.snapshot("ema")
     assert_close(snapshot[1].running_var, snapshot[0](z).var(0), rtol=0.15, atol=0)
     assert (G[1].running_var > 3 * snapshot[1].running_var).all()
     assert_close(snapshot(z)[:1], snapshot(z[:1]))
     assert_close(gan.state_dict(), before, atol=0, rtol=0)
-    assert (snapshot.latent_dim, G.training) == (3, True)
+    assert snapshot.latent_dim == 3
+    assert G.training
 
 
 @pytest.mark.parametrize(
@@ -195,6 +246,7 @@ def test_a_snapshot_has_the_statistics_of_its_own_weights(wrap):
     ],
 )
 def test_refusals(changes, batch, message):
-    arguments = dict(zip(("generator", "discriminator"), pair()), latent_dim=3) | changes
+    G, D = pair()
+    arguments = {"generator": G, "discriminator": D, "latent_dim": 3} | changes
     with pytest.raises(ValueError, match=message):
         trainer(max_steps=1).fit(GAN(**arguments), DataLoader([batch], batch_size=None))

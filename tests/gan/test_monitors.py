@@ -27,13 +27,16 @@ def test_a_checkpoint_that_monitors_a_score_holds_the_weights_that_earned_it(tmp
     stock = trainer(max_steps=12, callbacks=[saver, scores, Averaging()], enable_checkpointing=True)
     stock.fit(GAN(*pair(), 3, adam, d_steps=2), loader(80))
     saved = {torch.load(file)["gan"]["iteration"]: score.item() for file, score in saver.best_k_models.items()}
-    assert saved == {s.iteration: s.value for s in scores.scores if s.weights == "ema" and s.iteration > 0}
+    earned = {score.iteration: score.value for score in scores.scores if score.weights == "ema" and score.iteration > 0}
+    assert saved == earned
 
 
 def test_another_librarys_monitor_is_told_the_cadence():
-    pruner = type("Pruner", (pl.Callback,), {"monitor": "feature_fd/last"})()
+    class Pruner(pl.Callback):
+        monitor = "feature_fd/last"
+
     with pytest.warns(UserWarning, match="Pruner monitors feature_fd/last, which is new only every 7 iterations"):
-        trainer(max_steps=1, callbacks=[pruner, scoring(every=7)]).fit(GAN(*pair(), 3), loader())
+        trainer(max_steps=1, callbacks=[Pruner(), scoring(every=7)]).fit(GAN(*pair(), 3), loader())
 
 
 def test_a_monitor_of_a_loss_finds_a_new_value_at_each_epoch():

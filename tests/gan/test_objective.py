@@ -16,12 +16,14 @@ def softplus(x):
     return math.log(1 + math.exp(x))
 
 
+# For one real score r and one fake score f: the discriminator's loss, and the generator's.
 PLAIN = {
     "hinge": lambda r, f: (max(0, 1 - r) + max(0, 1 + f), -f),
     "nonsaturating": lambda r, f: (softplus(-r) + softplus(f), softplus(-f)),
     "wgan_gp": lambda r, f: (f - r, -f),
     "relativistic": lambda r, f: (softplus(f - r), softplus(r - f)),
 }
+OWN_PENALTIES = {"wgan_gp": {"gp": 10}, "relativistic": {"r1": 1, "r2": 1}}
 
 
 class Critic(nn.Module):
@@ -29,7 +31,8 @@ class Critic(nn.Module):
 
     def __init__(self, samplewise):
         super().__init__()
-        self.a, self.samplewise = nn.Parameter(torch.tensor(0.7, dtype=torch.float64)), samplewise
+        self.a = nn.Parameter(torch.tensor(0.7, dtype=torch.float64))
+        self.samplewise = samplewise
 
     def forward(self, x):
         return self.a * x.square().flatten(1).sum(1, keepdim=True) / 2 - 2
@@ -41,29 +44,36 @@ class Critic(nn.Module):
 )
 @pytest.mark.parametrize("loss", PLAIN)
 def test_each_loss_with_its_penalties(loss, penalties, samplewise):
-    weights = (
-        {"r1": 0, "r2": 0, "gp": 0}
-        | {"wgan_gp": {"gp": 10}, "relativistic": {"r1": 1, "r2": 1}}.get(loss, {})
-        | penalties
-    )
+    weights = {"r1": 0, "r2": 0, "gp": 0} | OWN_PENALTIES.get(loss, {}) | penalties
     real, z = torch.randn(2, 6, 2, 3, dtype=torch.float64)
     torch.manual_seed(1)
     shares = torch.rand(6, dtype=torch.float64)
 
     def plain(a):
-        d_loss = g_loss = 0
+        d_loss = 0
+        g_loss = 0
         for x, fake, share in zip(real, 2 * z, shares):
+            between = x + share * (fake - x)
             d, g = PLAIN[loss](a * x.norm() ** 2 / 2 - 2, a * fake.norm() ** 2 / 2 - 2)
-            d += weights["r1"] / 2 * (a * x.norm()) ** 2 + weights["r2"] / 2 * (a * fake.norm()) ** 2
-            d_loss += (d + weights["gp"] * (a * (x + share * (fake - x)).norm() - 1) ** 2) / 6
-            g_loss += g / 6
+            d += weights["r1"] / 2 * (a * x.norm()) ** 2
+            d += weights["r2"] / 2 * (a * fake.norm()) ** 2
+            d += weights["gp"] * (a * between.norm() - 1) ** 2
+            d_loss += d / len(real)
+            g_loss += g / len(real)
         return float(d_loss), float(g_loss)
 
-    objective = Objective(lambda z: 2 * z, critic := Critic(samplewise), loss, **penalties)
+    critic = Critic(samplewise)
+    objective = Objective(lambda z: 2 * z, critic, loss, **penalties)
     torch.manual_seed(1)
-    (found := objective.discriminator_loss(real, z, None)).backward()
-    assert (found.item(), objective.generator_loss(real, z, None).item()) == pytest.approx(plain(0.7))
-    assert critic.a.grad.item() == pytest.approx((plain(0.700001)[0] - plain(0.699999)[0]) / 2e-6, rel=1e-5)
+    found = objective.discriminator_loss(real, z, None)
+    d_loss, g_loss = plain(0.7)
+    assert found.item() == pytest.approx(d_loss)
+    assert objective.generator_loss(real, z, None).item() == pytest.approx(g_loss)
+
+    found.backward()
+    above, _ = plain(0.700001)
+    below, _ = plain(0.699999)
+    assert critic.a.grad.item() == pytest.approx((above - below) / 2e-6, rel=1e-5)
 
 
 def test_color():
@@ -81,30 +91,46 @@ def test_translation_shifts_by_up_to_an_eighth_with_zeros():
     x = torch.rand(1, 2, 16, 8) + 1
     padded = nn.functional.pad(x[0], (1, 1, 2, 2))
     shifts = torch.stack([padded[:, i : i + 16, j : j + 8] for i in range(5) for j in range(3)])
-    found = (_augment.translation(x.expand(300, -1, -1, -1))[:, None] == shifts).flatten(2).all(2)
-    assert found.any(1).all()
-    assert found.any(0).all()
+    drawn = _augment.translation(x.expand(300, -1, -1, -1))
+    matches = (drawn[:, None] == shifts).flatten(2).all(2)  # by image and shift
+    assert matches.any(1).all()  # each image is one of the shifts
+    assert matches.any(0).all()  # each shift occurs
 
 
-def test_cutout_zeroes_a_square_of_half_the_side_and_flip_mirrors_half():
+def test_cutout_zeroes_a_square_of_half_the_side():
     holes = _augment.cutout(torch.ones(500, 2, 8, 8)) == 0
-    rows, columns = holes[:, 0].any(2), holes[:, 0].any(1)
+    rows = holes[:, 0].any(2)
+    columns = holes[:, 0].any(1)
     assert torch.equal(holes, (rows[:, None, :, None] & columns[:, None, None, :]).expand_as(holes))
     spans = {tuple(line.nonzero().flatten().tolist()) for line in torch.cat([rows, columns])}
     assert spans == {tuple(range(max(centre - 2, 0), min(centre + 2, 8))) for centre in range(9)}
+
+
+def test_flip_mirrors_half_of_the_images_and_leaves_the_rest():
     x = torch.rand(500, 1, 2, 2)
-    same, mirrored = ((_augment.flip(x) == other).flatten(1).all(1).float().mean() for other in (x, x.flip(3)))
-    assert (same.item(), mirrored.item()) == pytest.approx((0.5, 0.5), abs=0.08)
+    drawn = _augment.flip(x)
+    is_same = (drawn == x).flatten(1).all(1)
+    is_mirrored = (drawn == x.flip(3)).flatten(1).all(1)
+    assert torch.equal(is_same, ~is_mirrored)
+    assert is_mirrored.float().mean().item() == pytest.approx(0.5, abs=0.08)
 
 
 def test_all_that_the_discriminator_sees_is_augmented_but_only_the_real_is_flipped():
-    seen, ramp = [], torch.arange(4.0).expand(50, 1, 4, 4)
-    objective = Objective(
-        lambda z: z, lambda x: seen.append(x) or x.sum((1, 2, 3)), "relativistic", ["flip", lambda x: 2 * x], r1=0, r2=0
-    )
+    seen = []
+
+    def discriminator(x):
+        seen.append(x)
+        return x.sum((1, 2, 3))
+
+    ramp = torch.arange(4.0).expand(50, 1, 4, 4)
+    z = ramp.clone().requires_grad_()
+    objective = Objective(lambda z: z, discriminator, "relativistic", ["flip", lambda x: 2 * x], r1=0, r2=0)
     objective.discriminator_loss(ramp, ramp, None)
-    objective.generator_loss(ramp, z := ramp.clone().requires_grad_(), None).backward()
-    assert [set(x[:, 0, 0, 0].tolist()) for x in seen] == [{0, 6}, {0}, {0}, {0, 6}]
+    objective.generator_loss(ramp, z, None).backward()
+
+    # The passes are real, fake, fake and real. A doubled ramp starts at 0, or at 6 if it is flipped.
+    first_pixels = [set(x[:, 0, 0, 0].tolist()) for x in seen]
+    assert first_pixels == [{0, 6}, {0}, {0}, {0, 6}]
     assert all(x.max() == 6 for x in seen)
     assert z.grad.any()
 

@@ -34,7 +34,7 @@ class History(pl.Callback):
 def test_the_averages_go_on_in_a_second_fit_and_a_schedule_starts_again(again, tmp_path):
     options = {"optimizer": adam, "schedule": "linear", "lookahead": partial(LookaheadMinmax, k=2)}
     module = Denoiser(*smooth_pair(), **options)
-    ema = slow = module.generator[0].weight.detach().clone()
+    start = module.generator[0].weight.detach().clone()
     averaging = Averaging(0.5)
     history = History()
     trainer(max_steps=3, callbacks=[averaging, history]).fit(module, noisy_loader())
@@ -45,11 +45,15 @@ def test_the_averages_go_on_in_a_second_fit_and_a_schedule_starts_again(again, t
         module.trainer.save_checkpoint(tmp_path / "a.ckpt", weights_only=True)
         G, D = smooth_pair()
         module = Denoiser.load_from_checkpoint(tmp_path / "a.ckpt", generator=G, discriminator=D, **options)
-    callbacks = {"new callback": [Averaging(0.5)], "no callback": [], "loaded": []}.get(again, [averaging])
+    if again == "new callback":
+        averaging = Averaging(0.5)
+    callbacks = [] if again in ("no callback", "loaded") else [averaging]
     with warnings.catch_warnings():
         warnings.filterwarnings("error", ".*(averages|schedule)")
         trainer(max_steps=4, callbacks=[*callbacks, history]).fit(module, noisy_loader())
 
+    ema = start
+    slow = start
     for index, weight in enumerate(history.weights):
         ema = (ema + weight) / 2
         if index in (1, 4, 6):  # each fit has a new lookahead
@@ -62,16 +66,18 @@ def test_the_averages_go_on_in_a_second_fit_and_a_schedule_starts_again(again, t
 
 
 def test_callbacks_that_are_used_again_give_a_new_generator_its_own_averages_and_scores():
-    callbacks = [Averaging(), scoring(every=2)]
-    gans = [GAN(*pair(), 3, adam, seed=0) for _ in range(2)]
-    trainer(max_steps=3, callbacks=callbacks).fit(gans[0], loader())
-    first = copy.deepcopy(gans[0].weights())
-    scores = list(callbacks[1].scores)
+    scorer = scoring(every=2)
+    callbacks = [Averaging(), scorer]
+    first = GAN(*pair(), 3, adam, seed=0)
+    second = GAN(*pair(), 3, adam, seed=0)
+    trainer(max_steps=3, callbacks=callbacks).fit(first, loader())
+    weights = copy.deepcopy(first.weights())
+    scores = list(scorer.scores)
     with pytest.warns(UserWarning, match="scores were those of another run"):
-        trainer(max_steps=3, callbacks=callbacks).fit(gans[1], loader())
-    assert_close(gans[1].weights(), first, atol=0, rtol=0)
-    assert_close(gans[0].weights(), first, atol=0, rtol=0)
-    assert callbacks[1].scores == scores
+        trainer(max_steps=3, callbacks=callbacks).fit(second, loader())
+    assert_close(second.weights(), weights, atol=0, rtol=0)
+    assert_close(first.weights(), weights, atol=0, rtol=0)
+    assert scorer.scores == scores
 
 
 def test_a_replaced_generator_trains_and_its_averages_start_again():

@@ -14,10 +14,10 @@ from torch.testing import assert_close
 
 from fogda_torch.gan import GAN, Averaging
 from fogda_torch.metrics import Scoring
+from tests.gan.fitting import adam
 from tests.gan.players import Denoiser, loader, noisy_loader, pair, points, smooth_pair, trainer
 
 pytestmark = pytest.mark.filterwarnings("ignore")
-adam = partial(torch.optim.Adam, lr=0.01)
 
 
 @contextmanager
@@ -31,7 +31,8 @@ class Drift(pl.Callback):
     """Takes the last weights far from their mean."""
 
     def on_train_batch_start(self, _, module, *__):
-        next(layer for layer in module.generator.modules() if isinstance(layer, nn.Linear)).bias.data += 1
+        linear_layers = [layer for layer in module.generator.modules() if isinstance(layer, nn.Linear)]
+        linear_layers[0].bias.data += 1
 
 
 def drifted(module, data):

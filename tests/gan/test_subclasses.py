@@ -15,23 +15,28 @@ pytestmark = pytest.mark.filterwarnings("ignore")
 
 
 def test_a_subclass_may_replace_the_usual_hooks_without_calling_ours():
-    hooks = ("setup", "on_train_start", "on_train_batch_start", "on_train_batch_end", "on_train_end")
-    careless = type("Careless", (GAN,), {hook: lambda self, *_, **__: None for hook in hooks})
-    found = []
-    for kind in (GAN, careless):
+    def fit(kind):
         logger = Recorder()
         gan = kind(*pair(), 3, adam, d_steps=2, schedule="linear", seed=0)
         trainer(max_steps=4, callbacks=[Averaging()], logger=logger, log_every_n_steps=2).fit(gan, loader())
-        found.append((gan.weights(), logger.rows["loss/generator"]))
-    assert_close(*found, atol=0, rtol=0)
+        return gan.weights(), logger.rows["loss/generator"]
+
+    hooks = ("setup", "on_train_start", "on_train_batch_start", "on_train_batch_end", "on_train_end")
+    careless = type("Careless", (GAN,), dict.fromkeys(hooks, lambda self, *_, **__: None))
+    expected_weights, expected_losses = fit(GAN)
+    weights, losses = fit(careless)
+    assert_close(weights, expected_weights, atol=0, rtol=0)
+    assert losses == expected_losses
 
 
 def test_a_checkpoint_hook_that_drops_ours_is_named():
-    with pytest.warns(UserWarning, match=r"must call super\(\)\.on_save_checkpoint"):
+    with pytest.warns(UserWarning, match=r"must call super\(\)\.on_save_checkpoint") as caught:
 
         class Forgetful(GAN):
             def on_save_checkpoint(self, checkpoint):
                 checkpoint["mine"] = 1
+
+    assert caught[0].filename == __file__
 
     with warnings.catch_warnings():
         warnings.simplefilter("error")

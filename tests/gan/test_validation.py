@@ -46,15 +46,20 @@ def test_a_gans_losses_can_be_validated():
         def validation_step(self, batch):
             self.log("held_out", self.discriminator_loss(batch) + self.generator_loss(batch))
 
-    gans = [kind(*pair(), 3, adam, "wgan_gp", seed=0) for kind in (Checked, GAN)]
-    trainer(max_epochs=2).fit(gans[0], loader(), loader())
-    trainer(max_epochs=2).fit(gans[1], loader())
-    assert gans[0].trainer.callback_metrics["held_out"].isfinite()
-    assert_close(gans[0].state_dict(), gans[1].state_dict(), atol=0, rtol=0)
+    checked = Checked(*pair(), 3, adam, "wgan_gp", seed=0)
+    unchecked = GAN(*pair(), 3, adam, "wgan_gp", seed=0)
+    trainer(max_epochs=2).fit(checked, loader(), loader())
+    trainer(max_epochs=2).fit(unchecked, loader())
+    assert checked.trainer.callback_metrics["held_out"].isfinite()
+    assert_close(checked.state_dict(), unchecked.state_dict(), atol=0, rtol=0)
 
 
 def test_validating_an_earlier_checkpoint_keeps_the_scores_and_offers_no_z_of_a_later_optimizer(tmp_path):
-    gan = type("Checked", (GAN,), {"validation_step": lambda self, batch: None})(*pair(), 3)
+    class Checked(GAN):
+        def validation_step(self, batch):
+            pass
+
+    gan = Checked(*pair(), 3)
     scores = scoring(every=2)
     saver = pl.callbacks.ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=2, save_top_k=-1)
     stock = trainer(max_steps=4, callbacks=[scores, saver], enable_checkpointing=True)

@@ -22,13 +22,16 @@ FOGDAS = {
     "rmsprop": lambda p: FOGDAVI(optim.RMSprop(p, lr=0.01), **SHORT),
     "optimistic": lambda p: OptimisticAdam(p, lr=0.01),
 }
+# Those that move the parameters by their gradients, which lookahead does not.
 MOVERS = {**FOGDAS, "extra": lambda p: ExtraAdam(p, lr=0.01, weight_decay=0.1)}
 OPTIMIZERS = {
     **MOVERS,
     "lookahead": lambda p: LookaheadMinmax(p, k=3),
     "nested": lambda p: LookaheadMinmax(p, k=2, outer_k=6, capturable=True),
 }
-both, movers, fogda = (pytest.mark.parametrize("make", t.values(), ids=t) for t in (OPTIMIZERS, MOVERS, FOGDAS))
+each_optimizer = pytest.mark.parametrize("make", OPTIMIZERS.values(), ids=OPTIMIZERS)
+each_mover = pytest.mark.parametrize("make", MOVERS.values(), ids=MOVERS)
+each_fogda = pytest.mark.parametrize("make", FOGDAS.values(), ids=FOGDAS)
 
 
 def network(dtype=torch.float32):
@@ -43,6 +46,7 @@ def loss_of(model):
 
 
 def run(model, optimizer, steps, step=None):
+    """Train the model, and return it. For lookahead, plain descent stands in for the players' optimizers."""
     for _ in range(steps):
         optimizer.zero_grad()
         loss_of(model).backward()
@@ -55,16 +59,36 @@ def run(model, optimizer, steps, step=None):
 
 
 def trained(make, steps, dtype=torch.float32):
+    """A new network and its optimizer, after this many steps."""
     model = network(dtype)
     optimizer = make(model.parameters())
     return run(model, optimizer, steps), optimizer
+
+
+def model_after(make, steps, dtype=torch.float32):
+    model, _ = trained(make, steps, dtype)
+    return model
+
+
+def state_after(make, steps):
+    _, optimizer = trained(make, steps)
+    return optimizer.state_dict()
 
 
 def assert_same(model, other):
     assert_close(model.state_dict(), other.state_dict(), atol=0, rtol=0)
 
 
+def state_values(optimizer):
+    """The entries of all parameters' states, in one list."""
+    values = []
+    for state in optimizer.state.values():
+        values.extend(state.values())
+    return values
+
+
 def through_a_file(state):
+    """What comes back when the state is saved and loaded."""
     buffer = io.BytesIO()
     torch.save(state, buffer)
     return torch.load(io.BytesIO(buffer.getvalue()), weights_only=True)

@@ -8,7 +8,12 @@ from torch import optim
 
 from fogda_torch import FOGDAVI, ExtraAdam, LookaheadMinmax
 from fogda_torch.constraints import Box, Simplex
-from tests.optim.table import assert_same, loss_of, network, run
+from tests.optim.table import (
+    assert_same,
+    loss_of,
+    network,
+    run,
+)
 
 pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.usefixtures("_on_device")]
 
@@ -19,10 +24,12 @@ def test_total_steps_keeps_the_papers_proportion(total, n):
 
 
 def test_groups_have_their_own_settings():
-    settings = [{"lr": 0.1, "alpha": 3, "n": 1, "maximize": True}, {"lr": 0.01, "n": 2, "constraint": Simplex()}]
-    together, apart = network(), network()
-    joint = FOGDAVI([{"params": together[i].parameters(), **own} for i, own in zip((0, 2), settings)])
-    separate = [FOGDAVI(apart[i].parameters(), **own) for i, own in zip((0, 2), settings)]
+    first = {"lr": 0.1, "alpha": 3, "n": 1, "maximize": True}
+    last = {"lr": 0.01, "n": 2, "constraint": Simplex()}
+    together = network()
+    joint = FOGDAVI([{"params": together[0].parameters(), **first}, {"params": together[2].parameters(), **last}])
+    apart = network()
+    separate = [FOGDAVI(apart[0].parameters(), **first), FOGDAVI(apart[2].parameters(), **last)]
     for _ in range(5):
         run(together, joint, 1)
         apart.zero_grad()
@@ -34,7 +41,16 @@ def test_groups_have_their_own_settings():
 
 def test_rmsprop_keeps_its_own_alpha():
     group = FOGDAVI(optim.RMSprop(network().parameters(), alpha=0.9), alpha=7).param_groups[0]
-    assert (group["alpha"], group["fogda_alpha"]) == (0.9, 7)
+    assert group["alpha"] == 0.9
+    assert group["fogda_alpha"] == 7
+
+
+def test_an_optimizer_is_not_wrapped_twice():
+    base = optim.SGD(network().parameters())
+    first_wrapper = FOGDAVI(base)
+    with pytest.raises(ValueError, match="already"):
+        FOGDAVI(base)
+    assert first_wrapper.param_groups is base.param_groups
 
 
 @pytest.mark.parametrize(
@@ -56,7 +72,6 @@ def test_rmsprop_keeps_its_own_alpha():
         (lambda p: FOGDAVI(p, differentiable=True), "outside autograd"),
         (lambda p: FOGDAVI(p, n=3, total_steps=100), "one of the two"),
         (lambda p: FOGDAVI(p, total_steps=0), "total_steps must"),
-        (lambda p: (FOGDAVI(base := optim.SGD(p)), FOGDAVI(base)), "already"),
         (lambda p: FOGDAVI(p).load_state_dict(optim.RMSprop(p).state_dict()), "another kind"),
         (lambda p: ExtraAdam([{"params": p, "constraint": Box()}]), "ignore the constraint"),
         (lambda p: LookaheadMinmax(p, k=2, outer_k=5), "multiple of k"),

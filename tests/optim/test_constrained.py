@@ -10,7 +10,9 @@ from torch.testing import assert_close
 from examples import recall_constraint
 from fogda_torch import FOGDAVI, ExtraAdam
 from fogda_torch.constraints import Box, L2Ball, NonNegative, Simplex
-from tests.optim.table import through_a_file
+from tests.optim.table import (
+    through_a_file,
+)
 
 CENTRE = torch.tensor([2.0, 0.5, -1.0])
 # Each set, and a loop's own way to project on it.

@@ -13,26 +13,48 @@ from torch.optim.optimizer import register_optimizer_step_post_hook
 from torch.testing import assert_close
 
 from fogda_torch import FOGDAVI, LookaheadMinmax
-from tests.optim.table import FOGDAS, assert_same, both, fogda, loss_of, movers, network, run, trained
+from tests.optim.table import (
+    FOGDAS,
+    assert_same,
+    each_fogda,
+    each_mover,
+    each_optimizer,
+    loss_of,
+    model_after,
+    network,
+    run,
+    state_values,
+    trained,
+)
 
 pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.usefixtures("_on_device")]
 
 
-@both
+def wraps_another(optimizer):
+    return isinstance(optimizer, FOGDAVI) and optimizer._stepper.wraps
+
+
+@each_optimizer
 def test_a_hook_fires_once_a_step(make):
     model, optimizer = trained(make, 0)
     seen = []
     optimizer.register_step_pre_hook(lambda *_: seen.append("pre"))
     optimizer.register_step_post_hook(lambda *_: seen.append("post"))
-    with register_optimizer_step_post_hook(lambda stepped, *_: seen.extend(["global"] * (stepped is optimizer))):
+
+    def after_any_step(stepped, *_):
+        if stepped is optimizer:
+            seen.append("global")
+
+    with register_optimizer_step_post_hook(after_any_step):
         run(model, optimizer, 2)
     assert seen == ["pre", "post", "global"] * 2
 
 
-@both
+@each_optimizer
 def test_the_closure_runs_once_first_and_with_gradients(make):
     model, optimizer = trained(make, 2)
-    expected, losses = loss_of(model).item(), []
+    expected = loss_of(model).item()
+    losses = []
 
     def closure():
         losses.append(loss_of(model))
@@ -44,22 +66,24 @@ def test_the_closure_runs_once_first_and_with_gradients(make):
     assert [loss.item() for loss in losses] == [expected]
 
 
-@both
+@each_optimizer
 def test_storage_and_gradients_are_untouched(make):
     model, optimizer = trained(make, 2)
-    before = [(param.data_ptr(), param.grad.clone()) for param in model.parameters()]
+    addresses = [param.data_ptr() for param in model.parameters()]
+    grads = [param.grad.clone() for param in model.parameters()]
     optimizer.step()
-    assert_close([(param.data_ptr(), param.grad) for param in model.parameters()], before, atol=0, rtol=0)
+    assert [param.data_ptr() for param in model.parameters()] == addresses
+    assert_close([param.grad for param in model.parameters()], grads, atol=0, rtol=0)
 
 
-@both
+@each_optimizer
 def test_frozen_parameters_do_not_drift(make):
     model, optimizer = trained(make, 6)
     frozen = copy.deepcopy(model[0].requires_grad_(False))
     assert_same(run(model, optimizer, 7)[0], frozen)
 
 
-@both
+@each_optimizer
 def test_late_parameters_start_cleanly(make):
     model = network()
     optimizer = make(model[0].parameters())
@@ -73,18 +97,18 @@ def test_late_parameters_start_cleanly(make):
     assert_same(run(model, optimizer, 7), run(twin, make(twin[2].parameters()), 7))
 
 
-@fogda
+@each_fogda
 def test_schedulers_work_before_and_after_a_load(make):
     model, optimizer = trained(make, 0)
     scheduler = lr_scheduler.LambdaLR(optimizer, lambda epoch: [1, 0.5, 0][epoch])
     run(model, optimizer, 1)
     scheduler.step()
     optimizer.load_state_dict(optimizer.state_dict())
-    for expected_to_move in (True, False):
-        run(model, optimizer, 1)
-        assert optimizer.state[model[0].weight]["fogda_direction"].any() == expected_to_move
-        if expected_to_move:
-            scheduler.step()
+    run(model, optimizer, 1)
+    assert optimizer.state[model[0].weight]["fogda_direction"].any()
+    scheduler.step()
+    run(model, optimizer, 1)
+    assert not optimizer.state[model[0].weight]["fogda_direction"].any()
 
 
 @pytest.mark.parametrize(
@@ -96,8 +120,7 @@ def test_schedulers_work_before_and_after_a_load(make):
     ],
 )
 def test_stock_schedulers_set_what_they_set_for_adam(schedule):
-    seen = []
-    for make in (FOGDAVI, optim.Adam):
+    def reached(make):
         model = network()
         optimizer = make(model.parameters(), 0.01, (0.5, 0.9))
         scheduler = schedule(optimizer)
@@ -105,11 +128,12 @@ def test_stock_schedulers_set_what_they_set_for_adam(schedule):
             run(model, optimizer, 1)
             scheduler.step()
         group = optimizer.param_groups[0]
-        seen.append((group["lr"], group["betas"], optimizer.state[model[0].bias]["step"].item()))
-    assert seen[0] == seen[1]
+        return {"lr": group["lr"], "betas": group["betas"], "step": optimizer.state[model[0].bias]["step"].item()}
+
+    assert reached(FOGDAVI) == reached(optim.Adam)
 
 
-@movers
+@each_mover
 def test_grad_scaler_unscales_once_and_a_skipped_step_changes_nothing(make):
     model, optimizer = trained(make, 0)
     scaler = torch.amp.GradScaler(model[0].weight.device.type, init_scale=1024)
@@ -118,7 +142,7 @@ def test_grad_scaler_unscales_once_and_a_skipped_step_changes_nothing(make):
         scaler.scale(loss_of(model) * factor).backward()
         scaler.step(optimizer)
         scaler.update()
-    assert_same(model, trained(make, 4)[0])
+    assert_same(model, model_after(make, 4))
 
 
 @pytest.mark.parametrize("name", ["Adadelta", "Adafactor", "Adagrad", "Adamax", "ASGD", "NAdam", "RAdam", "Rprop"])
@@ -126,11 +150,11 @@ def test_any_stock_optimizer_can_be_wrapped(name):
     kind = getattr(optim, name)
     # With α = ∞ the first step is the wrapped optimizer's own.
     model, optimizer = trained(lambda p: FOGDAVI(kind(p), alpha=math.inf), 1)
-    assert_close(model.state_dict(), trained(kind, 1)[0].state_dict())
+    assert_close(model.state_dict(), model_after(kind, 1).state_dict())
     assert loss_of(run(model, optimizer, 10)) < loss_of(network())
 
 
-@both
+@each_optimizer
 def test_tools_can_read_groups_defaults_and_the_signature(make):
     _, optimizer = trained(make, 1)
     assert all("lr" in group and group["lr"] > 0 for group in optimizer.param_groups)
@@ -139,15 +163,16 @@ def test_tools_can_read_groups_defaults_and_the_signature(make):
     arguments = inspect.signature(type(optimizer)).parameters
     if not isinstance(optimizer, LookaheadMinmax):
         assert inspect.signature(optim.Adam).parameters.keys() <= arguments.keys()
-    if not getattr(getattr(optimizer, "_stepper", None), "wraps", False):
-        again = trained(lambda params: type(optimizer)(params, **copy.deepcopy(optimizer).defaults), 4)
-        assert_same(again[0], trained(make, 4)[0])
+    if not wraps_another(optimizer):
+        again = model_after(lambda params: type(optimizer)(params, **copy.deepcopy(optimizer).defaults), 4)
+        assert_same(again, model_after(make, 4))
 
 
-@both
+@each_optimizer
 @pytest.mark.parametrize("default", [torch.bfloat16, torch.float64])
 def test_nothing_depends_on_the_default_dtype_or_device(make, default):
-    model, expected = network(), trained(make, 4)[0]
+    model = network()
+    expected = model_after(make, 4)
     loss_of(model).backward()
     torch.set_default_dtype(default)
     try:
@@ -158,28 +183,35 @@ def test_nothing_depends_on_the_default_dtype_or_device(make, default):
     finally:
         torch.set_default_dtype(torch.float32)
     assert_same(model, expected)
-    if not isinstance(optimizer, FOGDAVI) or not optimizer._stepper.wraps:
-        assert {value.dtype for state in optimizer.state.values() for value in state.values()} == {torch.float32}
+    if not wraps_another(optimizer):
+        assert {value.dtype for value in state_values(optimizer)} == {torch.float32}
 
 
-@both
+@each_optimizer
 @pytest.mark.parametrize("how", ["load", "resize", "edit"])
 def test_state_of_another_shape_is_refused_before_anything_moves(make, how):
     model, optimizer = trained(make, 2)
     bias = model[2].bias
     if how == "edit":
         state = optimizer.state[bias]
-        state[next(key for key in state if state[key].ndim)].data = bias.new_zeros(1)
+        shaped = [value for value in state.values() if value.ndim > 0]
+        shaped[0].data = bias.new_zeros(1)
     else:
         bias.data = bias.new_zeros(50_000, 2)
         bias.grad = torch.ones_like(bias)
-    before, other = copy.deepcopy(model), make(model.parameters())
-    with pytest.raises(ValueError, match="but its parameter has shape"):
-        other.load_state_dict(optimizer.state_dict()) if how == "load" else optimizer.step()
+    before = copy.deepcopy(model)
+    other = make(model.parameters())
+    refusal = pytest.raises(ValueError, match="but its parameter has shape")
+    if how == "load":
+        with refusal:
+            other.load_state_dict(optimizer.state_dict())
+    else:
+        with refusal:
+            optimizer.step()
     assert_same(model, before)
 
 
-@both
+@each_optimizer
 @pytest.mark.parametrize(
     "change", [torch.Tensor.double, lambda x: x.t().contiguous().t(), lambda x: x.reshape(x.shape or 1)]
 )
@@ -187,43 +219,50 @@ def test_state_of_another_dtype_or_layout_is_made_to_fit(make, change):
     model, optimizer = trained(make, 2)
     for state in optimizer.state.values():
         state.update({key: change(value) for key, value in state.items()})
-    assert_close(run(model, optimizer, 3).state_dict(), trained(make, 5)[0].state_dict())
+    assert_close(run(model, optimizer, 3).state_dict(), model_after(make, 5).state_dict())
 
 
-@both
+@each_optimizer
 def test_parameters_that_are_slices_or_change_their_dtype(make):
     model = network()
     wide = torch.zeros(4, 6, device=model[0].weight.device)
     model[0].weight = nn.Parameter(wide[:, ::2].copy_(model[0].weight.detach()))
-    if not (optimizer := make(model.parameters())).defaults.get("fused") or not isinstance(optimizer, FOGDAVI):
-        assert_close(run(model, optimizer, 4).state_dict(), trained(make, 4)[0].state_dict())
+    optimizer = make(model.parameters())
+    if not optimizer.defaults.get("fused"):  # torch's own fused kernel would misread the parameter
+        assert_close(run(model, optimizer, 4).state_dict(), model_after(make, 4).state_dict())
         assert not wide[:, 1::2].any()
     model, optimizer = trained(make, 2)
-    assert_close(run(model.double(), optimizer, 2).float().state_dict(), trained(make, 4)[0].state_dict())
+    assert_close(run(model.double(), optimizer, 2).float().state_dict(), model_after(make, 4).state_dict())
 
 
-@both
+@each_optimizer
 def test_a_tensor_that_is_listed_twice_is_stepped_once_or_refused(make):
     warnings.filterwarnings("ignore", "optimizer contains a parameter group with duplicate")
+
+    def with_the_first_twice(params):
+        first, *others = params
+        return make([first, *others, first])
+
     try:
-        model = trained(lambda params: make([*(params := list(params)), params[0]]), 6)[0]
+        model = model_after(with_the_first_twice, 6)
     except ValueError as error:
         assert "listed twice" in str(error)  # noqa: PT017
     else:
-        assert_same(model, trained(make, 6)[0])
+        assert_same(model, model_after(make, 6))
 
 
-@movers
+@each_mover
 def test_a_rate_of_zero_moves_nothing(make):
     model, optimizer = trained(make, 6)
-    rate, frozen = copy.copy(optimizer.param_groups[0]["lr"]), copy.deepcopy(model)
+    rate = copy.copy(optimizer.param_groups[0]["lr"])
+    frozen = copy.deepcopy(model)
     optimizer.param_groups[0]["lr"] = 0 * rate
     assert_same(run(model, optimizer, 4), frozen)
     optimizer.param_groups[0]["lr"] = rate
     assert not torch.equal(run(model, optimizer, 2)[0].weight, frozen[0].weight)
 
 
-@both
+@each_optimizer
 def test_a_backward_pass_through_weights_that_have_moved_is_refused(make):
     model, optimizer = trained(make, 5)
     stale = loss_of(model)
@@ -233,7 +272,8 @@ def test_a_backward_pass_through_weights_that_have_moved_is_refused(make):
 
 
 def test_a_sparse_gradient_is_refused_before_anything_moves():
-    dense, table = nn.Parameter(torch.ones(2)), nn.Embedding(3, 2, sparse=True)
+    dense = nn.Parameter(torch.ones(2))
+    table = nn.Embedding(3, 2, sparse=True)
     (table(torch.tensor([1])) * dense).sum().backward()
     with pytest.raises(RuntimeError, match="sparse"):
         FOGDAVI([dense, table.weight]).step()

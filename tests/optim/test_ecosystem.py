@@ -12,7 +12,15 @@ from torch.testing import assert_close
 
 from fogda_torch import FOGDAVI
 from fogda_torch.constraints import Box
-from tests.optim.table import FOGDAS, assert_same, loss_of, network, run, trained
+from tests.optim.table import (
+    FOGDAS,
+    assert_same,
+    loss_of,
+    model_after,
+    network,
+    run,
+    trained,
+)
 from tests.processes import python, torchrun
 
 make = FOGDAS["default"]
@@ -24,7 +32,8 @@ def test_lightning(automatic):
     class Module(pl.LightningModule):
         def __init__(self):
             super().__init__()
-            self.model, self.automatic_optimization = network(), automatic
+            self.model = network()
+            self.automatic_optimization = automatic
 
         def configure_optimizers(self):
             return make(self.parameters())
@@ -38,12 +47,14 @@ def test_lightning(automatic):
             with self.optimizers().last_iterate():
                 return None
 
-    pl.Trainer(accelerator="cpu", max_epochs=1, barebones=True).fit(module := Module(), range(7))
-    assert_same(module.model, trained(make, 7)[0])
+    module = Module()
+    pl.Trainer(accelerator="cpu", max_epochs=1, barebones=True).fit(module, range(7))
+    assert_same(module.model, model_after(make, 7))
 
 
 def test_accelerate_with_accumulation_and_clipping():
-    accelerator, model = Accelerator(cpu=True, gradient_accumulation_steps=2), network()
+    accelerator = Accelerator(cpu=True, gradient_accumulation_steps=2)
+    model = network()
     model, optimizer = accelerator.prepare(model, make(model.parameters()))
     for _ in range(10):
         with accelerator.accumulate(model):
@@ -53,14 +64,18 @@ def test_accelerate_with_accumulation_and_clipping():
             optimizer.step()
             optimizer.zero_grad()
     plain, optimizer = trained(make, 0)
-    optimizer.register_step_pre_hook(lambda *_: nn.utils.clip_grad_norm_(plain.parameters(), 0.1) and None)
+
+    def clip(*_):
+        nn.utils.clip_grad_norm_(plain.parameters(), 0.1)
+
+    optimizer.register_step_pre_hook(clip)
     assert_close(model.state_dict(), run(plain, optimizer, 5).state_dict())
 
 
 def test_a_compiled_model():
     model, optimizer = trained(make, 0)
     model.forward = torch.compile(model.forward, backend="aot_eager")
-    assert_close(run(model, optimizer, 5).state_dict(), trained(make, 5)[0].state_dict())
+    assert_close(run(model, optimizer, 5).state_dict(), model_after(make, 5).state_dict())
 
 
 def test_autocast_with_a_grad_scaler():
@@ -73,7 +88,7 @@ def test_autocast_with_a_grad_scaler():
         scaler.scale(loss).backward()
         scaler.step(optimizer)
         scaler.update()
-    assert_close(model.state_dict(), trained(make, 5)[0].state_dict(), atol=2e-3, rtol=0)
+    assert_close(model.state_dict(), model_after(make, 5).state_dict(), atol=2e-3, rtol=0)
 
 
 @pytest.mark.parametrize("name", ["default", "simplex", "sgd"])
@@ -81,8 +96,8 @@ def test_autocast_with_a_grad_scaler():
 def test_half_precision_parameters_follow_float32(name, dtype):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        model = trained(FOGDAS[name], 6, dtype)[0]
-    assert_close(model.float().state_dict(), trained(FOGDAS[name], 6)[0].state_dict(), atol=0.03, rtol=0)
+        model = model_after(FOGDAS[name], 6, dtype)
+    assert_close(model.float().state_dict(), model_after(FOGDAS[name], 6).state_dict(), atol=0.03, rtol=0)
 
 
 def test_a_zero_gradient_in_float16_gives_no_nan():
@@ -125,10 +140,9 @@ def test_a_step_reads_no_value_on_the_host():
     # A meta tensor has no values, so reading one fails.
     param = torch.ones(3, 4, device="meta", requires_grad=True)
     param.grad = torch.ones_like(param)
-    for optimizer in (
-        *(FOGDAS[name]([param]) for name in ("default", "simplex", "sgd")),
-        FOGDAVI([param], constraint=Box(0, 1)),
-    ):
+    optimizers = [FOGDAS[name]([param]) for name in ("default", "simplex", "sgd")]
+    optimizers.append(FOGDAVI([param], constraint=Box(0, 1)))
+    for optimizer in optimizers:
         optimizer.step()
         optimizer.step()
         assert optimizer.state[param]["fogda_calls"] == 2

@@ -13,7 +13,16 @@ from torch.testing import assert_close
 
 from fogda_torch import FOGDAVI, ExtraAdam, LookaheadMinmax
 from fogda_torch.optim import _torch_private
-from tests.optim.table import OPTIMIZERS, SHORT, assert_same, loss_of, network, run, trained
+from tests.optim.table import (
+    OPTIMIZERS,
+    SHORT,
+    assert_same,
+    loss_of,
+    model_after,
+    network,
+    run,
+    trained,
+)
 
 
 class Failing:
@@ -67,11 +76,13 @@ def test_a_wrapped_optimizer_that_raises_leaves_weights_and_gradients_as_they_we
     adam = optim.Adam(model.parameters(), weight_decay=0.1)
     optimizer = FOGDAVI(adam)
     run(model, optimizer, 2)
-    before = [(param.detach().clone(), param.grad.clone()) for param in model.parameters()]
+    weights = [param.detach().clone() for param in model.parameters()]
+    grads = [param.grad.clone() for param in model.parameters()]
     adam.register_step_post_hook(lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         optimizer.step()
-    assert_close([(param, param.grad) for param in model.parameters()], before, atol=0, rtol=0)
+    assert_close(list(model.parameters()), weights, atol=0, rtol=0)
+    assert_close([param.grad for param in model.parameters()], grads, atol=0, rtol=0)
 
 
 @pytest.mark.parametrize(
@@ -165,7 +176,7 @@ def test_lookahead_under_lightnings_loss_scaling_says_what_to_do_and_that_works(
     with pytest.raises(RuntimeError, match=r"slow\.optimizer\.step\(\)"):
         fit(lambda slow: slow.step())
     model = fit(lambda slow: slow.optimizer.step())
-    assert_close(model.state_dict(), trained(OPTIMIZERS["lookahead"], 6)[0].state_dict(), atol=2e-3, rtol=0)
+    assert_close(model.state_dict(), model_after(OPTIMIZERS["lookahead"], 6).state_dict(), atol=2e-3, rtol=0)
 
 
 @pytest.mark.parametrize("event", ["state_dict_pre", "state_dict_post", "load_state_dict_pre", "load_state_dict_post"])

@@ -13,7 +13,16 @@ from fogda_torch import FOGDAVI, ExtraAdam, LookaheadMinmax, OptimisticAdam
 from fogda_torch.constraints import Box, Simplex
 from fogda_torch.optim import _adam, _compiled
 from scripts.benchmarks.bench_optimizer import peak_scratch
-from tests.optim.table import SHORT, assert_same, both, loss_of, network, run, trained
+from tests.optim.table import (
+    SHORT,
+    assert_same,
+    each_optimizer,
+    loss_of,
+    model_after,
+    network,
+    run,
+    trained,
+)
 
 pytestmark = pytest.mark.usefixtures("_on_device")
 
@@ -29,12 +38,25 @@ CAPTURABLE = {
 
 
 def recorded(step, device):
-    """A CUDA graph where there is a GPU. Elsewhere a trace, which also replays operations and no Python."""
+    """A function that replays the step, and how many steps the recording has taken.
+
+    It is a CUDA graph where there is a GPU. Elsewhere it is a trace, which also replays operations and no Python.
+    """
     if device.type == "cpu":
         return make_fx(lambda: step())(), 1
-    with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
+    graph = torch.cuda.CUDAGraph()
+    with torch.cuda.graph(graph):
         step()
     return graph.replay, 0
+
+
+def take_gradients_in_place(model, also_descend):
+    """A recorded step reads the tensors that it was recorded with."""
+    gradients = torch.autograd.grad(loss_of(model), model.parameters())
+    for param, gradient in zip(model.parameters(), gradients):
+        param.grad.copy_(gradient)
+        if also_descend:
+            param.data -= 0.1 * gradient
 
 
 @pytest.mark.parametrize("make", CAPTURABLE.values(), ids=CAPTURABLE)
@@ -45,26 +67,32 @@ def test_one_recorded_step_replays_while_k_grows_and_the_rate_changes(make, devi
     replay, taken = recorded(optimizer.step, device)
     for _ in range(taken):
         eager.step()
+    is_lookahead = isinstance(eager, LookaheadMinmax)
     for t in range(20):
-        rate.fill_(value := 2.0 ** -(4 + t % 5) * (t != 7))
-        if not isinstance(eager, LookaheadMinmax):
+        value = 0.0 if t == 7 else 2.0 ** -(4 + t % 5)
+        rate.fill_(value)
+        if not is_lookahead:
             eager.param_groups[0]["lr"] = value
-        for network_, step in ((model, replay), (twin, eager.step)):
-            for param, gradient in zip(
-                network_.parameters(), torch.autograd.grad(loss_of(network_), network_.parameters())
-            ):
-                param.grad.copy_(gradient)
-                param.data -= 0.1 * gradient * isinstance(eager, LookaheadMinmax)
-            with torch.no_grad():
-                step()
+        take_gradients_in_place(model, also_descend=is_lookahead)
+        take_gradients_in_place(twin, also_descend=is_lookahead)
+        with torch.no_grad():
+            replay()
+            eager.step()
         assert_close(model.state_dict(), twin.state_dict(), atol=1e-9, rtol=0)
 
 
-@both
+@each_optimizer
 def test_a_compiled_step_follows_the_eager_one_with_few_graphs(make):
     torch.compiler.reset()
-    graphs, (model, optimizer), (twin, eager) = [], trained(make, 0, torch.float64), trained(make, 0, torch.float64)
-    step = torch.compile(optimizer.step, backend=lambda graph, _: graphs.append(graph) or graph.forward)
+    model, optimizer = trained(make, 0, torch.float64)
+    twin, eager = trained(make, 0, torch.float64)
+    graphs = []
+
+    def counting_backend(graph, _):
+        graphs.append(graph)
+        return graph.forward
+
+    step = torch.compile(optimizer.step, backend=counting_backend)
     for t in range(40):
         for stepped in (optimizer, eager):
             stepped.param_groups[0]["lr"] = 0.01 / (1 + t % 3)
@@ -76,16 +104,24 @@ def test_a_compiled_step_follows_the_eager_one_with_few_graphs(make):
 @pytest.mark.parametrize("capturable", [False, True])
 def test_gradients_that_come_and_go_cause_few_compilations(monkeypatch, capturable, device):
     built = []
-    monkeypatch.setattr(torch, "compile", lambda function, **_: built.append(function) or function)
+
+    def counting_compile(function, **_):
+        built.append(function)
+        return function
+
+    monkeypatch.setattr(torch, "compile", counting_compile)
     _compiled._kernel.cache_clear()
     ours = [torch.zeros(size, dtype=torch.float64, device=device, requires_grad=True) for size in range(2, 9)]
+    plain = copy.deepcopy(ours)
     optimizers = (
         FOGDAVI(ours, compile=True, capturable=capturable, **SHORT),
-        FOGDAVI(plain := copy.deepcopy(ours), **SHORT),
+        FOGDAVI(plain, **SHORT),
     )
     for _ in range(40):
         for param, twin in zip(ours, plain):
-            param.grad = twin.grad = None if torch.rand(()) < 0.1 else torch.randn_like(param)
+            is_missing = torch.rand(()) < 0.1
+            param.grad = None if is_missing else torch.randn_like(param)
+            twin.grad = param.grad
         for optimizer in optimizers:
             optimizer.step()
     _compiled._kernel.cache_clear()
@@ -139,14 +175,14 @@ def test_a_step_needs_less_than_half_a_copy_of_scratch_memory():
     assert peak_scratch(optimizer.step) < size / 2
 
 
-@both
+@each_optimizer
 def test_a_capture_that_would_freeze_the_counters_is_refused(make, monkeypatch):
     model, optimizer = trained(make, 2)
     before = copy.deepcopy(model)
     monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
     monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
     if optimizer.param_groups[0].get("capturable"):
-        assert_same(run(model, optimizer, 1), trained(make, 3)[0])
+        assert_same(run(model, optimizer, 1), model_after(make, 3))
     else:
         with pytest.raises(RuntimeError, match="capturable=True"):
             optimizer.step()
@@ -181,13 +217,15 @@ def test_a_compiled_step_leaves_the_eager_state(options, dtype):
 def test_an_edited_counter_is_noticed(compile, monkeypatch):
     monkeypatch.setattr(_compiled, "_kernel", lambda function, _: function)
     model, optimizer = trained(lambda p: FOGDAVI(p, lr=0.01, n=1, compile=compile), 3)
-    assert (
-        len({v.untyped_storage().data_ptr() for s in optimizer.state_dict()["state"].values() for v in s.values()})
-        == 24
-    )
+    addresses = set()
+    for state in optimizer.state_dict()["state"].values():
+        addresses.update(value.untyped_storage().data_ptr() for value in state.values())
+    assert len(addresses) == 4 * 6  # no two of the parameters' entries share their memory
+
     twin = network()
     for state in optimizer.state.values():
         state["fogda_calls"].fill_(500)
     twin.load_state_dict(model.state_dict())
-    (fresh := FOGDAVI(twin.parameters(), compile=compile)).load_state_dict(optimizer.state_dict())
+    fresh = FOGDAVI(twin.parameters(), compile=compile)
+    fresh.load_state_dict(optimizer.state_dict())
     assert_close(run(model, optimizer, 2).state_dict(), run(twin, fresh, 2).state_dict(), atol=0, rtol=0)

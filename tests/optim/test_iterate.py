@@ -11,12 +11,22 @@ from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict, se
 from torch.testing import assert_close
 
 from fogda_torch import FOGDAVI
-from tests.optim.table import FOGDAS, assert_same, fogda, loss_of, network, run, through_a_file, trained
+from tests.optim.table import (
+    FOGDAS,
+    assert_same,
+    each_fogda,
+    loss_of,
+    model_after,
+    network,
+    run,
+    through_a_file,
+    trained,
+)
 
 pytestmark = pytest.mark.usefixtures("_on_device")
 
 
-@fogda
+@each_fogda
 def test_eval_shows_z_and_train_brings_w_back_exactly(make):
     model, optimizer = trained(make, 4)
     with optimizer.last_iterate():
@@ -30,10 +40,10 @@ def test_eval_shows_z_and_train_brings_w_back_exactly(make):
     for _ in range(2):
         optimizer.train()
     assert not torch.equal(model[0].weight, z[0].weight)
-    assert_same(run(model, optimizer, 4), trained(make, 8)[0])
+    assert_same(run(model, optimizer, 4), model_after(make, 8))
 
 
-@fogda
+@each_fogda
 @pytest.mark.parametrize("model_first", [True, False])
 def test_a_run_that_was_saved_at_z_resumes_exactly(make, model_first):
     model, optimizer = trained(make, 4)
@@ -48,34 +58,39 @@ def test_a_run_that_was_saved_at_z_resumes_exactly(make, model_first):
         with pytest.raises(RuntimeError, match=r"call optimizer\.train\(\)"):
             run(model, optimizer, 1)
         optimizer.train()
-    assert_same(run(model, optimizer, 4), trained(make, 8)[0])
+    assert_same(run(model, optimizer, 4), model_after(make, 8))
 
 
-@fogda
+@each_fogda
 def test_a_checkpoint_that_is_loaded_after_eval_stays(make):
-    saved, (model, optimizer) = trained(make, 2), trained(make, 5)
+    earlier_model, earlier_optimizer = trained(make, 2)
+    model, optimizer = trained(make, 5)
     optimizer.eval()
-    model.load_state_dict(saved[0].state_dict())
-    optimizer.load_state_dict(saved[1].state_dict())
+    model.load_state_dict(earlier_model.state_dict())
+    optimizer.load_state_dict(earlier_optimizer.state_dict())
     optimizer.train()
-    assert_same(run(model, optimizer, 4), trained(make, 6)[0])
+    assert_same(run(model, optimizer, 4), model_after(make, 6))
 
 
 def test_a_distributed_checkpoint_that_drops_w_resumes_up_to_rounding():
-    model, optimizer = trained(make := FOGDAS["default"], 4)
+    make = FOGDAS["default"]
+    model, optimizer = trained(make, 4)
     optimizer.eval()
-    state, twin = get_optimizer_state_dict(model, optimizer), copy.deepcopy(model)
+    state = get_optimizer_state_dict(model, optimizer)
+    twin = copy.deepcopy(model)
     for entries in state["state"].values():
         del entries["fogda_w"]
     twin.zero_grad()
-    set_optimizer_state_dict(twin, fresh := make(twin.parameters()), state)
-    assert_close(run(twin, fresh, 4).state_dict(), trained(make, 8)[0].state_dict())
+    fresh = make(twin.parameters())
+    set_optimizer_state_dict(twin, fresh, state)
+    assert_close(run(twin, fresh, 4).state_dict(), model_after(make, 8).state_dict())
 
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("framework", ["fabric", "accelerate"])
 def test_z_is_reached_and_guarded_through_a_wrapper(framework, device):
-    (model, inner), (z, reference) = trained(FOGDAS["default"], 4), trained(FOGDAS["default"], 4)
+    model, inner = trained(FOGDAS["default"], 4)
+    z, reference = trained(FOGDAS["default"], 4)
     if framework == "fabric":
         outer = Fabric(accelerator=device.type, devices=1).setup_optimizers(inner)
     else:
@@ -116,14 +131,13 @@ def test_lightning_validates_at_z_saves_there_and_resumes(tmp_path, device):
     def fit(epochs, **options):
         saver = pl.callbacks.ModelCheckpoint(tmp_path, "{epoch}", save_on_train_epoch_end=False)
         settings = {"accelerator": device.type, "devices": 1, "logger": False, "enable_progress_bar": False}
-        pl.Trainer(max_epochs=epochs, callbacks=[saver], **settings).fit(
-            module := Module(), range(3), range(1), **options
-        )
+        module = Module()
+        pl.Trainer(max_epochs=epochs, callbacks=[saver], **settings).fit(module, range(3), range(1), **options)
         return module.model.to(device)
 
     fit(1)
     assert "fogda_w" in torch.load(tmp_path / "epoch=0.ckpt", weights_only=True)["optimizer_states"][0]["state"][0]
-    assert_same(fit(2, ckpt_path=tmp_path / "epoch=0.ckpt"), trained(FOGDAS["default"], 6)[0])
+    assert_same(fit(2, ckpt_path=tmp_path / "epoch=0.ckpt"), model_after(FOGDAS["default"], 6))
 
 
 def tied_through_data():
@@ -136,7 +150,8 @@ def test_weights_that_share_their_memory_show_z_and_get_w_back():
     """Over SGD the method is linear, so two tied weights move as one does that has the sum of their gradients."""
     model = tied_through_data()
     one = model[0].weight.detach().clone().requires_grad_()
-    tied, single = (FOGDAVI(torch.optim.SGD(params, 0.1), n=1) for params in (model.parameters(), [one]))
+    tied = FOGDAVI(torch.optim.SGD(model.parameters(), 0.1), n=1)
+    single = FOGDAVI(torch.optim.SGD([one], 0.1), n=1)
     for _ in range(4):
         tied.zero_grad()
         loss_of(model).backward()
@@ -182,7 +197,7 @@ def test_weights_that_share_their_memory_are_refused_where_a_step_would_be_wrong
         use(tied_through_data().parameters())
 
 
-@fogda
+@each_fogda
 def test_w_comes_back_whatever_happens_to_the_state(make):
     model, optimizer = trained(make, 4)
     w = copy.deepcopy(model)

@@ -8,10 +8,16 @@ from torch.testing import assert_close
 
 from tests.optim.stored import cases
 
-each_case = pytest.mark.parametrize(
-    ("version", "name"), [(version, name) for version, names in cases.NAMES.items() for name in names]
-)
 pytestmark = pytest.mark.usefixtures("_without_the_compiler")
+
+
+def all_cases():
+    for version, names in cases.NAMES.items():
+        for name in names:
+            yield version, name
+
+
+each_case = pytest.mark.parametrize(("version", "name"), list(all_cases()))
 
 
 def stored(version, name):

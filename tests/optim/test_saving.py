@@ -13,12 +13,23 @@ from torch.testing import assert_close
 
 from fogda_torch import FOGDAVI, ExtraAdam, OptimisticAdam
 from fogda_torch.constraints import Box, Simplex
-from tests.optim.table import FOGDAS, assert_same, both, network, run, through_a_file, trained
+from tests.optim.table import (
+    FOGDAS,
+    assert_same,
+    each_optimizer,
+    model_after,
+    network,
+    run,
+    state_after,
+    state_values,
+    through_a_file,
+    trained,
+)
 
 pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.usefixtures("_on_device")]
 
 
-@both
+@each_optimizer
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 def test_a_resumed_run_is_bit_identical(make, dtype):
     model, optimizer = trained(make, 2, dtype)
@@ -28,21 +39,23 @@ def test_a_resumed_run_is_bit_identical(make, dtype):
     assert_same(run(resumed, fresh, 9), run(model, optimizer, 9))
 
 
-@both
+@each_optimizer
 def test_loaded_state_is_independent_and_counts_exactly(make):
-    source = trained(make, 4)[1].state_dict()
+    source = state_after(make, 4)
     before = copy.deepcopy(source)
     model, optimizer = trained(make, 0)
     optimizer.load_state_dict(source)
     run(model, optimizer, 3)
     assert_close(source["state"], before["state"], atol=0, rtol=0)
     assert source["param_groups"] == before["param_groups"]
-    counts = [value for state in optimizer.state.values() for key, value in state.items() if key.endswith("_calls")]
-    assert [count.item() for count in counts] == [7] * (0 if isinstance(optimizer, ExtraAdam) else 4)
-    assert all(torch.is_tensor(value) for state in optimizer.state.values() for value in state.values())
+    expected_counts = [] if isinstance(optimizer, ExtraAdam) else [7]
+    for param in model.parameters():
+        counts = [value.item() for key, value in optimizer.state[param].items() if key.endswith("_calls")]
+        assert counts == expected_counts
+    assert all(torch.is_tensor(value) for value in state_values(optimizer))
 
 
-@both
+@each_optimizer
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda pair: pickle.loads(pickle.dumps(pair))])
 def test_copies_carry_on_alike(make, clone):
     model, optimizer = trained(make, 2)
@@ -50,43 +63,50 @@ def test_copies_carry_on_alike(make, clone):
     assert_same(run(twin, twins_optimizer, 5), run(model, optimizer, 5))
 
 
-@both
+@each_optimizer
 def test_a_checkpointers_dummy_step_changes_nothing(make):
     model, optimizer = trained(make, 0)
     assert len(get_optimizer_state_dict(model, optimizer)["state"]) == 4
-    assert_same(run(model, optimizer, 8), trained(make, 8)[0])
+    assert_same(run(model, optimizer, 8), model_after(make, 8))
 
     resumed = copy.deepcopy(model)
     resumed.zero_grad()
     fresh = make(resumed.parameters())
     set_optimizer_state_dict(resumed, fresh, get_optimizer_state_dict(model, optimizer))
-    assert_same(run(resumed, fresh, 4), trained(make, 12)[0])
+    assert_same(run(resumed, fresh, 4), model_after(make, 12))
 
 
-@both
+@each_optimizer
 def test_state_from_a_later_format_or_other_shapes_is_refused(make):
-    state = trained(make, 1)[1].state_dict()
+    state = state_after(make, 1)
     with pytest.raises(ValueError, match="same order"):
         make(list(network().parameters())[::-1]).load_state_dict(state)
     assert state["param_groups"][0]["fogda_format"] == 2
     state["param_groups"][0]["fogda_format"] = 3
     with pytest.raises(ValueError, match="upgrade"):
-        trained(make, 0)[1].load_state_dict(state)
+        make(network().parameters()).load_state_dict(state)
 
 
-@both
+@each_optimizer
 def test_hooks_on_saving_and_loading_run_once_and_before_the_checks(make):
-    model, seen = network(), []
-    run(model, small := make(model[0].parameters()), 2)
+    def add_the_other_layer(_, saved):
+        (group,) = saved["param_groups"]
+        return saved | {"param_groups": [group | {"params": [0, 1, 2, 3]}]}
+
+    seen = []
+    model = network()
+    small = make(model[0].parameters())
+    run(model, small, 2)
     small.register_state_dict_pre_hook(lambda _: seen.append("pre"))
     small.register_state_dict_post_hook(lambda _, saved: saved | {"note": 1})
     grown = make(model.parameters())
-    grown.register_load_state_dict_pre_hook(
-        lambda _, s: s | {"param_groups": [s["param_groups"][0] | {"params": [0, 1, 2, 3]}]}
-    )
-    grown.register_load_state_dict_post_hook(lambda loaded: seen.append(loaded))
-    grown.load_state_dict(saved := small.state_dict())
-    assert (seen, saved["note"]) == (["pre", grown], 1)
+    grown.register_load_state_dict_pre_hook(add_the_other_layer)
+    grown.register_load_state_dict_post_hook(seen.append)
+
+    saved = small.state_dict()
+    grown.load_state_dict(saved)
+    assert seen == ["pre", grown]
+    assert saved["note"] == 1
     assert_close(grown.state[model[0].bias], small.state[model[0].bias], check_device=False)
     assert run(model, grown, 2)[2].weight.isfinite().all()
 
@@ -102,12 +122,19 @@ def test_state_moves_whole_between_adam_and_fogda(order, dtype):
 
     model, optimizer = trained(lambda params: wrapped(optim.Adam(params)), 259, dtype)
     twin = copy.deepcopy(model)
-    adam, saved = optim.Adam(twin.parameters()), through_a_file(optimizer.state_dict())
-    moved = wrapped(adam) if order == "wrap, load" else None
-    adam.load_state_dict(saved)
-    if order == "through adam":
-        (moved := wrapped(optim.Adam(twin.parameters()))).load_state_dict(adam.state_dict())
-    assert_same(run(twin, moved := moved or wrapped(adam), 3), run(model, optimizer, 3))
+    adam = optim.Adam(twin.parameters())
+    saved = through_a_file(optimizer.state_dict())
+    if order == "load, wrap":
+        adam.load_state_dict(saved)
+        moved = wrapped(adam)
+    elif order == "wrap, load":
+        moved = wrapped(adam)
+        adam.load_state_dict(saved)
+    else:
+        adam.load_state_dict(saved)
+        moved = wrapped(optim.Adam(twin.parameters()))
+        moved.load_state_dict(adam.state_dict())
+    assert_same(run(twin, moved, 3), run(model, optimizer, 3))
     assert moved.k == optimizer.k
 
 
@@ -117,7 +144,8 @@ def test_adams_distributed_checkpoint_keeps_its_moments(make, tmp_path):
     model, adam = trained(optim.Adam, 10)
     model.zero_grad()
     dcp.save(get_optimizer_state_dict(model, adam), checkpoint_id=tmp_path)
-    saved = get_optimizer_state_dict(model, optimizer := make(model.parameters()))
+    optimizer = make(model.parameters())
+    saved = get_optimizer_state_dict(model, optimizer)
     dcp.load(saved, checkpoint_id=tmp_path, planner=dcp.DefaultLoadPlanner(allow_partial_load=True))
     set_optimizer_state_dict(model, optimizer, saved)
     reference = copy.deepcopy((model, adam))
@@ -153,14 +181,16 @@ def test_adams_own_state_loads_and_a_lost_constraint_is_named():
     optimizer.load_state_dict(adam.state_dict())
     run(model, optimizer, 2)
     state = optimizer.state[model[0].bias]
-    assert (state["step"], state["fogda_calls"], optimizer.param_groups[0]["alpha"]) == (5, 2, 7)
+    assert state["step"] == 5
+    assert state["fogda_calls"] == 2
+    assert optimizer.param_groups[0]["alpha"] == 7
     with pytest.raises(ValueError, match="constraint Simplex"):
-        optimizer.load_state_dict(trained(FOGDAS["simplex"], 1)[1].state_dict())
+        optimizer.load_state_dict(state_after(FOGDAS["simplex"], 1))
 
 
 @pytest.mark.parametrize(("constraint", "extra"), [(None, 2), (Simplex(), 3)])
 def test_the_state_adds_two_tensors_or_three(constraint, extra):
     def tensors(make):
-        return sum(value.ndim > 0 for value in trained(make, 2)[1].state_dict()["state"][0].values())
+        return sum(value.ndim > 0 for value in state_after(make, 2)["state"][0].values())
 
     assert tensors(lambda p: FOGDAVI(p, constraint=constraint)) == tensors(optim.Adam) + extra

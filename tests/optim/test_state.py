@@ -13,22 +13,33 @@ from torch.testing import assert_close
 
 from fogda_torch import FOGDAVI, ExtraAdam, LookaheadMinmax
 from fogda_torch.constraints import Box
-from tests.optim.table import FOGDAS, assert_same, both, movers, network, run, through_a_file, trained
+from tests.optim.table import (
+    FOGDAS,
+    assert_same,
+    each_mover,
+    each_optimizer,
+    model_after,
+    network,
+    run,
+    state_values,
+    through_a_file,
+    trained,
+)
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 
-@both
+@each_optimizer
 def test_state_that_is_offloaded_is_freed_at_once(make):
     _, optimizer = trained(make, 2)
-    old = [weakref.ref(value) for state in optimizer.state.values() for value in state.values()]
+    old = [weakref.ref(value) for value in state_values(optimizer)]
     for state in optimizer.state.values():
         state.update({key: value.clone() for key, value in state.items()})
     gc.collect(0)
     assert [reference for reference in old if reference() is not None] == []
 
 
-@both
+@each_optimizer
 def test_entries_that_belong_to_no_parameter_are_kept(make):
     model, optimizer = trained(make, 0)
     optimizer.state["epoch"] = 3
@@ -38,10 +49,10 @@ def test_entries_that_belong_to_no_parameter_are_kept(make):
     fresh.load_state_dict(through_a_file(optimizer.state_dict()))
     assert fresh.state["epoch"] == 3
     assert fresh.state["best"] == {"loss": 0.5}
-    assert_same(run(model, fresh, 3), trained(make, 5)[0])
+    assert_same(run(model, fresh, 3), model_after(make, 5))
 
 
-@both
+@each_optimizer
 def test_settings_that_a_run_has_reached_are_loaded_and_not_judged(make):
     model, optimizer = trained(make, 2)
     reached = {"lr": -1e-9, "k": 4, "outer_k": 6, "n": 2.5, "note": "ours"}
@@ -64,13 +75,17 @@ def test_a_state_saved_at_z_resumes_through_a_bare_adam(order):
     optimizer.eval()
     twin = copy.deepcopy(model)
     adam = optim.Adam(twin.parameters())
-    moved = FOGDAVI(adam, constraint=Box(-0.4, 0.4)) if order == "wrap, load" else None
-    adam.load_state_dict(through_a_file(optimizer.state_dict()))
-    moved = moved or FOGDAVI(adam, constraint=Box(-0.4, 0.4))
-    assert_same(run(twin, moved, 3), trained(FOGDAS["adam"], 7)[0])
+    saved = through_a_file(optimizer.state_dict())
+    if order == "load, wrap":
+        adam.load_state_dict(saved)
+        moved = FOGDAVI(adam, constraint=Box(-0.4, 0.4))
+    else:
+        moved = FOGDAVI(adam, constraint=Box(-0.4, 0.4))
+        adam.load_state_dict(saved)
+    assert_same(run(twin, moved, 3), model_after(FOGDAS["adam"], 7))
 
 
-@both
+@each_optimizer
 def test_the_manuals_line_prunes_the_state(make):
     def stepped(points, optimizer, steps):
         for _ in range(steps):
@@ -92,17 +107,17 @@ def test_the_manuals_line_prunes_the_state(make):
     assert_close(stepped(new, optimizer, 4), stepped(never_pruned, make([never_pruned]), 7))
 
 
-@movers
+@each_mover
 def test_a_slice_of_a_tensor_may_have_state_that_is_a_slice_too(make):
     model, optimizer = trained(make, 2)
     bias = model[0].bias
     if not optimizer.defaults.get("fused"):  # torch's own fused kernel would misread the parameter
         for tensor in (bias, *optimizer.state[bias].values()):
             tensor.data = torch.stack([tensor.data, -tensor.data], -1)[..., 0]
-    assert_close(run(model, optimizer, 3).state_dict(), trained(make, 5)[0].state_dict())
+    assert_close(run(model, optimizer, 3).state_dict(), model_after(make, 5).state_dict())
 
 
-@both
+@each_optimizer
 def test_fake_tensors_get_the_state_that_real_ones_get(make):
     def shapes_of_state():
         param = torch.zeros(2, 3, requires_grad=True)
@@ -117,7 +132,7 @@ def test_fake_tensors_get_the_state_that_real_ones_get(make):
     assert fake == shapes_of_state()
 
 
-@both
+@each_optimizer
 def test_a_lazy_module_trains_as_if_it_had_had_its_shape(make):
     def train(model, optimizers):
         for _ in range(4):

@@ -17,7 +17,9 @@ from fogda_torch import FOGDAVI, ExtraAdam, LookaheadMinmax, OptimisticAdam
 from fogda_torch.constraints import Box, Simplex
 from fogda_torch.optim import _buckets, _stepping
 from tests.optim import plain
-from tests.optim.table import through_a_file
+from tests.optim.table import (
+    through_a_file,
+)
 
 pytestmark = pytest.mark.usefixtures("_without_the_compiler")
 
@@ -101,13 +103,19 @@ class Actions(RuleBasedStateMachine):
         return {"params": self.params[-2:], **self.groups[-1]}
 
     def members(self):
+        """Each parameter's twin, with the settings of its group."""
         return [(twin, self.groups[place // 2]) for place, twin in enumerate(self.twins)]
 
     def give_gradients(self, missing=(), way="new data"):
         grads = []
         for place, param in enumerate(self.params):
-            grads.append(None if place in missing else self.random.normal(size=param.shape))
-            param.grad = None if place in missing else laid_out(grads[-1], way)
+            if place in missing:
+                grad = None
+                param.grad = None
+            else:
+                grad = self.random.normal(size=param.shape)
+                param.grad = laid_out(grad, way)
+            grads.append(grad)
         return grads
 
     def set_option(self, position, option, value):

@@ -27,7 +27,8 @@ def descend(optimizer, param, F, steps):
 @pytest.mark.parametrize(("alpha", "n"), [(3, 1), (100, 1), (10, 7)])
 def test_over_sgd_it_is_algorithm_1(alpha, n, constrained):
     A, F, P, _ = paper_game()
-    w0, gamma = np.random.default_rng(1).normal(size=100) / 10, 0.2 / np.linalg.norm(A, 2)
+    w0 = np.random.default_rng(1).normal(size=100) / 10
+    gamma = 0.2 / np.linalg.norm(A, 2)
     w, z = algorithm_1(F, P if constrained else lambda z: z, w0, gamma, alpha, 200, n)
     param = torch.tensor(w0.reshape(2, 50), requires_grad=True)
     optimizer = FOGDAVI(SGD([param], lr=gamma), alpha=alpha, n=n, constraint=Simplex() if constrained else None)
@@ -41,14 +42,18 @@ def test_over_sgd_it_is_algorithm_1(alpha, n, constrained):
 
 def test_over_adam_it_is_algorithm_1_on_adams_direction():
     _, F, _, w0 = paper_game(size=5)
-    seen = {}
+    directions = {}
+    v = 0
 
     def direction(w):
-        if id(w) not in seen:
-            t, g = len(seen) + 1, F(w)
-            v = 0.9 * (list(seen.values())[-1][1] if seen else 0) + 0.1 * g**2
-            seen[id(w)] = g / (np.sqrt(v / (1 - 0.9**t)) + 1e-8), v
-        return seen[id(w)][0]
+        """The reference asks twice for each point, and Adam must see it once."""
+        nonlocal v
+        if id(w) not in directions:
+            t = len(directions) + 1
+            g = F(w)
+            v = 0.9 * v + 0.1 * g**2
+            directions[id(w)] = g / (np.sqrt(v / (1 - 0.9**t)) + 1e-8)
+        return directions[id(w)]
 
     w, _ = algorithm_1(direction, lambda z: z, w0, 1e-4, 100, 1010, n=1000)
     param = torch.tensor(w0, requires_grad=True)
@@ -61,7 +66,8 @@ def rotation(z):
 
 
 def test_it_converges_on_xy_where_descent_ascent_diverges():
-    ours, plain = (torch.ones(2, dtype=torch.float64, requires_grad=True) for _ in range(2))
+    ours = torch.ones(2, dtype=torch.float64, requires_grad=True)
+    plain = torch.ones(2, dtype=torch.float64, requires_grad=True)
     descend(FOGDAVI(SGD([ours], lr=0.2), alpha=10, n=1), ours, rotation, 1000)
     descend(SGD([plain], lr=0.2), plain, rotation, 1000)
     assert ours.norm() < 1e-6
@@ -102,7 +108,8 @@ def trajectory(make, steps=8):
 @pytest.mark.parametrize("constraint", [None, Box(-0.5, 0.5), Simplex()])
 @pytest.mark.parametrize("options", ADAM_OPTIONS)
 def test_the_built_in_adam_equals_a_wrapped_one(options, constraint):
-    options, ours = {"betas": (0.0, 0.9), **options}, {"alpha": 5, "n": 2, "constraint": constraint}
+    options = {"betas": (0.0, 0.9), **options}
+    ours = {"alpha": 5, "n": 2, "constraint": constraint}
     own = trajectory(lambda params: FOGDAVI(params, **options, **ours))
     assert_close(own, trajectory(lambda params: FOGDAVI(Adam(params, **options), **ours)), atol=1e-12, rtol=0)
 
@@ -151,7 +158,8 @@ def test_last_iterate_is_feasible_and_restores_exactly_even_after_an_error():
 
 
 def test_an_edit_of_the_weights_does_not_become_momentum():
-    edited, plain = (torch.zeros(3, dtype=torch.float64, requires_grad=True) for _ in range(2))
+    edited = torch.zeros(3, dtype=torch.float64, requires_grad=True)
+    plain = torch.zeros(3, dtype=torch.float64, requires_grad=True)
     for param, shift in ((edited, 7), (plain, 0)):
         optimizer = FOGDAVI([param], lr=0.1, alpha=3, n=1)
         descend(optimizer, param, torch.ones_like, 10)
@@ -161,15 +169,21 @@ def test_an_edit_of_the_weights_does_not_become_momentum():
 
 
 def test_lookahead_follows_its_formula_from_the_first_sync():
-    x, y = (torch.ones((), dtype=torch.float64, requires_grad=True) for _ in range(2))
+    x = torch.ones((), dtype=torch.float64, requires_grad=True)
+    y = torch.ones((), dtype=torch.float64, requires_grad=True)
     slow = LookaheadMinmax([x, y], k=5, alpha=0.4)
-    fast = anchor = np.ones(2)
+    fast = np.ones(2)
+    anchor = np.ones(2)
     for t in range(1, 401):
-        x.data, y.data = x.data - 0.3 * y.data, y.data + 0.3 * x.data
+        x_step = -0.3 * y.data
+        y_step = 0.3 * x.data
+        x.data += x_step
+        y.data += y_step
         slow.step()
         fast = fast + 0.3 * np.array([-fast[1], fast[0]])
         if t % 5 == 0:
-            fast = anchor = anchor + 0.4 * (fast - anchor)
+            anchor = anchor + 0.4 * (fast - anchor)
+            fast = anchor
         assert np.allclose([x.item(), y.item()], fast, rtol=0, atol=1e-12)
     assert np.abs(fast).max() < 1e-3
 
@@ -177,23 +191,29 @@ def test_lookahead_follows_its_formula_from_the_first_sync():
 def test_nested_lookahead_follows_its_formula():
     x = torch.ones(2, dtype=torch.float64, requires_grad=True)
     optimizers = SGD([x], lr=0.3), LookaheadMinmax([x], k=3, alpha=0.4, outer_k=12)
-    fast = slow = slower = np.ones(2)
+    fast = np.ones(2)
+    slow = np.ones(2)
+    slower = np.ones(2)
     for t in range(1, 601):
         x.grad = rotation(x.detach())
         for optimizer in optimizers:
             optimizer.step()
         fast = fast - 0.3 * np.array([fast[1], -fast[0]])
         if t % 3 == 0:
-            fast = slow = slow + 0.4 * (fast - slow)
+            slow = slow + 0.4 * (fast - slow)
+            fast = slow
         if t % 12 == 0:
-            fast = slow = slower = slower + 0.4 * (slow - slower)
+            slower = slower + 0.4 * (slow - slower)
+            slow = slower
+            fast = slower
         assert np.allclose(x.detach(), fast, rtol=0, atol=1e-12)
     assert np.abs(fast).max() < 1e-3
 
 
 def test_lookahead_still_syncs_when_a_float32_counter_would_stop():
     x = torch.zeros(1, requires_grad=True)
-    slow, synced = LookaheadMinmax([x], k=3), []
+    slow = LookaheadMinmax([x], k=3)
+    synced = []
     slow.state[x]["lookahead_calls"].fill_(2**24 - 4)
     for _ in range(9):
         before = x.data.add_(1).item()
@@ -206,34 +226,44 @@ def test_lookahead_still_syncs_when_a_float32_counter_would_stop():
 def test_lookahead_starts_from_weights_that_are_loaded_after_it_was_built(first_steps):
     model = torch.nn.Linear(1, 1)
     model.bias.requires_grad_(False)
-    fast, slow = SGD([model.weight], lr=1), LookaheadMinmax(model.parameters(), k=2)
+    fast = SGD([model.weight], lr=1)
+    slow = LookaheadMinmax(model.parameters(), k=2)
     model.load_state_dict({"weight": torch.full((1, 1), 10.0), "bias": torch.full((1,), 10.0)})
     for _ in range(2):
         model.zero_grad()
         model(torch.ones(1)).backward()
         if first_steps == "taken":
             fast.step()
-        model.weight.data -= float(first_steps == "by hand")
+        if first_steps == "by hand":
+            model.weight.data -= 1
         slow.step()
-    assert (model.weight.item(), model.bias.item()) == (10 if "skipped" in first_steps else 9, 10)
+    assert model.weight.item() == (10 if "skipped" in first_steps else 9)
+    assert model.bias.item() == 10
 
 
 def adam_steps(lr, betas):
     """The function from each gradient to Adam's step."""
-    m = v = t = 0
+    beta1, beta2 = betas
+    m = 0
+    v = 0
+    t = 0
 
     def step(g):
         nonlocal m, v, t
-        t, m, v = t + 1, betas[0] * m + (1 - betas[0]) * g, betas[1] * v + (1 - betas[1]) * g**2
-        return lr * m / (1 - betas[0] ** t) / ((v / (1 - betas[1] ** t)).sqrt() + 1e-8)
+        t += 1
+        m = beta1 * m + (1 - beta1) * g
+        v = beta2 * v + (1 - beta2) * g**2
+        return lr * m / (1 - beta1**t) / ((v / (1 - beta2**t)).sqrt() + 1e-8)
 
     return step
 
 
 @pytest.mark.parametrize("decay", [0, 0.1])
 def test_extra_adam_follows_its_formula(decay):
-    w, u = torch.tensor([1.0, 0.5], dtype=torch.float64), adam_steps(0.05, (0.5, 0.9))
-    optimizer = ExtraAdam([param := w.clone().requires_grad_()], 0.05, (0.5, 0.9), weight_decay=decay)
+    w = torch.tensor([1.0, 0.5], dtype=torch.float64)
+    u = adam_steps(0.05, (0.5, 0.9))
+    param = w.clone().requires_grad_()
+    optimizer = ExtraAdam([param], 0.05, (0.5, 0.9), weight_decay=decay)
     for _ in range(20):
         trial = w - u(rotation(w) + decay * w)
         w = w - u(rotation(trial) + decay * trial)
@@ -250,11 +280,18 @@ def test_extra_adam_follows_its_formula(decay):
 
 
 def test_optimistic_adam_follows_its_formula():
-    w, u, previous = torch.tensor([1.0, 0.5], dtype=torch.float64), adam_steps(0.05, (0.5, 0.9)), None
-    descend(OptimisticAdam([param := w.clone().requires_grad_()], 0.05, (0.5, 0.9)), param, rotation, 20)
+    w = torch.tensor([1.0, 0.5], dtype=torch.float64)
+    param = w.clone().requires_grad_()
+    descend(OptimisticAdam([param], 0.05, (0.5, 0.9)), param, rotation, 20)
+
+    u = adam_steps(0.05, (0.5, 0.9))
+    previous = None
     for _ in range(20):
         step = u(rotation(w))
-        w, previous = w - 2 * step + (step if previous is None else previous), step
+        if previous is None:
+            previous = step
+        w = w - 2 * step + previous
+        previous = step
     assert_close(param.detach(), w, atol=1e-12, rtol=0)
 
 
@@ -270,12 +307,16 @@ def test_the_baselines_converge_on_a_bilinear_game(kind):
 @pytest.mark.parametrize("constraint", [None, Box(-3, 3)])
 @pytest.mark.parametrize("wrapped", [False, True])
 def test_half_precision_keeps_the_step_and_rounds_the_weights_once(dtype, options, constraint, wrapped):
-    found = []
-    for kind in (dtype, torch.float64):
+    inner = {"lr": 1e-3, "betas": (0.0, 0.9), **options}
+    ours = {"constraint": constraint, "n": 1, "alpha": 5}
+
+    def one_step(kind):
         param = torch.linspace(1, 2, 65, dtype=kind).requires_grad_()
-        inner, ours = {"lr": 1e-3, "betas": (0.0, 0.9), **options}, {"constraint": constraint, "n": 1, "alpha": 5}
         optimizer = FOGDAVI(Adam([param], **inner), **ours) if wrapped else FOGDAVI([param], **inner, **ours)
         descend(optimizer, param, torch.ones_like, 1)
-        found.append((param.detach().double(), optimizer.state[param]["fogda_direction"].double()))
-    assert_close(found[0][0], found[1][0], atol=0.52 * torch.finfo(dtype).eps, rtol=0)
-    assert_close(found[0][1], found[1][1], atol=0, rtol=0.03)
+        return param.detach().double(), optimizer.state[param]["fogda_direction"].double()
+
+    w, u = one_step(dtype)
+    exact_w, exact_u = one_step(torch.float64)
+    assert_close(w, exact_w, atol=0.52 * torch.finfo(dtype).eps, rtol=0)
+    assert_close(u, exact_u, atol=0, rtol=0.03)

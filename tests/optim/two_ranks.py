@@ -35,7 +35,12 @@ def build(make, wrap):
     return model, [make(model.parameters()), LookaheadMinmax(model.parameters(), k=3)]
 
 
+def whole(param):
+    return param.full_tensor() if hasattr(param, "full_tensor") else param
+
+
 def train(model, optimizers, batch, steps):
+    """Take these steps, and return a copy of the parameters: of z, where the optimizer has one."""
     for _ in range(steps):
         model.zero_grad()
         (model(batch) - 1).square().mean().backward()
@@ -43,12 +48,14 @@ def train(model, optimizers, batch, steps):
             optimizer.step()
     model.zero_grad()
     with getattr(optimizers[0], "last_iterate", nullcontext)():
-        return [(p.full_tensor() if hasattr(p, "full_tensor") else p).detach().clone() for p in model.parameters()]
+        return [whole(param).detach().clone() for param in model.parameters()]
 
 
 def state_of(model, optimizers):
-    states = [get_state_dict(model, optimizer) for optimizer in optimizers]
-    return {"model": states[0][0], "0": states[0][1], "1": states[1][1]}
+    fast, slow = optimizers
+    weights, fast_state = get_state_dict(model, fast)
+    _, slow_state = get_state_dict(model, slow)
+    return {"model": weights, "0": fast_state, "1": slow_state}
 
 
 def in_half_precision(sharded):
@@ -95,7 +102,8 @@ def with_zero(mine):
 
 def main(folder):
     dist.init_process_group("gloo")
-    mesh, mine = init_device_mesh("cpu", (2,)), BATCH.chunk(2)[dist.get_rank()]
+    mesh = init_device_mesh("cpu", (2,))
+    mine = BATCH.chunk(2)[dist.get_rank()]
 
     def sharded(model):
         return fully_shard(model, mesh=mesh)
@@ -109,7 +117,8 @@ def main(folder):
         train(model, optimizers, mine, 4)
         dcp.save(state_of(model, optimizers), checkpoint_id=folder / name)
         model, optimizers = build(make, sharded)
-        dcp.load(state := state_of(model, optimizers), checkpoint_id=folder / name)
+        state = state_of(model, optimizers)
+        dcp.load(state, checkpoint_id=folder / name)
         for index, optimizer in enumerate(optimizers):
             set_state_dict(model, optimizer, model_state_dict=state["model"], optim_state_dict=state[str(index)])
         assert_close(train(model, optimizers, mine, 4), expected, atol=1e-10, rtol=0)

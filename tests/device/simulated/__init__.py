@@ -19,7 +19,10 @@ def what_is_missing():
         "its C++ headers": (Path(torch.__file__).parent / "include/ATen/autocast_mode.h").exists(),
         "the internals of 2.14": torch.__version__ >= "2.14",
     }
-    return next((need for need, is_there in needs.items() if not is_there), None)
+    for need, is_there in needs.items():
+        if not is_there:
+            return need
+    return None
 
 
 def install():

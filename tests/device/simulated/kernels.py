@@ -25,7 +25,8 @@ def register_kernels():
         if has_kernel(name, "CUDA") or has_kernel(name, "CPU") or name in ("aten::copy_", "aten::convolution"):
             op = _operator(name)
             is_view = op.is_view or name.startswith(("aten::set_.source", "aten::is_set_to"))
-            _ATEN.impl(op, partial(op.redispatch, AS_CPU) if is_view else partial(_kernel, op), "PrivateUse1")
+            kernel = partial(op.redispatch, AS_CPU) if is_view else partial(_kernel, op)
+            _ATEN.impl(op, kernel, "PrivateUse1")
 
 
 def _kernel(op, *args, **kwargs):
@@ -36,12 +37,15 @@ def _kernel(op, *args, **kwargs):
         if not generators.is_on_sim(generator):
             raise RuntimeError("Expected a 'sim' device type for generator but found 'cpu'")
 
-    given = dict(zip((argument.name for argument in schema.arguments), args)) | kwargs
+    # Run the CPU's kernel on the same memory.
+    positional = {argument.name: value for argument, value in zip(schema.arguments, args)}
+    given = positional | kwargs
     host = {name: on_host(value) for name, value in given.items()}
     if any(str(a.type) == "Tensor" and isinstance(given.get(a.name), int | float) for a in schema.arguments):
         op = op.overloadpacket  # a wrapped number arrives as a Python number, which another overload takes
-    result = op(*list(host.values())[: len(args)], **{name: host[name] for name in kwargs})
+    result = op(*[host[name] for name in positional], **{name: host[name] for name in kwargs})
 
+    # Bring back what it has written, and what it returns.
     written = [a.name for a in schema.arguments if a.alias_info and a.alias_info.is_write and a.name in given]
     for name in written:
         for ours, theirs in zip(tensors_in(given[name]), tensors_in(host[name])):
@@ -51,7 +55,9 @@ def _kernel(op, *args, **kwargs):
     returns_its_arguments = schema.returns and schema.returns[0].alias_info
     if not returns_its_arguments:
         return on_device(result)
-    return given[written[0]] if len(schema.returns) == 1 else tuple(given[name] for name in written)
+    if len(schema.returns) == 1:
+        return given[written[0]]
+    return tuple(given[name] for name in written)
 
 
 def register_autocast():
@@ -67,9 +73,13 @@ def register_autocast():
 
 def _autocast(op, is_lowered, *args, **kwargs):
     dtype = torch.get_autocast_dtype("sim") if is_lowered else torch.float32
-    castable = (torch.float16, torch.bfloat16, torch.float32)
+
+    def cast(value):
+        is_castable = isinstance(value, Tensor) and value.dtype in (torch.float16, torch.bfloat16, torch.float32)
+        return value.to(dtype) if is_castable else value
+
     with torch._C._ExcludeDispatchKeyGuard(torch._C.DispatchKeySet(torch._C.DispatchKey.AutocastPrivateUse1)):
-        return op(*(a.to(dtype) if isinstance(a, Tensor) and a.dtype in castable else a for a in args), **kwargs)
+        return op(*map(cast, args), **kwargs)
 
 
 def _operator(name):

@@ -23,6 +23,7 @@ COSTS = Costs()
 
 
 def check_and_count(op, args, kwargs):
+    """Refuse a call that mixes devices as CUDA would, and add its costs to `COSTS`."""
     name = op._schema.name.removeprefix("aten::")
     on_cpu = [tensor for tensor in tensors_in([*args, *kwargs.values()]) if not tensor.is_sim]
     if name == "copy_":
@@ -69,7 +70,9 @@ def _launches(name, args):
     if not name.startswith(("_foreach", "_fused")):
         return 1
     # One kernel serves whole lists only if their tensors are laid out alike. Adam's counters need not be.
-    lists = [arg for arg in (args[:4] if "adam" in name else args) if isinstance(arg, list) and tensors_in(arg)]
+    if "adam" in name:
+        args = args[:4]  # the parameters, the gradients and the two moments
+    lists = [arg for arg in args if isinstance(arg, list) and tensors_in(arg)]
     if all(len(set(map(_layout, row))) == 1 for row in zip(*lists)):
         return 1
     if name.startswith("_fused"):
