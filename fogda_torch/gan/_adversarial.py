@@ -153,6 +153,16 @@ class Adversarial(Snapshotting, Checkpointing, Generic[Batch]):
 
         Returns:
             A scalar tensor; or a dict of them, which are summed, and each logged as `loss/discriminator/NAME`.
+
+        Examples:
+            >>> from fogda_torch.gan import Adversarial, losses
+            >>> class Autoencoder(Adversarial):
+            ...     def discriminator_loss(self, batch):
+            ...         fake = self.generator(batch)
+            ...         return losses.hinge_discriminator(self.discriminator(batch), self.discriminator(fake))
+            >>> module = Autoencoder(torch.nn.Linear(2, 2), torch.nn.Linear(2, 1))
+            >>> module.discriminator_loss(torch.randn(8, 2)).shape
+            torch.Size([])
         """
         raise InputError(f"{type(self).__name__} must define discriminator_loss(self, batch)")
 
@@ -166,6 +176,17 @@ class Adversarial(Snapshotting, Checkpointing, Generic[Batch]):
 
         Returns:
             A scalar tensor; or a dict of them, which are summed, and each logged as `loss/generator/NAME`.
+
+        Examples:
+            >>> from fogda_torch.gan import Adversarial, losses
+            >>> class Autoencoder(Adversarial):
+            ...     def generator_loss(self, batch):
+            ...         fake = self.generator(batch)
+            ...         adversarial = losses.hinge_generator(self.discriminator(fake))
+            ...         return {"l1": (fake - batch).abs().mean(), "adversarial": 0.1 * adversarial}
+            >>> module = Autoencoder(torch.nn.Linear(2, 2), torch.nn.Linear(2, 1))
+            >>> list(module.generator_loss(torch.randn(8, 2)))
+            ['l1', 'adversarial']
         """
         raise InputError(f"{type(self).__name__} must define generator_loss(self, batch)")
 
@@ -310,6 +331,14 @@ class Adversarial(Snapshotting, Checkpointing, Generic[Batch]):
 
         Raises:
             FloatingPointError: if one of those losses was not finite.
+
+        Examples:
+            A callback that logs them at the end of each epoch too:
+
+            >>> import pytorch_lightning as pl
+            >>> class LogEachEpoch(pl.Callback):
+            ...     def on_train_epoch_end(self, trainer, module):
+            ...         module.log_losses()
         """
         values = self._meter.read(self._ranks, self.iteration)
         if not values:

@@ -158,6 +158,12 @@ class GAN(Adversarial[Batch]):
 
         Returns:
             A scalar tensor.
+
+        Examples:
+            >>> from fogda_torch.gan import GAN
+            >>> gan = GAN(torch.nn.Linear(4, 2), torch.nn.Linear(2, 1), latent_dim=4, r1=0.1)
+            >>> gan.discriminator_loss(torch.randn(8, 2)).shape
+            torch.Size([])
         """
         real, labels = unpacked(batch, self.conditional, self._batch_keys)
         latents = self._latents_for(real, step=self._d_steps_done)
@@ -241,6 +247,13 @@ class GAN(Adversarial[Batch]):
 
         Raises:
             ValueError: if it is conditional, and knows no labels yet.
+
+        Examples:
+            >>> from fogda_torch.gan import GAN
+            >>> gan = GAN(torch.nn.Linear(4, 2), torch.nn.Linear(2, 1), latent_dim=4)
+            >>> (latents,) = gan.snapshot_inputs()[0]
+            >>> latents.shape  # before any training, the size is the paper's
+            torch.Size([128, 4])
         """
         trainer = _lightning_internals.attached_trainer(self)
         if trainer is not None and trainer.sanity_checking and self._known_batch_size is None:

@@ -155,6 +155,16 @@ class ExtraAdam(Wrapper, ToldOfScaler):
         Raises:
             RuntimeError: in a CUDA graph's capture without `capturable=True`.
             ValueError: if a setting or the state has been edited so that it cannot be used. Nothing is then changed.
+
+        Examples:
+            >>> from fogda_torch import ExtraAdam
+            >>> x = torch.zeros(1, requires_grad=True)
+            >>> x.grad = torch.ones(1)
+            >>> optimizer = ExtraAdam([x], lr=0.5)
+            >>> optimizer.step()
+            >>> optimizer.step()
+            >>> round(x.item(), 4)  # both halves set out from 0
+            -0.5
         """
         loss = run_closure(closure)
         self._take_half()

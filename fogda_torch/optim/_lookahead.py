@@ -98,6 +98,19 @@ class LookaheadMinmax(Wrapper, _torch_private.NeverUnscaled):
             RuntimeError: in a CUDA graph's capture without `capturable=True`, or under a `GradScaler` that has no
                 gradient to check.
             ValueError: if a setting or the state has been edited so that it cannot be used. Nothing is then changed.
+
+        Examples:
+            >>> from fogda_torch import LookaheadMinmax
+            >>> x = torch.zeros(1, requires_grad=True)
+            >>> fast = torch.optim.SGD([x], lr=1.0)
+            >>> slow = LookaheadMinmax([x], k=2, alpha=0.25)
+            >>> x.grad = torch.ones(1)
+            >>> for _ in range(2):
+            ...     fast.step()
+            ...     slow.step()
+            ...     print(x.item())
+            -1.0
+            -0.5
         """
         loss = run_closure(closure)
         self._count_and_sync()
