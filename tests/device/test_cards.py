@@ -17,7 +17,6 @@ from fogda_torch.metrics import Scoring
 from tests.device.cards import ERRORS, plant_card
 from tests.gan.players import loader, pair, points, trainer
 from tests.processes import ROOT
-from tests.test_stored import SECOND
 from tests.tiny_runs import record, tiny
 
 
@@ -130,6 +129,6 @@ def test_the_version_is_the_packages_and_has_risen(fogda):
 
 
 def test_an_earlier_gpu_run_is_told_that_its_order_changes(train, images, tmp_path):
-    run = shutil.copytree(SECOND / "runs/adam", tmp_path / "run")
+    run = shutil.copytree(ROOT / "tests/stored/format-2/runs/adam", tmp_path / "run")
     (run / "run.json").write_text(json.dumps(record(run) | {"device": "NVIDIA A100"}))
     assert "shuffled anew" in train("resume=run", f"data.path={images}", "iterations=4").err
