@@ -21,15 +21,25 @@ _ADDED_IN_2 = {
     "metrics": {"extra": []},
 }
 _ADDED_IN_3 = {"accumulate": 1, "clip": None, "ema_slow_decay": None, "sample_range": [-1.0, 1.0]}
+# The `data.decoder` of runs from before there was such a setting.
+_FIRST_DECODER = 1
+# Before format 3, every generator took its batch-norm statistics from batches of this size.
+_FIRST_GENERATOR_BATCH = 128
 
 
 def completed(settings: Mapping[str, Any], decoder: int) -> dict[str, Any]:
-    """Stored settings, or those of a user's copy of earlier config files, with what they lack."""
-    added = deepcopy(_ADDED_IN_2 | _ADDED_IN_3 | {"data": {"decoder": decoder}})
-    return _merged(added, settings)
+    """Stored settings, or those of a user's copy of earlier config files, with what they lack.
+
+    Args:
+        settings: nested dicts.
+        decoder: the value for `data.decoder`, if they have none.
+    """
+    added = _ADDED_IN_2 | _ADDED_IN_3 | {"data": {"decoder": decoder}}
+    return _merged(deepcopy(added), settings)
 
 
 def _merged(base: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """The keys of both, at every depth. Where both have a value, `given` wins."""
     merged = {**base, **given}
     for key in base:
         if isinstance(base[key], Mapping) and isinstance(given.get(key), Mapping):
@@ -38,18 +48,26 @@ def _merged(base: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]
 
 
 def migrated_record(record: dict[str, Any]) -> dict[str, Any]:
-    settings = Settings.parse(completed(record["settings"], decoder=1))
+    """The content of a run.json of any format, with the keys of the newest."""
+    settings = Settings.parse(completed(record["settings"], _FIRST_DECODER))
+    migrated = {"environments": [], **record}
+    migrated["settings"] = settings.plain()
     # Reports group by the recipe, so an earlier run must have the keys of a later one.
-    return {"environments": [], **record, "settings": settings.plain(), "recipe": recipe(settings) | record["recipe"]}
+    migrated["recipe"] = recipe(settings) | record["recipe"]
+    return migrated
 
 
 def migrated_checkpoint(content: dict[str, Any]) -> dict[str, Any]:
-    content = content | {"settings": completed(content["settings"], decoder=1)}
+    """The content of a checkpoint of any format, with the keys of the newest."""
+    migrated = dict(content)
+    migrated["settings"] = completed(content["settings"], _FIRST_DECODER)
     if content["format"] < 3:
-        content["generator_batch"] = 128  # from which every generator took its statistics
+        migrated["generator_batch"] = _FIRST_GENERATOR_BATCH
     if content["format"] < 2:
+        # The slow average took in the weights at each step of lookahead, and the others at each iteration.
         iteration = content["iteration"]
-        syncs = iteration // content["settings"]["optimizer"]["lookahead_k"]
-        counts = {"uniform": iteration, "ema": iteration, "ema_slow": syncs}
-        content = content | {"updates": counts, "classes": [], "labels": None}
-    return content
+        lookahead_steps = iteration // migrated["settings"]["optimizer"]["lookahead_k"]
+        migrated["updates"] = {"uniform": iteration, "ema": iteration, "ema_slow": lookahead_steps}
+        migrated["classes"] = []
+        migrated["labels"] = None
+    return migrated

@@ -7,48 +7,90 @@ from fogda_torch._common.checks import InputError
 from fogda_torch.data.internal import matches
 from fogda_torch.runs._settings.schema import Settings
 
-_FREE = (
-    *("iterations", "compile", "checkpoint_every", "log_every", "logger"),
-    *("data.path", "data.skip_unreadable", "metrics.weights", "metrics.every", "metrics.batch_size", "metrics.extra"),
-)
+# A resumed run may change these, and all of `trainer.*` but the two below.
+_CHANGEABLE = {
+    "iterations",
+    "compile",
+    "checkpoint_every",
+    "log_every",
+    "logger",
+    "data.path",
+    "data.skip_unreadable",
+    "metrics.weights",
+    "metrics.every",
+    "metrics.batch_size",
+    "metrics.extra",
+}
+_UNCHANGEABLE_IN_TRAINER = {"trainer.precision", "trainer.sync_batchnorm"}
+
+# Runs that differ only in these are still repeats of each other. `lr` acts through `lr_g` and `lr_d`.
+_NEVER_IN_RECIPE = {"seed", "preset", "lr", "metrics.last_iterate", "data.decoder"}
+# A longer run, or one scored more often, has more chances at a good best score.
+_CHANGEABLE_BUT_IN_RECIPE = {"iterations", "metrics.every"}
 
 
 def may_change(key: str) -> bool:
     """Whether a run may be resumed with another value. Files may move; their content is checked instead."""
     if key.startswith("trainer."):
-        return key not in ("trainer.precision", "trainer.sync_batchnorm")
-    return key in _FREE
+        return key not in _UNCHANGEABLE_IN_TRAINER
+    return key in _CHANGEABLE
 
 
 def without_effect(settings: Settings) -> dict[str, str]:
     """The settings that this run does not read, each with the choice that makes it so."""
-    optimizer, metrics, data, model = (
-        f"{group}={getattr(settings, group).name}" for group in ("optimizer", "metrics", "data", "model")
-    )
-    lookahead = "optimizer.lookahead_k optimizer.lookahead_alpha optimizer.lookahead_outer_k ema_slow_decay"
-    nodes = " ".join(key for key in settings.flat() if key.startswith(("model.generator", "model.discriminator")))
-    rules = [
-        (settings.optimizer.player != "fogda", optimizer, "alpha n"),
-        (settings.optimizer.player not in ("fogda", "optimistic_adam"), optimizer, "metrics.last_iterate"),
-        (not settings.optimizer.lookahead, optimizer, lookahead),
-        (settings.metrics.name != "inception", metrics, "metrics.weights"),
-        (settings.metrics.name == "none", metrics, "metrics.samples metrics.batch_size metrics.extra"),
-        (settings.data.name != "images", data, "data.range data.skip_unreadable data.decoder"),
-        (settings.data.name == "digits", data, "data.path"),
-        (settings.model.name == "custom", model, "model.g_width model.d_width"),
-        (settings.model.name != "custom", model, nodes),
-        (settings.schedule == "constant", "schedule=constant", "decay_start"),
-        (settings.lr not in (settings.lr_g, settings.lr_d), "both lr_g and lr_d", "lr"),
-    ]
-    return {key: cause for applies, cause, keys in rules if applies for key in keys.split()}
+    causes: dict[str, str] = {}
+
+    def unread(*keys: str, because: str) -> None:
+        for key in keys:
+            causes[key] = because
+
+    optimizer = f"optimizer={settings.optimizer.name}"
+    if settings.optimizer.player != "fogda":
+        unread("alpha", "n", because=optimizer)
+    if settings.optimizer.player not in ("fogda", "optimistic_adam"):
+        unread("metrics.last_iterate", because=optimizer)
+    if not settings.optimizer.lookahead:
+        unread("optimizer.lookahead_k", "optimizer.lookahead_alpha", "optimizer.lookahead_outer_k", because=optimizer)
+        unread("ema_slow_decay", because=optimizer)
+
+    metrics = f"metrics={settings.metrics.name}"
+    if settings.metrics.name != "inception":
+        unread("metrics.weights", because=metrics)
+    if settings.metrics.name == "none":
+        unread("metrics.samples", "metrics.batch_size", "metrics.extra", because=metrics)
+
+    data = f"data={settings.data.name}"
+    if settings.data.name != "images":
+        unread("data.range", "data.skip_unreadable", "data.decoder", because=data)
+    if settings.data.name == "digits":
+        unread("data.path", because=data)
+
+    model = f"model={settings.model.name}"
+    if settings.model.name == "custom":
+        unread("model.g_width", "model.d_width", because=model)
+    else:
+        of_users_classes = [
+            key for key in settings.flat() if key.startswith(("model.generator", "model.discriminator"))
+        ]
+        unread(*of_users_classes, because=model)
+
+    if settings.schedule == "constant":
+        unread("decay_start", because="schedule=constant")
+    if settings.lr not in (settings.lr_g, settings.lr_d):
+        unread("lr", because="both lr_g and lr_d")
+    return causes
 
 
 def recipe(settings: Settings) -> dict[str, Any]:
     """The settings that decide the results, the seed apart. Runs with one recipe are repeats."""
-    idle = {"seed", "preset", "lr", "metrics.last_iterate", "data.decoder", *without_effect(settings)}
-    # A longer run, or one scored more often, has more chances at a good best score.
-    kept = ("iterations", "metrics.every")
-    return {k: value for k, value in settings.flat().items() if k not in idle and (k in kept or not may_change(k))}
+    unread = without_effect(settings)
+    deciding = {}
+    for key, value in settings.flat().items():
+        if key in _NEVER_IN_RECIPE or key in unread:
+            continue
+        if key in _CHANGEABLE_BUT_IN_RECIPE or not may_change(key):
+            deciding[key] = value
+    return deciding
 
 
 def resumed(settings: Settings, requested: Mapping[str, Any]) -> Settings:
@@ -64,31 +106,28 @@ def resumed(settings: Settings, requested: Mapping[str, Any]) -> Settings:
 
 
 def check(settings: Settings) -> None:
-    """Refuse what cannot work, as far as that shows without torch."""
-    model, loss, optimizer = settings.model, settings.loss, settings.optimizer
-    if model.name == "custom" and len(model.classes) < 2:
-        raise InputError("model=custom needs model.generator._target_ and model.discriminator._target_: two classes")
-    if model.name != "custom" and model.classes:
-        raise InputError(f"{min(model.classes)} names a class, which model={model.name} would ignore; add model=custom")
-    if model.name != "custom" and None in (model.g_width, model.d_width):
-        raise InputError(f"model={model.name} needs model.g_width and model.d_width")
-    if model.name != "custom":
-        _check_fits_built_in_networks(settings)
-    if settings.batch_size % settings.accumulate:
-        raise InputError(
-            f"batch_size={settings.batch_size} is the whole batch of one step, so it must be a multiple of "
-            f"accumulate={settings.accumulate}"
-        )
-    if settings.compile and (penalties := [key for key in ("r1", "r2", "gp") if getattr(loss, key)]):
-        raise InputError(
-            f"loss.{penalties[0]} needs a double backward pass, which torch.compile lacks; set compile=false"
-        )
-    if optimizer.lookahead and (outer := optimizer.lookahead_outer_k) and outer % optimizer.lookahead_k:
-        raise InputError(f"optimizer.lookahead_outer_k must be a multiple of optimizer.lookahead_k; got {outer}")
-    if optimizer.player == "extra_adam" and settings.trainer.get("precision") == "16-mixed":
-        raise InputError("float16's loss scaling may skip one half of extra_adam's step; use bf16-mixed")
+    """Refuse settings that cannot work together, as far as that shows without torch."""
+    _check_model(settings)
+    _check_accumulate(settings)
+    _check_compile(settings)
+    _check_optimizer(settings)
     if settings.data.name == "images":
-        matches(settings.data.path)
+        matches(settings.data.path)  # raises if the path names no file
+
+
+def _check_model(settings: Settings) -> None:
+    model = settings.model
+    if model.name == "custom":
+        if len(model.classes) < 2:
+            raise InputError(
+                "model=custom needs model.generator._target_ and model.discriminator._target_: two classes"
+            )
+        return
+    if model.classes:
+        raise InputError(f"{min(model.classes)} names a class, which model={model.name} would ignore; add model=custom")
+    if model.g_width is None or model.d_width is None:
+        raise InputError(f"model={model.name} needs model.g_width and model.d_width")
+    _check_fits_built_in_networks(settings)
 
 
 def _check_fits_built_in_networks(settings: Settings) -> None:
@@ -102,3 +141,30 @@ def _check_fits_built_in_networks(settings: Settings) -> None:
             f"loss=binary_cross_entropy takes probabilities, and {model} gives raw scores; loss=nonsaturating is "
             "the same loss on those"
         )
+
+
+def _check_accumulate(settings: Settings) -> None:
+    if settings.batch_size % settings.accumulate != 0:
+        raise InputError(
+            f"batch_size={settings.batch_size} is the whole batch of one step, so it must be a multiple of "
+            f"accumulate={settings.accumulate}"
+        )
+
+
+def _check_compile(settings: Settings) -> None:
+    if not settings.compile:
+        return
+    for penalty in ("r1", "r2", "gp"):
+        if getattr(settings.loss, penalty):
+            raise InputError(
+                f"loss.{penalty} needs a double backward pass, which torch.compile lacks; set compile=false"
+            )
+
+
+def _check_optimizer(settings: Settings) -> None:
+    optimizer = settings.optimizer
+    outer_k = optimizer.lookahead_outer_k
+    if optimizer.lookahead and outer_k is not None and outer_k % optimizer.lookahead_k != 0:
+        raise InputError(f"optimizer.lookahead_outer_k must be a multiple of optimizer.lookahead_k; got {outer_k}")
+    if optimizer.player == "extra_adam" and settings.trainer.get("precision") == "16-mixed":
+        raise InputError("float16's loss scaling may skip one half of extra_adam's step; use bf16-mixed")
