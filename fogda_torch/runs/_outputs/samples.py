@@ -1,5 +1,6 @@
 """Images from a generator: the grids of a run, and the files of `fogda sample`."""
 
+import itertools
 import shutil
 import unicodedata
 from collections.abc import Iterator, Sequence
@@ -17,13 +18,27 @@ from fogda_torch._disk.files import replacing, write_atomically
 from fogda_torch.gan.internal import Sampler, encoded, grid, latents, to_uint8
 from fogda_torch.runs._settings.schema import Settings
 
-_GRID_LIMIT = 4096
-_PER_CLASS, _MOST_ROWS = 10, 20
-_PICTURES = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG"}
+_DEFAULT_COUNT = 64
+# The grid of a conditional run has a row for each class, if there are not too many.
+_PER_CLASS = 10
+_MOST_ROWS = 20
+_MOST_IN_A_GRID = 4096
+_MOST_CLASSES_IN_A_MESSAGE = 20
+_PICTURE_FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG"}
+_CHANNELS = 3
+_GIB = 2**30
 
 
 class Samples:
-    """`count` images of one class, or of all classes in equal blocks. By default a grid has a row for each."""
+    """A choice of images to draw, which gives any generator of a run the same latents and labels.
+
+    Args:
+        settings: the run's.
+        classes: the names of the classes that the generator is conditioned on.
+        count: how many images; by default enough for one grid.
+        seed: decides the latents, and any noise inside the generator.
+        label: the one class to draw, by name or number. By default all classes come in equal blocks.
+    """
 
     def __init__(
         self,
@@ -33,75 +48,120 @@ class Samples:
         seed: int = 0,
         label: str | None = None,
     ) -> None:
-        self._settings, self._seed = settings, seed
-        self._classes = [_class_number(label, classes)] if label is not None else list(range(len(classes)))
-        rows = len(self._classes) if 1 < len(self._classes) <= _MOST_ROWS else 0
-        self.count = (rows * _PER_CLASS or 64) if count is None else whole("--count", count)
-        self._columns = self.count // rows if rows and self.count % rows == 0 else None
-        require(4 * self.count * settings.model.latent_size, f"drawing {self.count:,} images", "--count")
+        self._image_size = settings.data.size
+        self._seed = seed
+        if label is None:
+            self._class_numbers = list(range(len(classes)))
+        else:
+            self._class_numbers = [_class_number(label, classes)]
+
+        rows = len(self._class_numbers)
+        has_a_row_for_each_class = 1 < rows <= _MOST_ROWS
+        if count is not None:
+            self.count = whole("--count", count)
+        elif has_a_row_for_each_class:
+            self.count = rows * _PER_CLASS
+        else:
+            self.count = _DEFAULT_COUNT
+
+        self._columns: int | None = None  # `None` leaves the choice to `grid`
+        if has_a_row_for_each_class and self.count % rows == 0:
+            self._columns = self.count // rows
+
+        latent_bytes = self.count * settings.model.latent_size * torch.float32.itemsize
+        require(latent_bytes, f"drawing {self.count:,} images", "--count")
 
     def batches(self, generator: nn.Module, sampler: Sampler) -> Iterator[Tensor]:
+        """The images, as uint8 batches (N, 3, H, W) on the CPU."""
         with blaming("--count"):
-            drawn = latents(self.count, sampler.latent_dim, self._seed, "samples")
-        classes = torch.tensor(self._classes, device=CPU)
-        size = sampler.batch_size
-        for start in range(0, self.count, size):
-            places = torch.arange(start, min(start + size, self.count), device=CPU)
-            labels = classes[places * len(classes) // self.count] if self._classes else None
-            device = next(generator.parameters()).device
-            with reseeded(derived(self._seed, "sample noise", start), device), full_float32(device), torch.no_grad():
-                images = sampler.draw(generator, drawn[places], labels)
+            all_latents = latents(self.count, sampler.latent_dim, self._seed, "samples")
+        device = next(generator.parameters()).device
+        for start in range(0, self.count, sampler.batch_size):
+            end = min(start + sampler.batch_size, self.count)
+            indices = torch.arange(start, end, device=CPU)
+            labels = self._labels_at(indices)
+            noise_seed = derived(self._seed, "sample noise", start)
+            with reseeded(noise_seed, device), full_float32(device), torch.no_grad():
+                images = sampler.draw(generator, all_latents[indices], labels)
             yield to_uint8(images, sampler.sample_range).cpu()
 
+    def _labels_at(self, indices: Tensor) -> Tensor | None:
+        if not self._class_numbers:
+            return None
+        class_numbers = torch.tensor(self._class_numbers, device=CPU)
+        blocks = indices * len(class_numbers) // self.count
+        return class_numbers[blocks]
+
     def grid(self, generator: nn.Module, sampler: Sampler) -> Tensor:
-        return grid(torch.cat(list(self.batches(generator, sampler))), self._columns)
+        """All images side by side in one."""
+        images = torch.cat(list(self.batches(generator, sampler)))
+        return grid(images, self._columns)
 
     def write(self, generator: nn.Module, sampler: Sampler, out: Path) -> None:
-        """One grid (.png, .jpg), one array (.npy: uint8, NHWC) or a folder of PNG files."""
-        suffix, size = out.suffix.lower(), self._settings.data.size
-        if suffix in _PICTURES:
-            if self.count > _GRID_LIMIT:
-                raise InputError(f"a grid holds at most {_GRID_LIMIT} images; lower --count, or write to a .npy file")
-            write_atomically(out, encoded(self.grid(generator, sampler), _PICTURES[suffix]))
-            return
-        if suffix not in ("", ".npy") and not out.is_dir():
-            raise InputError(f"--out must end in .png, .jpg or .npy, or be a folder; got {out}")
-        free = shutil.disk_usage(next(folder for folder in out.absolute().parents if folder.exists())).free
-        if (needed := self.count * 3 * size**2) > free:
-            raise InputError(
-                f"--count {self.count} needs {needed / 2**30:,.1f} GiB, and the disk has {free / 2**30:.1f}"
-            )
-        if suffix == ".npy":
-            header = {"descr": "|u1", "fortran_order": False, "shape": (self.count, size, size, 3)}
-            with replacing(out) as file:
-                np.lib.format.write_array_header_1_0(file, header)
-                file.writelines(
-                    batch.permute(0, 2, 3, 1).numpy().tobytes() for batch in self.batches(generator, sampler)
-                )
-        elif out.exists() and (out.is_file() or any(out.iterdir())):
-            raise InputError(f"{out} is not empty, and old and new samples would mix; name a new folder")
+        """Write one grid (.png, .jpg), one array (.npy: uint8, NHWC) or a folder of PNG files."""
+        suffix = out.suffix.lower()
+        if suffix in _PICTURE_FORMATS:
+            self._write_grid(generator, sampler, out, _PICTURE_FORMATS[suffix])
+        elif suffix == ".npy":
+            self._write_array(generator, sampler, out)
+        elif suffix == "" or out.is_dir():
+            self._write_folder(generator, sampler, out)
         else:
-            out.mkdir(parents=True, exist_ok=True)
-            for index, image in enumerate(image for batch in self.batches(generator, sampler) for image in batch):
-                (out / f"{index:06d}.png").write_bytes(encoded(image))
+            raise InputError(f"--out must end in .png, .jpg or .npy, or be a folder; got {out}")
+
+    def _write_grid(self, generator: nn.Module, sampler: Sampler, out: Path, picture_format: str) -> None:
+        if self.count > _MOST_IN_A_GRID:
+            raise InputError(f"a grid holds at most {_MOST_IN_A_GRID} images; lower --count, or write to a .npy file")
+        write_atomically(out, encoded(self.grid(generator, sampler), picture_format))
+
+    def _write_array(self, generator: nn.Module, sampler: Sampler, out: Path) -> None:
+        """Batch by batch, since the whole array may not fit into memory."""
+        self._check_disk_space(out)
+        shape = (self.count, self._image_size, self._image_size, _CHANNELS)
+        header = {"descr": np.dtype(np.uint8).str, "fortran_order": False, "shape": shape}
+        with replacing(out) as file:
+            np.lib.format.write_array_header_1_0(file, header)
+            for batch in self.batches(generator, sampler):
+                channels_last = batch.permute(0, 2, 3, 1)
+                file.write(channels_last.numpy().tobytes())
+
+    def _write_folder(self, generator: nn.Module, sampler: Sampler, out: Path) -> None:
+        self._check_disk_space(out)
+        if out.exists() and (out.is_file() or any(out.iterdir())):
+            raise InputError(f"{out} is not empty, and old and new samples would mix; name a new folder")
+        out.mkdir(parents=True, exist_ok=True)
+        images = itertools.chain.from_iterable(self.batches(generator, sampler))
+        for index, image in enumerate(images):
+            (out / f"{index:06d}.png").write_bytes(encoded(image))
+
+    def _check_disk_space(self, out: Path) -> None:
+        existing_parents = [folder for folder in out.absolute().parents if folder.exists()]
+        free = shutil.disk_usage(existing_parents[0]).free
+        needed = self.count * _CHANNELS * self._image_size**2
+        if needed > free:
+            raise InputError(f"--count {self.count} needs {needed / _GIB:,.1f} GiB, and the disk has {free / _GIB:.1f}")
 
 
 def _class_number(label: str, classes: Sequence[str]) -> int:
-    """A name comes first, since a name may be a number too."""
+    """The class that `--label` means. A name comes first, since a name may be a number too."""
     if not classes:
         raise InputError("--label needs a run that was trained with conditional=true")
-    if (name := unicodedata.normalize("NFC", label)) in classes:
+    name = unicodedata.normalize("NFC", label)
+    if name in classes:
         return classes.index(name)
+
+    listed = ", ".join(classes[:_MOST_CLASSES_IN_A_MESSAGE])
+    if len(classes) > _MOST_CLASSES_IN_A_MESSAGE:
+        listed += ", …"
+
     if all(known.isdecimal() for known in classes):
-        # Among the classes 1 to 5, a 0 is a slip rather than the first of them.
-        options, found = "", [i for i, known in enumerate(classes) if label.isdecimal() and int(known) == int(label)]
-    else:
-        options, found = (
-            f"a number from 0 to {len(classes) - 1} or ",
-            [i for i in range(len(classes)) if label == str(i)],
-        )
-    if not found:
-        raise InputError(
-            f"--label must be {options}one of {', '.join(classes[:20])}{', …' * (len(classes) > 20)}; got {label!r}"
-        )
-    return found[0]
+        # A number can only be a name here: among the classes 1 to 5, a 0 is a slip rather than the first of them.
+        names_as_numbers = [int(known) for known in classes]
+        if label.isdecimal() and int(label) in names_as_numbers:
+            return names_as_numbers.index(int(label))
+        raise InputError(f"--label must be one of {listed}; got {label!r}")
+
+    for number in range(len(classes)):
+        if label == str(number):
+            return number
+    raise InputError(f"--label must be a number from 0 to {len(classes) - 1} or one of {listed}; got {label!r}")
