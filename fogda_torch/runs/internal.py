@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from fogda_torch.runs._outputs.rescoring import evaluate
     from fogda_torch.runs._outputs.samples import Samples
     from fogda_torch.runs._parts.assembly import assemble, check_names
-    from fogda_torch.runs._parts.engine import build_trainer, refusal
+    from fogda_torch.runs._parts.trainer import build_trainer, refusal
     from fogda_torch.runs._settings import recipes
     from fogda_torch.runs._settings.migration import completed
     from fogda_torch.runs._settings.schema import Settings, flattened, unknown_setting

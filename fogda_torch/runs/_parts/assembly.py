@@ -8,26 +8,28 @@ from torch import Tensor, nn
 from fogda_torch._common.checks import InputError, one_of
 from fogda_torch.gan import GAN
 from fogda_torch.gan.internal import AUGMENTATIONS, LOSSES, note_batch_size
-from fogda_torch.runs._parts import models
+from fogda_torch.runs._parts import models, optimizers
 from fogda_torch.runs._parts.loggers import check_installed
 from fogda_torch.runs._parts.materials import Materials
-from fogda_torch.runs._parts.optimizers import optimizer_arguments
 from fogda_torch.runs._settings.schema import Settings
 from fogda_torch.runs._stored.saved import SavedRun
 
+_FEWEST_IMAGES = 2  # whatever the batch size
+
 
 def check_names(settings: Settings) -> None:
-    """The settings whose options only the parts know."""
+    """Refuse an unknown loss, augmentation or optimizer, and a missing logger. The schema cannot know these."""
     one_of("loss", settings.loss.name, LOSSES)
     for name in settings.augment:
         one_of("each of augment", name, AUGMENTATIONS)
-    optimizer_arguments(settings)
+    one_of("optimizer.player", settings.optimizer.player, optimizers.OPTIMIZERS)
     check_installed(settings.logger)
 
 
-def classes_of(settings: Settings, materials: Materials) -> list[str]:
-    """The classes that the networks are conditioned on."""
-    if len(materials.images) < (fewest := max(settings.batch_size, 2)):
+def check_data(settings: Settings, materials: Materials) -> None:
+    """Refuse data with too few images for one batch, or without the labels that a conditional run needs."""
+    fewest = max(settings.batch_size, _FEWEST_IMAGES)
+    if len(materials.images) < fewest:
         raise InputError(
             f"the data has {len(materials.images)} images, fewer than one batch of {fewest}; "
             "add images or lower batch_size"
@@ -37,11 +39,18 @@ def classes_of(settings: Settings, materials: Materials) -> list[str]:
             "conditional=true needs a label for every image and two classes or more, and this data has none; "
             "put each class in a folder of its own, or set conditional=false"
         )
-    return materials.data.classes if settings.conditional else []
 
 
 def assemble(settings: Settings, labels: Tensor | None, classes: int, saved: dict[str, Any] | None, ranks: int) -> GAN:
-    """The module, with the weights of the checkpoint `saved`, or of `init_from`, or new ones."""
+    """The run's `GAN`, with the weights of the checkpoint `saved`, or those of `init_from`, or new ones.
+
+    Args:
+        settings: the run's.
+        labels: those of the real images.
+        classes: how many classes the networks are conditioned on, or 0.
+        saved: the checkpoint that the run resumes from, if any.
+        ranks: how many processes share each batch.
+    """
     generator, discriminator = models.new_pair(settings, classes, ranks)
     if saved is not None:
         _load_pair(generator, discriminator, saved, "the checkpoint", "use the classes as they were then")
@@ -69,7 +78,8 @@ def assemble(settings: Settings, labels: Tensor | None, classes: int, saved: dic
         sample_range=settings.sample_range,
         seed=settings.seed,
         compile=settings.compile,
-        **optimizer_arguments(settings),
+        optimizer=optimizers.player_optimizers(settings),
+        lookahead=optimizers.lookahead(settings),
     )
     gan.iteration = saved["iteration"] if saved else 0
     note_batch_size(gan, models.generator_batch(settings, ranks))
@@ -77,5 +87,6 @@ def assemble(settings: Settings, labels: Tensor | None, classes: int, saved: dic
 
 
 def _load_pair(generator: nn.Module, discriminator: nn.Module, content: dict[str, Any], source: str, fix: str) -> None:
+    """Load both networks from a checkpoint's `content`. If one does not fit, the error names `source` and `fix`."""
     models.load_weights(generator, content["generator"], f"the generator of {source}", fix)
     models.load_weights(discriminator, content["discriminator"], f"the discriminator of {source}", fix)

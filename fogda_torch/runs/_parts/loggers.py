@@ -4,25 +4,28 @@ import os
 from collections.abc import Callable
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 from urllib.parse import quote
 
 from torch import Tensor
 
 from fogda_torch._common.checks import InputError
 from fogda_torch.gan.internal import pl
+from fogda_torch.runs._settings.schema import Settings
 
 _PROJECT = "fogda-torch"
+# What the optional loggers need. Each has an extra of its own name that installs it.
+_PACKAGES = {"mlflow": ("mlflow", "sqlalchemy", "alembic"), "wandb": ("wandb",)}
 
 
 def check_installed(name: str) -> None:
-    needed = {"mlflow": ("mlflow", "sqlalchemy", "alembic"), "wandb": ("wandb",)}.get(name, ())
-    for package in (package for package in needed if not find_spec(package)):
-        raise InputError(f'logger={name} needs {package}; install it with: pip install ".[{name}]"')
+    """Refuse a logger whose packages are missing."""
+    for package in _PACKAGES.get(name, ()):
+        if not find_spec(package):
+            raise InputError(f'logger={name} needs {package}; install it with: pip install ".[{name}]"')
 
 
 class _TensorBoard(pl.loggers.TensorBoardLogger):
-    """It takes the folder's name as it is, and leaves the settings to config.yaml."""
+    """Lightning's logger, but it takes the folder's name as it is, and leaves the settings to config.yaml."""
 
     @property
     def log_dir(self) -> str:
@@ -34,37 +37,53 @@ class _TensorBoard(pl.loggers.TensorBoardLogger):
 
 def _tensorboard(folder: Path, run_id: str, start: int) -> pl.loggers.Logger:
     # A killed run may have logged past its last checkpoint; TensorBoard then hides those steps.
-    purge = start + 1 if start else None
-    return _TensorBoard(folder / "tensorboard", name="", version="", default_hp_metric=False, purge_step=purge)
+    first_hidden = start + 1 if start > 0 else None
+    return _TensorBoard(folder / "tensorboard", name="", version="", default_hp_metric=False, purge_step=first_hidden)
 
 
 def _wandb(folder: Path, run_id: str, start: int) -> pl.loggers.Logger:
-    offline = os.environ.get("WANDB_MODE", "offline") in ("offline", "dryrun")
-    if offline:
+    """Weights & Biases, offline unless WANDB_MODE says otherwise."""
+    is_offline = os.environ.get("WANDB_MODE", "offline") in ("offline", "dryrun")
+    if is_offline:
         os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
-    project = os.environ.get("WANDB_PROJECT", _PROJECT)
     return pl.loggers.WandbLogger(
-        folder.name, folder, offline=offline, id=run_id, project=project, resume=None if offline else "allow"
+        name=folder.name,
+        save_dir=folder,
+        offline=is_offline,
+        id=run_id,
+        project=os.environ.get("WANDB_PROJECT", _PROJECT),
+        resume=None if is_offline else "allow",
     )
 
 
 def _mlflow(folder: Path, run_id: str, start: int) -> pl.loggers.Logger:
-    os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
+    """MLflow, with a database in the run's folder unless MLFLOW_TRACKING_URI names another store."""
+    os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")  # before MLflow is imported
+    folder_path = folder.absolute()
+    database = (folder_path / "mlflow.db").as_posix()
+    own_store = "sqlite:///" + quote(database, safe="/: ")
+    store = os.environ.get("MLFLOW_TRACKING_URI", own_store)
+    own_artifacts = (folder_path / "mlflow").as_uri()
+    return pl.loggers.MLFlowLogger(
+        experiment_name=_PROJECT,
+        run_name=folder.name,
+        tracking_uri=store,
+        tags={"fogda_run": run_id},
+        artifact_location=own_artifacts if store == own_store else None,
+        run_id=_id_in_mlflow(store, run_id),
+    )
+
+
+def _id_in_mlflow(store: str, run_id: str) -> str | None:
+    """MLflow's own id for a run that has logged to `store` before."""
     from mlflow import MlflowClient
 
-    own = f"sqlite:///{quote((folder / 'mlflow.db').absolute().as_posix(), safe='/: ')}"
-    client = MlflowClient(store := os.environ.get("MLFLOW_TRACKING_URI", own))
-    earlier: list[Any] = []
-    if experiment := client.get_experiment_by_name(_PROJECT):
-        earlier = client.search_runs([experiment.experiment_id], f"tags.fogda_run = '{run_id}'")
-    return pl.loggers.MLFlowLogger(
-        _PROJECT,
-        folder.name,
-        store,
-        tags={"fogda_run": run_id},
-        artifact_location=(folder / "mlflow").absolute().as_uri() if store == own else None,
-        run_id=earlier[0].info.run_id if earlier else None,
-    )
+    client = MlflowClient(store)
+    experiment = client.get_experiment_by_name(_PROJECT)
+    if experiment is None:
+        return None
+    found = client.search_runs([experiment.experiment_id], f"tags.fogda_run = '{run_id}'")
+    return found[0].info.run_id if found else None
 
 
 # Each is given the run's folder, its id, and the iteration that it starts from.
@@ -75,12 +94,22 @@ LOGGERS: dict[str, Callable[[Path, str, int], pl.loggers.Logger]] = {
 }
 
 
+def log_settings(logger: pl.loggers.Logger, settings: Settings) -> None:
+    """Give a new run's settings to its logger. TensorBoard gets none: config.yaml lies beside its folder."""
+    if settings.logger != "tensorboard":
+        logger.log_hyperparams(settings.flat())
+
+
 def log_image(logger: pl.loggers.Logger | None, tag: str, image: Tensor, iteration: int) -> None:
-    """Lightning has no common call for this. MLflow gets none: its artifacts would be a copy of samples/."""
+    """Log a uint8 image (3, H, W), for which Lightning has no common call.
+
+    MLflow gets none: its artifacts would be a copy of samples/.
+    """
     if isinstance(logger, pl.loggers.TensorBoardLogger):
         logger.experiment.add_image(tag, image, iteration)
     elif isinstance(logger, pl.loggers.WandbLogger):
-        logger.log_image(tag, [image.permute(1, 2, 0).numpy()], iteration)
+        channels_last = image.permute(1, 2, 0).numpy()
+        logger.log_image(tag, [channels_last], iteration)
 
 
 def close(logger: pl.loggers.Logger | None) -> None:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import torch
 from torch.optim import Optimizer
@@ -11,8 +10,8 @@ from fogda_torch._common.checks import one_of
 from fogda_torch.optim import FOGDAVI, ExtraAdam, LookaheadMinmax, OptimisticAdam
 from fogda_torch.runs._settings.schema import Settings
 
-# Each is given `lr` and `betas` as well.
-PLAYERS: dict[str, Callable[[Settings], Callable[..., Optimizer]]] = {
+# Each entry takes the settings, and gives a class or function to be called with the parameters, `lr` and `betas`.
+OPTIMIZERS: dict[str, Callable[[Settings], Callable[..., Optimizer]]] = {
     "adam": lambda settings: torch.optim.Adam,
     "extra_adam": lambda settings: ExtraAdam,
     "optimistic_adam": lambda settings: OptimisticAdam,
@@ -20,12 +19,22 @@ PLAYERS: dict[str, Callable[[Settings], Callable[..., Optimizer]]] = {
 }
 
 
-def optimizer_arguments(settings: Settings) -> dict[str, Any]:
-    """`GAN`'s `optimizer` and `lookahead`."""
-    choice = settings.optimizer
-    kind = PLAYERS[one_of("optimizer.player", choice.player, PLAYERS)](settings)
-    players = [partial(kind, lr=lr, betas=tuple(choice.betas)) for lr in (settings.lr_g, settings.lr_d)]
-    slow = partial(
-        LookaheadMinmax, k=choice.lookahead_k, alpha=choice.lookahead_alpha, outer_k=choice.lookahead_outer_k
+def player_optimizers(settings: Settings) -> list[Callable[..., Optimizer]]:
+    """`GAN`'s argument `optimizer`: what makes the generator's optimizer, and what makes the discriminator's."""
+    name = one_of("optimizer.player", settings.optimizer.player, OPTIMIZERS)
+    make_optimizer = OPTIMIZERS[name](settings)
+    betas = tuple(settings.optimizer.betas)
+    return [
+        partial(make_optimizer, lr=settings.lr_g, betas=betas),
+        partial(make_optimizer, lr=settings.lr_d, betas=betas),
+    ]
+
+
+def lookahead(settings: Settings) -> Callable[..., Optimizer] | None:
+    """`GAN`'s argument `lookahead`: what makes the lookahead over both players, if the run has one."""
+    optimizer = settings.optimizer
+    if not optimizer.lookahead:
+        return None
+    return partial(
+        LookaheadMinmax, k=optimizer.lookahead_k, alpha=optimizer.lookahead_alpha, outer_k=optimizer.lookahead_outer_k
     )
-    return {"optimizer": players, "lookahead": slow if choice.lookahead else None}

@@ -12,12 +12,14 @@ from fogda_torch.runs._stored.folder import RunFolder
 @contextmanager
 def claimed(folder: RunFolder, resume: bool) -> Iterator[None]:
     """Hold the folder's lock, which ends with the process. A run that never started leaves nothing behind."""
-    path, lock = folder.path, Lock(folder.path / ".lock")
-    if not resume and path.exists() and (path.is_file() or any(_is_content(child) for child in path.iterdir())):
+    path = folder.path
+    if not resume and _is_occupied(path):
         hint = f", or continue it with resume={path}" if folder.record_file.exists() else ""
         raise InputError(f"{path} is not empty, and a new run never overwrites it; choose another out_dir{hint}")
-    made = not path.exists()
+
+    is_new = not path.exists()
     path.mkdir(parents=True, exist_ok=True)
+    lock = Lock(path / ".lock")
     if not lock.acquire():
         raise InputError(
             f"another process is running in {path} and holds {lock.path}; stop it, or choose another out_dir"
@@ -26,10 +28,18 @@ def claimed(folder: RunFolder, resume: bool) -> Iterator[None]:
         yield
     finally:
         lock.release()
-        if made and not folder.record_file.exists():
+        has_started = folder.record_file.exists()
+        if is_new and not has_started:
             with suppress(OSError):
                 lock.path.unlink(missing_ok=True)
                 path.rmdir()
+
+
+def _is_occupied(path: Path) -> bool:
+    """Whether `path` is a file, or a folder that holds something which a new run might overwrite."""
+    if not path.exists():
+        return False
+    return path.is_file() or any(_is_content(child) for child in path.iterdir())
 
 
 def _is_content(path: Path) -> bool:

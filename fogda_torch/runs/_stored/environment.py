@@ -12,7 +12,8 @@ from fogda_torch.gan.internal import pl
 from fogda_torch.runs._settings.schema import Settings
 
 
-def environment(device: torch.device) -> dict[str, Any]:
+def _environment(device: torch.device, ranks: int) -> dict[str, Any]:
+    """The versions and the hardware of this process."""
     is_cuda = device.type == "cuda"
     return {
         "fogda_torch": fogda_torch.__version__,
@@ -24,31 +25,42 @@ def environment(device: torch.device) -> dict[str, Any]:
         "device_type": device.type,
         "device": device_name(device),
         "tf32_in_training": uses_tf32(device),
+        "ranks": ranks,
     }
 
 
-def environments(before: dict[str, Any], device: torch.device, ranks: int, iteration: int) -> list[dict[str, Any]]:
-    """Those of the earlier record `before`, and today's if it differs from the last."""
-    earlier = before.get("environments", [])
-    today = environment(device) | {"ranks": ranks}
-    if earlier and earlier[-1] == today | {"from_iteration": earlier[-1]["from_iteration"]}:
-        return earlier
-    return [*earlier, today | {"from_iteration": iteration}]
+def environment_history(
+    earlier_record: dict[str, Any], device: torch.device, ranks: int, iteration: int
+) -> list[dict[str, Any]]:
+    """The environments that a run has had, each with its first iteration. The present one is added if it is new."""
+    history = earlier_record.get("environments", [])
+    present = _environment(device, ranks)
+    if history:
+        latest = dict(history[-1])
+        del latest["from_iteration"]
+        if latest == present:
+            return history
+    return [*history, present | {"from_iteration": iteration}]
 
 
-def warn_of_other_random_numbers(before: dict[str, Any], settings: Settings, device: torch.device) -> None:
-    """Data order and latents are the same on every device. Say so where a resumed run's other draws are not."""
-    if not before.get("iteration"):
+def warn_of_other_random_numbers(earlier_record: dict[str, Any], settings: Settings, device: torch.device) -> None:
+    """Warn if a resumed run will draw other random numbers than it would have drawn without the break."""
+    has_trained = bool(earlier_record.get("iteration"))
+    if not has_trained:
         return
-    if not before["environments"]:
-        if before.get("device", "cpu") != "cpu":
+
+    history = earlier_record["environments"]
+    if not history:
+        # The releases that recorded no environments drew everything on the device that trained.
+        if earlier_record.get("device", "cpu") != "cpu":
             warnings.warn(
                 "this run drew its data order and latents on the GPU, and from here on draws them on the CPU, so "
                 "its current epoch is shuffled anew. Its scores so far may have used TF32.",
                 stacklevel=1,
             )
         return
-    was_on = before["environments"][-1]["device_type"]
+
+    was_on = history[-1]["device_type"]
     draws_on_device = settings.augment or settings.loss.gp or settings.model.name == "custom"
     if was_on != device.type and draws_on_device:
         warnings.warn(

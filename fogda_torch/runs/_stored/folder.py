@@ -12,10 +12,11 @@ from fogda_torch._disk.files import write_atomically, write_csv
 from fogda_torch.metrics.internal import Score
 from fogda_torch.runs._settings.migration import migrated_record
 
-FORMAT = 3
+FORMAT = 3  # of run.json and the folder around it
 
 
 def check_format(path: Path, content: Any, newest: int) -> None:
+    """Refuse the `content` of the file `path` unless fogda-torch wrote it, in a format up to `newest`."""
     found = content.get("format") if isinstance(content, dict) else None
     if not isinstance(found, int):
         raise InputError(f"{path} has no format version, so fogda-torch did not write it")
@@ -25,6 +26,8 @@ def check_format(path: Path, content: Any, newest: int) -> None:
 
 @dataclass(frozen=True)
 class RunFolder:
+    """The folder of one run, which need not exist yet. Its record is run.json, and its scores are metrics.csv."""
+
     path: Path
 
     @property
@@ -36,25 +39,33 @@ class RunFolder:
         return self.path / "metrics.csv"
 
     @property
+    def config_file(self) -> Path:
+        """The settings, as a config file with which the run can be repeated."""
+        return self.path / "config.yaml"
+
+    @property
     def proxy_file(self) -> Path:
+        """The weights of the feature extractor that `metrics=proxy` trains."""
         return self.path / "proxy.pt"
 
     @property
     def real_file(self) -> Path:
+        """A grid of real images, to compare the samples with."""
         return self.path / "real.png"
 
     def checkpoint_file(self, which: str = "last") -> Path:
+        """The `last` or the `best` checkpoint."""
         return self.path / "checkpoints" / f"{which}.ckpt"
 
     def grid_file(self, weights: str, iteration: int) -> Path:
+        """The grid of samples from one kind of weights, such as `ema`."""
         return self.path / "samples" / f"{iteration:07d}-{weights}.png"
 
     def read_record(self) -> dict[str, Any]:
         """The run's settings, its recipe, what scored it, its status and its last saved iteration."""
         if not self.record_file.is_file():
-            hint = (
-                "; a sweep goes on with its command and resume=auto" if (self.path / "multirun.yaml").exists() else ""
-            )
+            is_sweep = (self.path / "multirun.yaml").exists()
+            hint = "; a sweep goes on with its command and resume=auto" if is_sweep else ""
             raise InputError(f"{self.path} is not a run: name the folder that holds run.json{hint}")
         try:
             record = json.loads(self.record_file.read_bytes())
@@ -64,15 +75,18 @@ class RunFolder:
         return migrated_record(record)
 
     def write_record(self, record: dict[str, Any]) -> None:
-        write_atomically(self.record_file, json.dumps({**record, "format": FORMAT}, indent=2) + "\n")
+        text = json.dumps({**record, "format": FORMAT}, indent=2)
+        write_atomically(self.record_file, text + "\n")
 
     def read_scores(self) -> list[Score]:
+        """The rows of metrics.csv, or none if there is no such file yet."""
         if not self.scores_file.exists():
             return []
+        # A spreadsheet that has saved the file may have put a byte order mark in front.
         with self.scores_file.open(newline="", encoding="utf-8-sig") as file:
             rows = csv.DictReader(file)
             try:
-                return [Score(int(r["iteration"]), r["weights"], r["metric"], float(r["value"])) for r in rows]
+                return [_parsed_score(row) for row in rows]
             except (KeyError, TypeError, ValueError):
                 raise InputError(
                     f"{self.scores_file}, line {rows.line_num}: expected {','.join(Score._fields)}. "
@@ -85,3 +99,7 @@ class RunFolder:
         except PermissionError:
             # On Windows, a spreadsheet that shows the file keeps it from being replaced.
             warnings.warn(f"{self.scores_file} is in use; it is written again at the next checkpoint", stacklevel=1)
+
+
+def _parsed_score(row: dict[str, str]) -> Score:
+    return Score(int(row["iteration"]), row["weights"], row["metric"], float(row["value"]))

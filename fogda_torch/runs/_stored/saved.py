@@ -3,7 +3,7 @@
 import os
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import torch
 from torch import nn
@@ -21,6 +21,17 @@ from fogda_torch.runs._stored.folder import RunFolder, check_format
 
 CHECKPOINT_FORMAT = 3
 
+if TYPE_CHECKING:
+
+    class LoadedGenerator(nn.Module):
+        """Tells type checkers of two attributes. The generator itself has the class that it was trained with."""
+
+        latent_dim: int | tuple[int, ...]
+        class_names: list[str]
+
+else:
+    LoadedGenerator = nn.Module
+
 
 def load_generator(
     run: str | os.PathLike[str],
@@ -29,17 +40,49 @@ def load_generator(
     checkpoint: str | None = None,
     device: str | torch.device = "cpu",
     trust_classes: bool = False,
-) -> nn.Module:
-    """A run's generator in eval mode, with batch-norm statistics that are right for its weights.
+) -> LoadedGenerator:
+    """Load the generator of a run of `train.py`, ready to draw samples.
 
-    `G(z)`, or `G(z, labels)` if it is conditional, gives images in the run's `sample_range`, by default [−1, 1],
-    for z of shape (N, `G.latent_dim`). `G.class_names` is empty unless it is conditional.
+    The batch-norm statistics that a checkpoint stores are those of training, and do not fit averaged weights. The
+    generator that this function returns has statistics that are right for the weights that you choose.
 
     Args:
-        run: a run's folder, or a checkpoint in it.
-        weights: `last`, `last_z`, `uniform`, `ema` or `ema_slow`; by default the kind with the best latest score.
-        checkpoint: `last` or `best`, if `run` is a folder.
-        trust_classes: import the classes that a run with `model=custom` names. That runs their code.
+        run: a run's folder, or a checkpoint file in it.
+        weights: the kind of weights: `last`, those of the last step; `last_z`, the iterate z of `FOGDAVI` or
+            `OptimisticAdam`; `uniform`, the mean over all iterations; `ema`, their exponential moving average; or
+            `ema_slow`, that of lookahead's slow weights. By default it is the kind with the best latest score, and
+            `last` if the run has no scores.
+        checkpoint: `last`, which is the default, or `best`. If `run` names another file, that is loaded, with a
+            warning.
+        device: where the generator is put.
+        trust_classes: allow the import of the classes that a run with `model=custom` names. That runs their code.
+
+    Returns:
+        A plain `torch.nn.Module` in eval mode, with frozen parameters. `G(z)`, or `G(z, labels)` if it is
+            conditional, gives images in the run's `sample_range`, by default [−1, 1]. `G.latent_dim` is the length
+            of one latent in z, or its shape. `G.class_names` lists the classes in the order of their labels, and is
+            empty unless the generator is conditional. `LoadedGenerator` only tells type checkers of these two.
+
+    Raises:
+        ValueError: if `run` is not a run, or its files are damaged or from a newer release; if it has no such
+            weights or checkpoint; if the device cannot be used; or if the run names classes that are not trusted,
+            cannot be imported, or no longer fit its weights.
+
+    Examples:
+        `python train.py experiment=demo out_dir=runs/demo` makes a run to load. This example takes a tiny one that
+        comes with the repository.
+
+        >>> from pathlib import Path
+        >>> import fogda_torch
+        >>> from fogda_torch.runs import load_generator
+        >>> repository = Path(fogda_torch.__file__).parents[1]
+        >>> G = load_generator(repository / "tests/stored/format-3/runs/recipes", weights="ema")
+        >>> G.class_names
+        ['0', '1']
+        >>> z = torch.randn(4, G.latent_dim)
+        >>> labels = torch.tensor([0, 0, 1, 1])
+        >>> G(z, labels).shape
+        torch.Size([4, 3, 32, 32])
     """
     saved = SavedRun(Path(run).expanduser(), checkpoint, device)
     saved.check_trust(trust_classes, "pass trust_classes=True")
@@ -47,55 +90,52 @@ def load_generator(
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
+    """The content of a checkpoint file, with the keys of the newest format."""
     content = load(path, fix="use the run's other checkpoint, or restore this one from a copy")
     check_format(path, content, CHECKPOINT_FORMAT)
     return migrated_checkpoint(content)
 
 
-def _usable(name: str | torch.device) -> torch.device:
-    try:
-        device = torch.device(name)
-    except RuntimeError:
-        raise InputError(f"the device {name} is not available here; try cpu") from None
-    fault = why_unusable(device)
-    if fault:
-        raise InputError(f"{fault}. The device cpu is always available.")
-    return torch.empty(0, device=device).device  # with its number
-
-
 class SavedRun:
-    """One checkpoint of a run.
+    """One checkpoint of a run, opened to draw samples or to score them.
 
     Args:
         path: a run's folder or a checkpoint file.
         which: `last` or `best`, if `path` is a folder.
         device: by default CUDA if there is one.
+
+    Attributes:
+        content: all that the checkpoint holds.
+        kinds: the kinds of weights in it, such as `last` and `ema`.
+        classes: the names of the classes that the generator is conditioned on.
+        sampler: gives the generator its inputs as training did.
     """
 
     def __init__(self, path: Path, which: str | None = None, device: str | torch.device | None = None) -> None:
-        self.folder = RunFolder(path.resolve().parent.parent if path.is_file() else path)
-        if not path.is_file():
-            self.folder.read_record()
-            path = self.folder.checkpoint_file(one_of("checkpoint", which or "last", ("last", "best")))
-        elif which not in (None, path.stem):
-            warnings.warn(f"the checkpoint {which} is ignored, since the file {path} is named", stacklevel=1)
-        self.content = read_checkpoint(path)
+        self.folder, file = _locate_checkpoint(path, which)
+        self.content = read_checkpoint(file)
         self.settings = Settings.parse(self.content["settings"])
         self.iteration: int = self.content["iteration"]
         self.kinds = list(self.content["weights"])
         self.classes: list[str] = self.content["classes"]
         self.sampler = Sampler(
-            as_latent_dim("model.latent_dim", self.settings.model.latent_dim),
-            self.content["labels"],
-            self.settings.seed,
-            self.content["generator_batch"],
-            self.settings.black_and_white,
+            latent_dim=as_latent_dim("model.latent_dim", self.settings.model.latent_dim),
+            labels=self.content["labels"],
+            seed=self.settings.seed,
+            batch_size=self.content["generator_batch"],
+            sample_range=self.settings.black_and_white,
         )
         self._trusted = self.settings.model.name != "custom"
-        self.device = _usable(device or ("cuda" if torch.cuda.is_available() else "cpu"))
+        if not device:
+            device = "cuda" if torch.cuda.is_available() else "cpu"
+        self.device = _usable_device(device)
 
     def check_trust(self, granted: bool, how: str) -> None:
-        """A run's files may come from anyone, and importing what they name runs its code."""
+        """Refuse a run that names a user's classes, unless trust is `granted` now or was before.
+
+        A run's files may come from anyone, and importing what they name runs its code. `how` tells the user the way
+        to grant it.
+        """
         if not (granted or self._trusted):
             names = " and ".join(self.settings.model.classes.values())
             raise InputError(f"this run's networks are {names}, and importing them runs their code; to allow it, {how}")
@@ -103,24 +143,61 @@ class SavedRun:
 
     def best_kind(self) -> str:
         """The kind of weights with the best latest score, or `last` if there are no scores yet."""
-        scores = [Score(*row) for row in self.content["scores"] if is_distance(row[2])]
-        return min(scores, key=lambda s: (-s.iteration, s.value)).weights if scores else "last"
+        scores = [Score(*row) for row in self.content["scores"]]
+        distances = [score for score in scores if is_distance(score.metric)]
+        if not distances:
+            return "last"
+        last_scored = max(score.iteration for score in distances)
+        latest = [score for score in distances if score.iteration == last_scored]
+        return min(latest, key=lambda score: score.value).weights
 
     def check_kind(self, kind: str) -> None:
+        """Refuse a kind of weights that the checkpoint does not hold."""
         if kind not in self.kinds:
             raise InputError(f"this run has no {kind} weights; choose from {', '.join(self.kinds)}")
 
-    def generator(self, kind: str) -> nn.Module:
-        self.check_trust(False, "say so")
+    def generator(self, kind: str) -> LoadedGenerator:
+        """A new generator in eval mode, with this kind of weights and batch-norm statistics that fit them."""
+        self.check_trust(granted=False, how="say so")
         self.check_kind(kind)
-        settings = self.settings
-        with reseeded(settings.seed), torch.no_grad():
-            generator = models.build(settings, "generator", len(self.classes))
-            if any(map(nn.parameter.is_lazy, generator.state_dict().values())):
-                generator.load_state_dict(self.content["generator"])
-        models.load_weights(generator, self.content["generator"], "the saved generator", "use the class as it was then")
-        weights = self.content["weights"][kind]
-        prepare(generator.to(self.device), kind, weights, self.sampler.calibration_inputs(), settings.seed)
+        generator = self._generator_as_trained().to(self.device)
+        prepare(generator, kind, self.content["weights"][kind], self.sampler.calibration_inputs(), self.settings.seed)
         vars(generator).setdefault("latent_dim", self.sampler.latent_dim)
         vars(generator)["class_names"] = list(self.classes)
+        return cast(LoadedGenerator, generator)
+
+    def _generator_as_trained(self) -> nn.Module:
+        state = self.content["generator"]
+        with reseeded(self.settings.seed), torch.no_grad():
+            generator = models.build(self.settings, "generator", len(self.classes))
+            # Lazy layers have no shapes to compare until a first load has given them some.
+            if any(nn.parameter.is_lazy(value) for value in generator.state_dict().values()):
+                generator.load_state_dict(state)
+        models.load_weights(generator, state, "the saved generator", "use the class as it was then")
         return generator
+
+
+def _locate_checkpoint(path: Path, which: str | None) -> tuple[RunFolder, Path]:
+    """The run's folder and the checkpoint file, from a `path` that is either of them."""
+    if path.is_file():
+        if which not in (None, path.stem):
+            warnings.warn(f"the checkpoint {which} is ignored, since the file {path} is named", stacklevel=1)
+        checkpoints_folder = path.resolve().parent
+        return RunFolder(checkpoints_folder.parent), path
+
+    folder = RunFolder(path)
+    folder.read_record()  # raises if the folder is not a run
+    which = one_of("checkpoint", which or "last", ("last", "best"))
+    return folder, folder.checkpoint_file(which)
+
+
+def _usable_device(name: str | torch.device) -> torch.device:
+    """The device with its index, such as cuda:0 for `cuda`. One that cannot compute is refused."""
+    try:
+        device = torch.device(name)
+    except RuntimeError:
+        raise InputError(f"the device {name} is not available here; try cpu") from None
+    fault = why_unusable(device)
+    if fault:
+        raise InputError(f"{fault}. The device cpu is always available.")
+    return torch.empty(0, device=device).device

@@ -17,34 +17,51 @@ from fogda_torch.runs._stored.folder import RunFolder
 
 
 class Evaluation:
-    """`scorer` is built beforehand, since a run is checked against it before it starts. `None` gives only grids."""
+    """Scores each kind of weights while a run trains, and draws a grid of samples from it.
 
-    def __init__(self, scorer: Scorer | None, settings: Settings, classes: list[str], folder: RunFolder) -> None:
+    Args:
+        scorer: built beforehand, since a run is checked against it before it starts. `None` gives only grids.
+        settings: the run's.
+        class_names: those that the generator is conditioned on.
+        folder: where the grids go.
+    """
+
+    def __init__(self, scorer: Scorer | None, settings: Settings, class_names: list[str], folder: RunFolder) -> None:
         self._scorer = scorer
         self._settings = settings
-        self._grid = Samples(settings, classes)
+        self._samples = Samples(settings, class_names)
         self._folder = folder
 
     def is_due(self, iteration: int) -> bool:
-        """A run that stops early is scored at the iterations of an unbroken one, and no others."""
+        """Whether to score now. A run that stops early is scored at the iterations of an unbroken one only."""
         return iteration % self._settings.metrics.every == 0 or iteration == self._settings.iterations
 
     def run(self, gan: GAN, between_batches: Callable[[], None]) -> list[Score]:
-        """Score, draw and log each kind of weights. All ranks must call this."""
+        """Score, draw and log each kind of weights. All ranks must call this.
+
+        `between_batches` is called again and again while samples are scored, and may raise to end that early.
+        """
         metrics = self._settings.metrics
         is_first_rank = gan.trainer.is_global_zero
         scores = []
         with blaming("metrics.samples or metrics.batch_size"):
             for scored in score_kinds(gan, self._scorer, metrics.samples, metrics.last_iterate, between_batches):
                 scores += scored.scores
-                grid = self._grid.grid(scored.generator, sampler_of(gan))
+                grid = self._samples.grid(scored.generator, sampler_of(gan))
                 if is_first_rank:
                     write_atomically(self._folder.grid_file(scored.kind, gan.iteration), encoded(grid))
                     log_image(gan.trainer.logger, f"samples/{scored.kind}", grid, gan.iteration)
         log_scores(gan, scores)
-
-        distances = [score for score in scores if is_distance(score.metric)]
-        if distances and is_first_rank:
-            listed = ", ".join(f"{score.weights} {score.value:.4g}" for score in distances)
-            tqdm.write(f"iteration {gan.iteration}, {distances[0].metric}: {listed}", file=sys.stderr)
+        if is_first_rank:
+            _print_distances(scores, gan.iteration)
         return scores
+
+
+def _print_distances(scores: list[Score], iteration: int) -> None:
+    """Print one line above the progress bar, with the distance of each kind of weights."""
+    distances = [score for score in scores if is_distance(score.metric)]
+    if not distances:
+        return
+    metric = distances[0].metric
+    listed = ", ".join(f"{score.weights} {score.value:.4g}" for score in distances)
+    tqdm.write(f"iteration {iteration}, {metric}: {listed}", file=sys.stderr)

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 
 from fogda_torch._common.checks import InputError
 
+_SCONTROL_TIMEOUT = 60  # seconds
+
 
 @dataclass(frozen=True)
 class Tasks:
@@ -18,53 +20,78 @@ class Tasks:
 
 
 def tasks() -> Tasks | None:
-    """`None` outside a job."""
-    env = os.environ
-    if "SLURM_JOB_ID" not in env and "SLURM_NTASKS" not in env:
+    """How many processes run this command, on how many nodes; or `None` outside a job."""
+    if "SLURM_JOB_ID" not in os.environ and "SLURM_NTASKS" not in os.environ:
         return None
-    count = int(env.get("SLURM_STEP_NUM_TASKS") or env.get("SLURM_NTASKS") or 1)
-    nodes = int(env.get("SLURM_STEP_NUM_NODES") or env.get("SLURM_NNODES") or env.get("SLURM_JOB_NUM_NODES") or 1)
+    count = _first_number("SLURM_STEP_NUM_TASKS", "SLURM_NTASKS")
+    nodes = _first_number("SLURM_STEP_NUM_NODES", "SLURM_NNODES", "SLURM_JOB_NUM_NODES")
+    if _is_started_by_srun():
+        return Tasks(count, min(nodes, count))
+    if nodes > 1:
+        warnings.warn(f"the job has {nodes} nodes, and without srun this command uses one", stacklevel=1)
+    return Tasks(count=1, nodes=1)
+
+
+def _first_number(*variables: str) -> int:
+    """The value of the first of these environment variables that has one, or else 1."""
+    for variable in variables:
+        if os.environ.get(variable):
+            return int(os.environ[variable])
+    return 1
+
+
+def _is_started_by_srun() -> bool:
+    """Whether this process is one of the job's tasks, and not a single command in the job's shell."""
+    env = os.environ
+    is_interactive = env.get("SLURM_JOB_NAME") in ("bash", "interactive")
+    if is_interactive:
+        return False
+    if "SLURM_STEP_ID" in env or "SLURM_STEPID" in env:
+        return True
     # The batch script's own shell also has SLURM_NTASKS and SLURM_PROCID, but it is no step.
-    in_step = "SLURM_STEP_ID" in env or "SLURM_STEPID" in env
-    in_shell = env.get("ENVIRONMENT") == "BATCH" or "SLURM_TASK_PID" in env or "SLURM_PROCID" not in env
-    if env.get("SLURM_JOB_NAME") in ("bash", "interactive") or (in_shell and not in_step):
-        if nodes > 1:
-            warnings.warn(f"the job has {nodes} nodes, and without srun this command uses one", stacklevel=1)
-        return Tasks(1, 1)
-    return Tasks(count, min(nodes, count))
+    in_batch_script = env.get("ENVIRONMENT") == "BATCH" or "SLURM_TASK_PID" in env
+    return "SLURM_PROCID" in env and not in_batch_script
 
 
 def check_layout(started: Tasks, devices: int, nodes: int) -> None:
-    """One task may start all ranks of one node. Otherwise each rank must be a task."""
-    if (started.count, started.nodes) != (devices * nodes, nodes) and not started.count == nodes == 1:
+    """Refuse tasks that do not fit the ranks that the Trainer wants: `devices` on each of `nodes`."""
+    each_rank_is_a_task = started.count == devices * nodes and started.nodes == nodes
+    one_task_starts_all_ranks = started.count == 1 and nodes == 1
+    if not (each_rank_is_a_task or one_task_starts_all_ranks):
         raise InputError(
             f"SLURM started {started.count} tasks on {started.nodes} nodes, but trainer.devices={devices} and "
-            f"trainer.num_nodes={nodes}; {flags(devices, nodes)}"
+            f"trainer.num_nodes={nodes}; {sbatch_advice(devices, nodes)}"
         )
 
 
-def flags(devices: int, nodes: int) -> str:
+def sbatch_advice(devices: int, nodes: int) -> str:
+    """The end of a message, which says how to ask SLURM for this layout."""
     return f"for that, use sbatch --nodes={nodes} --ntasks-per-node={devices} --gpus-per-node={devices}, and srun"
 
 
 def job() -> str | None:
-    """The job's id, as `scontrol` takes it."""
+    """The job's id, as `scontrol` takes it; or `None` outside a job."""
     env = os.environ
-    in_array = "SLURM_ARRAY_JOB_ID" in env and "SLURM_ARRAY_TASK_ID" in env
-    name = f"{env['SLURM_ARRAY_JOB_ID']}_{env['SLURM_ARRAY_TASK_ID']}" if in_array else env.get("SLURM_JOB_ID", "")
-    return name if re.fullmatch(r"[0-9_]+", name) else None
+    if "SLURM_ARRAY_JOB_ID" in env and "SLURM_ARRAY_TASK_ID" in env:
+        job_id = f"{env['SLURM_ARRAY_JOB_ID']}_{env['SLURM_ARRAY_TASK_ID']}"
+    else:
+        job_id = env.get("SLURM_JOB_ID", "")
+    return job_id if re.fullmatch(r"[0-9_]+", job_id) else None
 
 
 def is_restart() -> bool:
+    """Whether this job has run before, and was requeued."""
     return job() is not None and os.environ.get("SLURM_RESTART_COUNT", "0") != "0"
 
 
 def requeue() -> bool:
-    if (name := job()) is None:
+    """Ask SLURM to run this job again. Returns whether it agreed."""
+    job_id = job()
+    if job_id is None:
         return False
     try:
-        subprocess.run(["scontrol", "requeue", name], check=True, timeout=60)
+        subprocess.run(["scontrol", "requeue", job_id], check=True, timeout=_SCONTROL_TIMEOUT)
     except (OSError, subprocess.SubprocessError) as error:
-        warnings.warn(f"could not requeue job {name} ({error}); submit it again", stacklevel=1)
+        warnings.warn(f"could not requeue job {job_id} ({error}); submit it again", stacklevel=1)
         return False
     return True

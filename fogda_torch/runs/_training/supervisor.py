@@ -15,30 +15,36 @@ class Supervisor(pl.Callback):
     """Scores, saves and stops a run. The order of these matters, so one callback does all three.
 
     Args:
-        facts: what all ranks must agree on, if they have read the same files.
+        gan: the module that trains.
+        settings: the run's.
+        shared_by_ranks: what all ranks agree on, if they have read the same files.
+        checkpoints: does the saving.
+        evaluation: does the scoring.
+        signals: says when to stop.
     """
 
     def __init__(
         self,
         gan: GAN,
         settings: Settings,
-        facts: list[Any],
+        shared_by_ranks: list[Any],
         checkpoints: Checkpoints,
         evaluation: Evaluation,
         signals: Signals,
     ) -> None:
         self._gan = gan
         self._settings = settings
-        self._facts = facts
+        self._shared_by_ranks = shared_by_ranks
         self._checkpoints = checkpoints
         self._evaluation = evaluation
         self._signals = signals
 
     def on_fit_start(self, *_: Any) -> None:
-        """Unlike `on_train_start`, this also runs when a resumed run has no iteration left."""
+        """Restore and start the run. Unlike `on_train_start`, this also runs when no iteration is left."""
         gan = self._gan
-        self._signals.ranks = ranks_of(gan)
-        if not ranks_of(gan).agree(self._facts):
+        ranks = ranks_of(gan)
+        self._signals.ranks = ranks
+        if not ranks.agree(self._shared_by_ranks):
             raise InputError("the ranks see different files; put the data, FOGDA_CACHE and the run on a shared disk")
         self._checkpoints.restore_training(gan)
         start_averaging(gan, self._settings.ema_decay, self._settings.ema_slow_decay)
@@ -54,7 +60,8 @@ class Supervisor(pl.Callback):
             return
         self._evaluate_if_due()
         signal = self._signals.poll()
-        if signal or self._gan.iteration % self._settings.checkpoint_every == 0:
+        is_checkpoint_due = self._gan.iteration % self._settings.checkpoint_every == 0
+        if signal or is_checkpoint_due:
             self._checkpoints.save(self._gan)
         self._signals.act_on(signal)
 
@@ -67,5 +74,8 @@ class Supervisor(pl.Callback):
             return
         # Scoring takes minutes. With the run saved first, a signal can end it at once.
         self._checkpoints.save(gan)
-        scores = self._evaluation.run(gan, between_batches=lambda: self._signals.act_on(self._signals.poll()))
+        scores = self._evaluation.run(gan, between_batches=self._stop_if_signalled)
         self._checkpoints.save(gan, scores)
+
+    def _stop_if_signalled(self) -> None:
+        self._signals.act_on(self._signals.poll())

@@ -1,0 +1,60 @@
+"""What a starting run puts into run.json, and what of it must be as before."""
+
+import uuid
+from typing import Any
+
+from fogda_torch._common.checks import InputError
+from fogda_torch._common.devices import device_name
+from fogda_torch._disk.storage import fingerprint
+from fogda_torch.gan.internal import pl
+from fogda_torch.metrics.internal import Scorer
+from fogda_torch.runs._parts.materials import Materials
+from fogda_torch.runs._settings.recipes import recipe
+from fogda_torch.runs._settings.schema import Settings
+from fogda_torch.runs._stored.environment import environment_history
+from fogda_torch.runs._training import slurm
+
+_ID_LENGTH = 12
+# The entries that identify a run's input files, each with the setting that says where those are.
+_INPUTS = {"data": "data.path", "labels": "data.path", "scorer": "metrics.weights"}
+
+
+def new_record(
+    settings: Settings,
+    materials: Materials,
+    scorer: Scorer | None,
+    trainer: pl.Trainer,
+    iteration: int,
+    earlier_record: dict[str, Any],
+) -> dict[str, Any]:
+    """The record of a run that starts at `iteration`. `earlier_record` is empty unless the run resumes."""
+    device = trainer.strategy.root_device
+    ranks = trainer.world_size
+    labels_fingerprint = None
+    if settings.conditional and materials.labels is not None:
+        labels_fingerprint = fingerprint([materials.labels])
+    return {
+        "status": "running",
+        "iteration": iteration,
+        "id": earlier_record.get("id") or uuid.uuid4().hex[:_ID_LENGTH],
+        "device": device_name(device),
+        "environments": environment_history(earlier_record, device, ranks, iteration),
+        "slurm_job": slurm.job(),
+        "settings": settings.plain(),
+        "recipe": recipe(settings) | {"ranks": ranks},
+        "data": materials.data.fingerprint,
+        "labels": labels_fingerprint,
+        "scorer": None if scorer is None else scorer.identity(settings.metrics.samples),
+    }
+
+
+def check_same_inputs(earlier_record: dict[str, Any], record: dict[str, Any]) -> None:
+    """Refuse to resume a run on other images or labels, or with another scorer."""
+    for key, setting in _INPUTS.items():
+        if earlier_record.get(key) != record[key]:
+            raise InputError(f"the run was started with other files; set {setting} to the ones that it had")
+
+
+def shared_by_ranks(record: dict[str, Any]) -> list[Any]:
+    """The entries that are equal on all ranks, if they have read the same files."""
+    return [record[key] for key in ("iteration", "recipe", *_INPUTS)]
