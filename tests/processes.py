@@ -1,4 +1,4 @@
-"""The environment of the processes that tests start."""
+"""Python processes that tests start, and that never outlive their test."""
 
 import contextlib
 import os
@@ -12,9 +12,13 @@ from pathlib import Path
 from tests.tiny_runs import record
 
 ROOT = Path(__file__).resolve().parents[1]
+# Seconds after which a process is taken to hang.
+_TIME_TO_END = 400
+_TIME_TO_REACH_AN_ITERATION = 200
 
 
 def environment(**extra):
+    """Variables with which a process imports this checkout, and its ranks talk on loopback."""
     loopback = "lo0" if sys.platform == "darwin" else "lo"
     return {**os.environ, "PYTHONPATH": str(ROOT), "GLOO_SOCKET_IFNAME": loopback, **extra}
 
@@ -33,6 +37,7 @@ def torchrun(*arguments):
 
 @contextlib.contextmanager
 def _in_own_group(arguments, variables, **options):
+    """A process that is killed at the end of the block, with all that it has started."""
     command = [sys.executable, *map(str, arguments)]
     process = subprocess.Popen(command, env=environment(**variables), start_new_session=True, text=True, **options)
     try:
@@ -44,26 +49,33 @@ def _in_own_group(arguments, variables, **options):
 
 
 def python(*arguments, variables=None, **options):
-    with _in_own_group(
-        arguments, variables or {}, stdout=subprocess.PIPE, stderr=subprocess.PIPE, **options
-    ) as process:
-        output = process.communicate(timeout=400)
-    return subprocess.CompletedProcess(arguments, process.returncode, *output)
+    """Run Python to its end, and capture its output. `options` are those of `subprocess.Popen`."""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with _in_own_group(arguments, variables or {}, **pipes, **options) as process:
+        stdout, stderr = process.communicate(timeout=_TIME_TO_END)
+    return subprocess.CompletedProcess(arguments, process.returncode, stdout, stderr)
 
 
 @contextlib.contextmanager
 def started(folder, *arguments, **variables):
-    with (folder / "log").open("a") as log:
+    """Python, running in `folder` during the block. Its output is printed afterwards, for a failed test to show."""
+    log_file = folder / "log"
+    with log_file.open("a") as log:
         try:
             with _in_own_group(arguments, variables, stdout=log, stderr=log, cwd=folder) as process:
                 yield process
         finally:
-            print((folder / "log").read_text())
+            print(log_file.read_text())
 
 
 def wait_for(folder, iteration, process):
-    deadline = time.monotonic() + 200
-    while not ((folder / "run.json").exists() and record(folder)["iteration"] >= iteration):
+    """Wait until the run in `folder` has saved `iteration` or a later one. Fail if `process` ends first."""
+    deadline = time.monotonic() + _TIME_TO_REACH_AN_ITERATION
+    while not _has_saved(folder, iteration):
         assert process.poll() is None
         assert time.monotonic() < deadline
         time.sleep(0.01)
+
+
+def _has_saved(folder, iteration):
+    return (folder / "run.json").exists() and record(folder)["iteration"] >= iteration

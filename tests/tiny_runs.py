@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 
 def tiny(images, **changes):
-    """Command-line settings. Two underscores in a name stand for a dot."""
+    """The command line of a run that takes a moment, with `changes` put in. Two underscores stand for a dot."""
     settings = {
         "data": "images",
         "data.path": images,
@@ -22,34 +22,55 @@ def tiny(images, **changes):
         "lr": 0.01,
         "trainer.accelerator": "cpu",
     }
-    settings |= {key.replace("__", "."): value for key, value in changes.items()}
+    for name, value in changes.items():
+        settings[name.replace("__", ".")] = value
     return [f"{key}={value}" for key, value in settings.items()]
 
 
 def checkpoint(folder, which="last"):
+    """The content of a run's `last` or `best` checkpoint."""
     return torch.load(folder / "checkpoints" / f"{which}.ckpt", weights_only=True)
 
 
 def record(folder):
+    """The content of a run's run.json."""
     return json.loads((folder / "run.json").read_text())
 
 
 def rows(folder):
+    """The rows of a run's metrics.csv, as dicts of text."""
     with (folder / "metrics.csv").open() as file:
         return list(csv.DictReader(file))
 
 
-def assert_same_training(folder, other):
-    def state(saved):
-        optimizers = [saved[key]["state"] for key in saved if key.endswith(("optimizer", "lookahead"))]
-        return [saved[key] for key in ("iteration", "generator", "discriminator", "weights")], optimizers
+def score(folder, iteration, weights, metric):
+    """One value from a run's metrics.csv."""
+    values = {(int(row["iteration"]), row["weights"], row["metric"]): row["value"] for row in rows(folder)}
+    return float(values[iteration, weights, metric])
 
-    assert_close(state(checkpoint(folder)), state(checkpoint(other)), atol=0, rtol=0)
+
+def assert_same_training(folder, other):
+    """Two runs have reached the same networks, averages and optimizer states, bit for bit."""
+    assert_close(_training_state(folder), _training_state(other), atol=0, rtol=0)
+
+
+def _training_state(folder):
+    saved = checkpoint(folder)
+    state = {key: saved[key] for key in ("iteration", "generator", "discriminator", "weights")}
+    for key in saved:
+        if key.endswith(("optimizer", "lookahead")):
+            state[key] = saved[key]["state"]
+    return state
 
 
 def telling(weights):
-    """Without the ResNets' inner biases, which batch norm cancels, or real against fake does.
+    """The weights that can be compared between two runs whose rounding differs.
 
-    Their gradient is rounding, which Adam makes a whole step.
+    That leaves out the ResNets' inner biases, which batch norm cancels, or real against fake does. Their gradient is
+    rounding, which Adam makes a whole step.
     """
-    return {name: value for name, value in weights.items() if not (".conv_" in name and name.endswith("bias"))}
+    return {name: value for name, value in weights.items() if not _is_inner_bias(name)}
+
+
+def _is_inner_bias(name):
+    return ".conv_" in name and name.endswith("bias")

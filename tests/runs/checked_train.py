@@ -7,27 +7,33 @@ from torch.nn.utils import parameters_to_vector
 from fogda_torch.cli import train
 from fogda_torch.gan import GAN
 
+TRAINING_STEP = GAN.training_step
+BATCH_OF_ONE_RANK = 4
 
-def both(tensor):
-    pair = [torch.empty_like(tensor) for _ in range(2)]
+
+def is_same_on_both_ranks(tensor):
+    pair = [torch.empty_like(tensor), torch.empty_like(tensor)]
     dist.all_gather(pair, tensor.contiguous())
-    return pair
-
-
-STEP = GAN.training_step
+    return torch.equal(*pair)
 
 
 def checked_step(gan, batch):
     # Lightning would build DDP's wrapper on a side stream, and broadcast through the device for the time limit.
     assert gan.trainer.strategy.model is gan
     gan.trainer.strategy.broadcast = None
-    STEP(gan, batch)
-    assert torch.equal(*both(parameters_to_vector(gan.parameters())))
-    for draw in (gan._latents_for(batch[0], step=0), batch[0]):
-        assert len(draw) == 4
-        assert not torch.equal(*both(draw))
+    TRAINING_STEP(gan, batch)
+    assert is_same_on_both_ranks(parameters_to_vector(gan.parameters()))
+
+    # Each rank has its own half of the real images and of the latents.
+    real, _labels = batch
+    latents = gan._latents_for(real, step=0)
+    for half in (latents, real):
+        assert len(half) == BATCH_OF_ONE_RANK
+        assert not is_same_on_both_ranks(half)
+
     if gan.between_iterations:
-        assert all(torch.equal(*both(buffer)) for buffer in gan.buffers())
+        for buffer in gan.buffers():
+            assert is_same_on_both_ranks(buffer)
         print("ranks agree", flush=True)
 
 

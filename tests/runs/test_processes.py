@@ -1,12 +1,14 @@
 """Signals, full disks, ranks and launchers, with train.py in processes of its own."""
 
+import itertools
+import json
 import os
 import signal
 
 import pytest
 
 from tests.processes import ROOT, python, started, torchrun, wait_for
-from tests.tiny_runs import assert_same_training, checkpoint, record, rows, tiny
+from tests.tiny_runs import assert_same_training, checkpoint, record, rows, score, tiny
 
 TRAIN = ROOT / "train.py"
 SCORED = {"optimizer": "la_fogda", "n": 3, "metrics": "proxy", "metrics.samples": 20, "metrics.every": 25}
@@ -14,18 +16,24 @@ pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals"
 
 
 def test_a_run_survives_sigterm_ctrl_c_and_sigkill(train, images, tmp_path):
-    run, done = tmp_path / "run", 0
+    run = tmp_path / "run"
     settings = {**SCORED, "accumulate": 2, "clip": 1}
-    arguments = tiny(images, **settings, iterations=10**6, checkpoint_every=1, out_dir=run)
-    for number, status in ((signal.SIGTERM, 143), (signal.SIGINT, 130), (signal.SIGKILL, -9)):
-        with started(tmp_path, TRAIN, *arguments) as process:
+    # Each signal, the exit status that it gives, and the status that it leaves in run.json.
+    endings = [(signal.SIGTERM, 143, "stopped"), (signal.SIGINT, 130, "stopped"), (signal.SIGKILL, -9, "running")]
+
+    words = tiny(images, **settings, iterations=10**6, checkpoint_every=1, out_dir=run)
+    done = 0
+    for number, exit_status, run_status in endings:
+        with started(tmp_path, TRAIN, *words) as process:
             wait_for(run, done + 8, process)
             assert "another process" in train(f"resume={run}", status=2).err
             process.send_signal(number)
-            assert process.wait(60) == status
-        assert record(run)["status"] == ("running" if number == signal.SIGKILL else "stopped")
-        done, arguments = checkpoint(run)["iteration"], [f"resume={run}"]
-    train(*arguments, f"iterations={done + 5}")
+            assert process.wait(60) == exit_status
+        assert record(run)["status"] == run_status
+        done = checkpoint(run)["iteration"]
+        words = [f"resume={run}"]
+
+    train(f"resume={run}", f"iterations={done + 5}")
     train(*tiny(images, **settings, iterations=done + 5, out_dir="whole"))
     assert_same_training(run, tmp_path / "whole")
     assert rows(run) == rows(tmp_path / "whole")
@@ -34,15 +42,15 @@ def test_a_run_survives_sigterm_ctrl_c_and_sigkill(train, images, tmp_path):
 def test_a_signal_during_scoring_loses_no_row(train, images, tmp_path, monkeypatch):
     from fogda_torch.metrics._scorer import Scorer
 
-    score, calls = Scorer.score, []
+    scorers_score = Scorer.score
+    calls = itertools.count(1)
 
-    def interrupted(*arguments):
-        calls.append(0)
-        if len(calls) == 3:
+    def interrupted_the_third_time(*arguments):
+        if next(calls) == 3:
             signal.raise_signal(signal.SIGTERM)
-        return score(*arguments)
+        return scorers_score(*arguments)
 
-    monkeypatch.setattr(Scorer, "score", interrupted)
+    monkeypatch.setattr(Scorer, "score", interrupted_the_third_time)
     train(*tiny(images, **SCORED, iterations=3, out_dir="run"), status=143)
     assert {row["iteration"] for row in rows(tmp_path / "run")} == {"0"}
     train("resume=run")
@@ -55,12 +63,12 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(train, images, tmp_path):
 
     train(*tiny(images, iterations=2, out_dir="run"))
     before = (tmp_path / "run/checkpoints/last.ckpt").read_bytes()
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (len(before) // 2, limits[1]))
+    soft_limit, hard_limit = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (len(before) // 2, hard_limit))
     try:
         message = train("resume=run", "iterations=4", status=1).err
     finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (soft_limit, hard_limit))
     assert "could not write" in message
     assert "resume=run" in message
     assert [file.read_bytes() for file in (tmp_path / "run/checkpoints").iterdir()] == [before]
@@ -69,12 +77,14 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(train, images, tmp_path):
 
 
 def test_two_ranks_stop_together_resume_and_agree_with_torchrun(images, tmp_path, fogda):
-    run, whole = tmp_path / "run", tmp_path / "whole"
+    run = tmp_path / "run"
+    whole = tmp_path / "whole"
     recipe = {"conditional": "true", "augment": "[flip,color]", "loss": "relativistic", "loss.gp": 1}
     settings = {**SCORED, **recipe, "metrics.batch_size": 6, "metrics.extra": "[kid]", "checkpoint_every": 1}
-    with started(
-        tmp_path, TRAIN, *tiny(images, **settings, iterations=10**6, trainer__devices=2, out_dir=run)
-    ) as process:
+
+    # Lightning starts the second rank, and only the first gets the signal.
+    words = tiny(images, **settings, iterations=10**6, trainer__devices=2, out_dir=run)
+    with started(tmp_path, TRAIN, *words) as process:
         wait_for(run, 4, process)
         process.terminate()
         assert process.wait(60) == 143
@@ -84,25 +94,26 @@ def test_two_ranks_stop_together_resume_and_agree_with_torchrun(images, tmp_path
     assert resumed.stdout.count("Run finished") == 1
 
     # This entry point also asserts, after every iteration, that the ranks hold equal weights.
-    settings["trainer.max_time"] = "00:01:00:00"
-    checked = python(
-        *torchrun("-m", "tests.runs.checked_train", *tiny(images, **settings, iterations=end, out_dir=whole))
-    )
+    words = tiny(images, **settings, iterations=end, trainer__max_time="00:01:00:00", out_dir=whole)
+    checked = python(*torchrun("-m", "tests.runs.checked_train", *words))
     assert checked.returncode == 0, checked.stderr
     assert checked.stdout.count("ranks agree") == 2 * end
     assert_same_training(run, whole)
     assert rows(run) == rows(whole)
     assert len(list((whole / "tensorboard").iterdir())) == 1
+
     # The shared scoring equals that of one process.
-    last = next(row for row in rows(run) if row["iteration"] == str(end))
-    assert f"{float(last['value']):.6g}"[:5] in fogda("evaluate", run, "--weights", "last").out
+    alone = json.loads(fogda("evaluate", run, "--weights", "last", "--json").out)["scores"]["last"]
+    assert alone["proxy_fd"] == pytest.approx(score(run, end, "last", "proxy_fd"), rel=1e-5)
 
 
-@pytest.mark.parametrize("launcher", ["basic", "joblib"])
+@pytest.mark.parametrize(
+    "launcher", ["hydra/launcher=basic", "hydra/launcher=joblib hydra.launcher.n_jobs=2"], ids=["basic", "joblib"]
+)
 def test_a_diverged_job_does_not_end_a_sweep(train, images, tmp_path, launcher):
-    arguments = tiny(images, lr="1e38,1e-3", iterations=3, out_dir="sweep")
-    train("-m", *arguments, f"hydra/launcher={launcher}", *["hydra.launcher.n_jobs=2"] * (launcher == "joblib"))
-    assert [record(tmp_path / "sweep" / job)["status"] for job in "01"] == ["diverged", "finished"]
+    train("-m", *tiny(images, lr="1e38,1e-3", iterations=3, out_dir="sweep"), *launcher.split())
+    assert record(tmp_path / "sweep/0")["status"] == "diverged"
+    assert record(tmp_path / "sweep/1")["status"] == "finished"
 
 
 def test_a_pre_empted_submitit_job_is_requeued_and_resumes(train, images, tmp_path):
@@ -113,7 +124,7 @@ def test_a_pre_empted_submitit_job_is_requeued_and_resumes(train, images, tmp_pa
     with started(tmp_path, TRAIN, "cluster=local", *tiny(images, **settings, out_dir="sweep")) as process:
         wait_for(run, 5, process)
         family = psutil.Process(process.pid).children(recursive=True)
-        (job,) = (member for member in family if "submitit.core._submit" in member.cmdline())
+        (job,) = [member for member in family if "submitit.core._submit" in member.cmdline()]
         # What SLURM sends: first SIGTERM, then the signal on which submitit requeues.
         job.send_signal(signal.SIGTERM)
         wait_for(run, record(run)["iteration"] + 10, process)

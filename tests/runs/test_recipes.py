@@ -1,171 +1,127 @@
-"""The recipes' config keys, a user's own classes, and generators taken out of runs."""
+"""The settings of a recipe reach the training, and those that do not go together are refused."""
 
-import sys
+from unittest import mock
 
 import numpy as np
 import pytest
 import torch
-from PIL import Image
+import torch.nn.functional as F
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.testing import assert_close
 
+from fogda_torch import FOGDAVI
+from fogda_torch._common.seeding import seeded
 from fogda_torch.cli._hydra import planned_job
-from fogda_torch.gan._pictures import to_uint8
-from fogda_torch.gan._sampling import latents
-from fogda_torch.runs import load_generator
-from fogda_torch.runs._training.signals import Signals
-from tests.data.sets import STACK, encoded, write_folder
-from tests.tiny_runs import assert_same_training, checkpoint, record, tiny
-
-CLASSES = ["model.generator._target_=tests.gan.players.Painter", "model.discriminator._target_=tests.gan.players.Judge"]
+from fogda_torch.data._batches import Batches
+from fogda_torch.gan import GAN
+from fogda_torch.gan.internal import DCDiscriminator, DCGenerator
+from tests.runs.users_networks import NAMING_THE_CLASSES
+from tests.tiny_runs import checkpoint, tiny
 
 
-def custom(images, *more, **changes):
-    return [*(word for word in tiny(images, model="custom", **changes) if "_width" not in word), *CLASSES, *more]
+def plain_training(images, loss="hinge", r1=0, r2=0, rates=(0.01, 0.01)):
+    """The first layer of a tiny DCGAN's generator after an iteration at each of `rates`, from the formulas."""
+    pixels = torch.from_numpy(np.load(images)["images"]).permute(0, 3, 1, 2)
+    batches = iter(Batches(pixels, None, batch_size=8, seed=0, numbers=range(2 * len(rates))))
+    torch.manual_seed(0)
+    G = DCGenerator(width=2, latent_dim=128, image_size=32)
+    D = DCDiscriminator(width=2, image_size=32)
+    g_optimizer = FOGDAVI(G.parameters())
+    d_optimizer = FOGDAVI(D.parameters())
+
+    def discriminator_loss(real, fake):
+        both = torch.cat([real, fake]).requires_grad_()
+        scores = D(both)
+        on_real, on_fake = scores.chunk(2)
+        (gradients,) = torch.autograd.grad(scores.sum(), both, create_graph=True)
+        at_real, at_fake = gradients.flatten(1).square().sum(1).chunk(2)
+        penalty = r1 / 2 * at_real.mean() + r2 / 2 * at_fake.mean()
+        if loss == "hinge":
+            return F.relu(1 - on_real).mean() + F.relu(1 + on_fake).mean() + penalty
+        return F.softplus(-on_real).mean() + F.softplus(on_fake).mean() + penalty
+
+    def generator_loss(fake):
+        if loss == "hinge":
+            return -D(fake).mean()
+        return F.softplus(-D(fake)).mean()
+
+    def step(optimizer, value, rate):
+        optimizer.param_groups[0]["lr"] = rate
+        optimizer.zero_grad()
+        value.backward()
+        optimizer.step()
+
+    for t, rate in enumerate(rates):
+        *d_latents, g_latents = torch.randn(3, 8, 128, generator=seeded(0, "latents", t))
+        for z in d_latents:
+            (real,) = next(batches)
+            step(d_optimizer, discriminator_loss(real, G(z).detach()), rate)
+        step(g_optimizer, generator_loss(G(g_latents)), rate)
+    return G.linear.weight.detach()
 
 
-@pytest.mark.parametrize(
-    "recipe",
-    [
-        "model=small loss=wgan_gp conditional=true schedule=cosine trainer.precision=bf16-mixed",
-        "model=dcgan loss=relativistic augment=[flip,color,translation,cutout] trainer.precision=16-mixed",
-        "model=dcgan loss=nonsaturating loss.r1=1 optimizer=extra_adam conditional=true schedule=linear accumulate=2",
-        "model=dcgan optimizer=optimistic_adam augment=[cutout] loss=least_squares accumulate=2 clip=0.1",
-        "model=dcgan optimizer=lagda optimizer.lookahead_k=2 optimizer.lookahead_outer_k=4",
-        "custom optimizer=adam conditional=true loss.gp=1",
-    ],
-)
-def test_recipes_combine_with_exact_resume(train, images, tmp_path, monkeypatch, recipe):
+@pytest.fixture
+def first_layer_with(train, images, tmp_path, monkeypatch):
+    """Trains a tiny DCGAN for two iterations with one more word, into a folder named after the word's key."""
     monkeypatch.setattr("fogda_torch.gan._sampling._CALIBRATION", (1, 4))
-    first, *words = recipe.split()
-    words += custom(images, iterations=5) if first == "custom" else [first, *tiny(images, iterations=5)]
-    train(*words, "out_dir=whole")
-    with monkeypatch.context() as patch:
-        signals = iter([0, 0, 15])
-        patch.setattr(Signals, "poll", lambda _: next(signals))
-        train(*words, "out_dir=broken", status=143)
-    train("resume=broken", *CLASSES * (first == "custom"))
-    assert_same_training(tmp_path / "whole", tmp_path / "broken")
+
+    def run(word):
+        key, _ = word.split("=")
+        train(*tiny(images, model="dcgan", iterations=2, out_dir=key), word)
+        return checkpoint(tmp_path / key)["weights"]["last"]["linear.weight"]
+
+    return run
 
 
-def test_each_key_reaches_the_training(train, images, tmp_path, monkeypatch):
-    monkeypatch.setattr("fogda_torch.gan._sampling._CALIBRATION", (1, 4))
-    keys = ["seed=0", "loss=nonsaturating", "loss.r1=1", "loss.r2=1", "loss.gp=1", "augment=[flip]", "schedule=linear"]
-    ends = set()
-    for index, key in enumerate(keys):
-        train(*tiny(images, model="dcgan", iterations=2, out_dir=index), key)
-        ends.add(checkpoint(tmp_path / str(index))["weights"]["last"]["linear.weight"].sum().item())
-    assert len(ends) == len(keys)
-    assert checkpoint(tmp_path / "6")["generator_optimizer"]["param_groups"][0]["lr"] == 0.005
-    assert EventAccumulator(str(tmp_path / "6/tensorboard")).Reload().Scalars("lr/generator")[-1].step == 2
+def test_each_key_reaches_the_training(first_layer_with, images, tmp_path):
+    by_formula = {
+        "seed=0": {},
+        "loss=nonsaturating": {"loss": "nonsaturating"},
+        "loss.r1=1": {"r1": 1},
+        "loss.r2=1": {"r2": 1},
+        "schedule=linear": {"rates": (0.01, 0.005)},
+    }
+    # These draw random numbers of their own. tests/gan holds what `GAN` does with them to the formulas.
+    by_argument = {"loss.gp=1": {"gp": 1}, "augment=[flip]": {"augment": ["flip"]}}
 
+    ends = {}
+    for word, arguments in by_formula.items():
+        ends[word] = first_layer_with(word)
+        assert_close(ends[word], plain_training(images, **arguments), atol=1e-5, rtol=0)
+    for word, arguments in by_argument.items():
+        with mock.patch("fogda_torch.runs._parts.assembly.GAN", wraps=GAN) as constructor:
+            ends[word] = first_layer_with(word)
+        assert arguments.items() <= constructor.call_args.kwargs.items()
+    checksums = {weight.sum().item() for weight in ends.values()}
+    assert len(checksums) == len(ends)
 
-def test_classes_are_drawn_by_name_or_number_and_the_grid_has_a_row_for_each(train, fogda, tmp_path):
-    write_folder(tmp_path / "set", {f"{('cat', 'dög')[i % 2]}/{i}.png": encoded(x) for i, x in enumerate(STACK)})
-    assert (
-        "run/samples/0000002-last.png"
-        in train(*tiny("set", conditional="true", iterations=2, out_dir="run")).out.splitlines()[-1]
-    )
-    generator = load_generator("run", "ema")
-    assert generator.class_names == ["cat", "dög"]
-    for label in ("dög", "1"):
-        fogda("sample", "run", "--weights", "ema", "--label", label, "--count", 3, "--out", "x.npy")
-        expected = to_uint8(generator(latents(3, 128, 0, "samples"), torch.ones(3, dtype=torch.long)))
-        assert np.array_equal(np.load("x.npy"), expected.permute(0, 2, 3, 1))
-    assert "0 to 1 or one of cat, dög" in fogda("sample", "run", "--label", 2, status=2).err
-    fogda("sample", "run")
-    assert Image.open("grid.png").size == (10 * 34 + 2, 2 * 34 + 2)
-    assert (tmp_path / "grid.png").read_bytes() == (tmp_path / "run/samples/0000002-last.png").read_bytes()
-    (tmp_path / "set/cat/6.png").rename(tmp_path / "set/dög/0.png")
-    assert "other files" in train("resume=run", status=2).err
-    assert "conditional=true needs a label" in train(*tiny("set/dög", conditional="true", batch_size=2), status=2).err
-
-
-def test_a_loaded_generator_is_plain_and_can_be_exported(finished_run):
-    generator, z = load_generator(finished_run, weights="ema"), torch.randn(600, 128)
-    assert not any(module.training for module in generator.modules())
-    assert_close(generator(z[:1]), generator(z[:5])[:1])
-    exported = torch.export.export(generator, (z[:4],), dynamic_shapes=[{0: torch.export.Dim.AUTO}]).module()
-    assert_close(exported(z[:7]), found := generator(z[:7]))
-    assert (generator.train()(z)[:7] - found).abs().mean() < 0.03
-
-
-def test_a_users_classes_are_imported_only_when_they_allow_it(train, fogda, images, tmp_path, monkeypatch):
-    train(*custom(images, "model.generator.width=5", "+model.discriminator.outputs=1", iterations=1, out_dir="run"))
-    assert checkpoint(tmp_path / "run")["generator"]["layers.0.weight"].shape == (5, 128)
-    with monkeypatch.context() as patch:
-        patch.setitem(sys.modules, "tests.gan.players", None)
-        refusals = [fogda(command, "run", status=2).err for command in ("sample", "evaluate")]
-        refusals += [train(*words, status=2).err for words in (["resume=run"], ["--config-path", "run"])]
-        with pytest.raises(ValueError, match=r"players\.Painter.*trust_classes=True"):
-            load_generator("run")
-    for message, way in zip(refusals, ["--trust-classes"] * 2 + [" ".join(CLASSES[::sign]) for sign in (1, -1)]):
-        assert (message.count("\n"), way in message, "Painter" in message, "Judge" in message) == (1, True, True, True)
-    fogda("sample", "run", "--trust-classes")
-    assert (tmp_path / "grid.png").read_bytes() == (tmp_path / "run/samples/0000001-last.png").read_bytes()
-    assert load_generator("run", trust_classes=True).latent_dim == 128
-    train("--config-path", "run", *CLASSES, "out_dir=again")
-    assert_same_training(tmp_path / "run", tmp_path / "again")
+    # The scheduled rate is saved and logged.
+    assert checkpoint(tmp_path / "schedule")["generator_optimizer"]["param_groups"][0]["lr"] == 0.005
+    last_logged = EventAccumulator(str(tmp_path / "schedule/tensorboard")).Reload().Scalars("lr/generator")[-1]
+    assert last_logged.step == 2
+    assert last_logged.value == pytest.approx(0.005)
 
 
 @pytest.mark.parametrize(
     ("word", "message"),
     [
-        ("model.generator.image_size=16", "returns shape (8, 3, 16, 16)"),
-        ("model.discriminator.image_size=8", "the discriminator fails on an input of shape (8, 3, 32, 32)"),
-        ("model.generator.depth=2", "unexpected keyword argument 'depth'"),
-        ("model.generator._target_=nowhere.Net", "cannot be imported"),
-        ("model.generator._target_=os.getcwd", "subclass of torch.nn.Module"),
+        ("loss=binary_cross_entropy", "loss=nonsaturating is the same loss"),
+        ("sample_range=[0,1]", "is for model=custom"),
+        ("model.latent_dim=[4,1,1]", "must be one number"),
+        ("accumulate=3", "a multiple of accumulate=3"),
+        ("clip=0", "clip must be"),
+        ("trainer.gradient_clip_val=1", "set clip instead"),
     ],
 )
-def test_a_class_that_does_not_fit_gets_one_line(train, images, tmp_path, word, message):
-    err = train(*custom(images, word, out_dir="run"), status=2).err
-    assert (message in err, err.count("\n"), (tmp_path / "run").exists()) == (True, 1, False)
+def test_settings_that_do_not_fit_get_one_line(train, images, word, message):
+    err = train(*tiny(images), word, status=2).err
+    assert message in err
+    assert err.count("\n") == 1
 
 
-def test_init_from_takes_the_networks_and_nothing_else(train, images, tmp_path, finished_run):
-    train(*tiny(images, init_from=finished_run, optimizer="lagda", lr=1e-12, iterations=5, out_dir="run"))
-    new, old = checkpoint(tmp_path / "run"), checkpoint(finished_run)
-    assert_close(new["weights"]["ema"], old["weights"]["last"], check_dtype=False)
-    assert_close(new["discriminator"]["linear.bias"], old["discriminator"]["linear.bias"])
-    assert new["generator_optimizer"]["state"][0]["step"] == 5
-    for change in ({"model.g_width": 3}, {"conditional": "true"}, {"model": "dcgan"}):
-        err = train(*tiny(images, init_from=finished_run / "checkpoints/best.ckpt", **change), status=2).err
-        assert ("does not fit" in err, err.count("\n")) == (True, 1)
-
-
-@pytest.mark.filterwarnings("ignore")
-def test_mlflow_keeps_one_run_across_a_resume(train, images, tmp_path, monkeypatch):
-    monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
-    train(*tiny(images, model="dcgan", logger="mlflow", iterations=1, out_dir="a run"))
-    train("resume=a run", "iterations=2")
-    from mlflow import MlflowClient
-
-    client = MlflowClient(f"sqlite:///{tmp_path}/a run/mlflow.db")
-    (run,) = client.search_runs([client.get_experiment_by_name("fogda-torch").experiment_id])
-    assert [entry.step for entry in client.get_metric_history(run.info.run_id, "loss/generator")] == [1, 2]
-    assert (run.data.params["lr_g"], [child.name for child in tmp_path.iterdir()]) == ("0.01", ["a run"])
-
-
-@pytest.mark.filterwarnings("ignore")
-def test_wandb_logs_each_job_of_a_sweep_offline(train, images, tmp_path, monkeypatch):
-    for name in ("WANDB_CACHE_DIR", "WANDB_CONFIG_DIR", "WANDB_DATA_DIR"):
-        monkeypatch.setenv(name, str(tmp_path / "home"))
-    monkeypatch.setenv("WANDB_ERROR_REPORTING", "false")
-    train("-m", *tiny(images, model="dcgan", logger="wandb", iterations=1, seed="0,1", out_dir="sweep"))
-    sys.modules["wandb"].teardown()
-    for job in "01":
-        (log,) = (tmp_path / "sweep" / job).glob("wandb/offline-*/*.wandb")
-        assert record(tmp_path / "sweep" / job)["id"] in log.name
-        assert b"loss/generator" in log.read_bytes()
-
-
-def test_a_logger_that_is_not_installed_names_its_extra(train, images, monkeypatch):
-    monkeypatch.setitem(sys.modules, "wandb", None)
-    assert 'pip install ".[wandb]"' in train(*tiny(images, logger="wandb"), status=2).err
-
-
-@pytest.mark.parametrize(("words", "rate"), [(["model=dcgan"], 5.1e-3), ([], 2e-4), (["model=custom", *CLASSES], 2e-4)])
+@pytest.mark.parametrize(
+    ("words", "rate"), [(["model=dcgan"], 5.1e-3), ([], 2e-4), (["model=custom", *NAMING_THE_CLASSES], 2e-4)]
+)
 def test_the_recommended_rate_suits_the_model_and_each_average_forgets_its_start(words, rate):
     settings = planned_job(["experiment=recommended", "iterations=6000", *words]).settings
     assert settings.lr_g == rate
