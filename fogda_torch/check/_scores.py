@@ -18,7 +18,7 @@ from fogda_torch._disk.storage import serialised
 from fogda_torch.check._results import Check, Finding
 from fogda_torch.data.internal import as_tensor, load_data
 from fogda_torch.metrics.internal import Scorer, pretrained
-from fogda_torch.runs.internal import Settings
+from fogda_torch.runs.internal import DATA_SETTINGS, Settings
 
 # Of CIFAR-10's training images, from torch-fidelity's README.
 PUBLISHED_IS = 11.237
@@ -50,7 +50,7 @@ class Scores:
     def _images(self) -> Tensor:
         data = self._settings.data
         path = data.path if data.name == "cifar10" else None
-        return as_tensor(load_data("cifar10", path).pixels)
+        return as_tensor(load_data("cifar10", path, option_names=DATA_SETTINGS).pixels)
 
     def _ours(self, fake: Tensor, real: Tensor) -> dict[str, float]:
         batch_size = self._settings.metrics.batch_size

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from fogda_torch.runs._parts.trainer import build_trainer, refusal
     from fogda_torch.runs._settings import recipes
     from fogda_torch.runs._settings.migration import completed
+    from fogda_torch.runs._settings.option_names import DATA_SETTINGS
     from fogda_torch.runs._settings.schema import Settings, flattened, unknown_setting
     from fogda_torch.runs._stored.folder import RunFolder
     from fogda_torch.runs._stored.saved import SavedRun, read_checkpoint

@@ -9,7 +9,7 @@ import yaml
 
 from fogda_torch.data._decoding import Options
 from fogda_torch.data._sources import load_data
-from fogda_torch.runs._parts.materials import DATA_SETTINGS
+from fogda_torch.runs._settings.option_names import DATA_SETTINGS
 from tests.data.sets import STACK, write_folder, write_parquet
 from tests.processes import ROOT
 
@@ -55,6 +55,10 @@ def test_no_message_names_a_setting(package):
 
 def test_the_search_finds_settings_where_they_belong():
     assert {"data.path", "data=images", "metrics.weights"} <= settings_named_in("runs")
+
+
+def test_a_mistyped_path_names_the_setting(train):
+    assert "data.path names" in train("data=images", "data.path=nowhere", status=2).err
 
 
 @pytest.mark.parametrize(

@@ -9,18 +9,11 @@ from torch import Tensor, nn
 from fogda_torch._common.checks import one_of
 from fogda_torch._common.memory import blaming
 from fogda_torch._disk.storage import load
-from fogda_torch.data.internal import SOURCES, ImageSet, OptionNames, Options, as_tensor, load_data
+from fogda_torch.data.internal import SOURCES, ImageSet, Options, as_tensor, load_data
 from fogda_torch.metrics.internal import Scorer, pretrained, proxy_from, proxy_weights
+from fogda_torch.runs._settings.option_names import DATA_SETTINGS
 from fogda_torch.runs._settings.schema import Settings
 
-# What the messages of `data` are to call its options.
-DATA_SETTINGS = OptionNames(
-    path="data.path",
-    size="data.size",
-    range="data.range",
-    skipping_unreadable="data.skip_unreadable=true",
-    own_images="data=images",
-)
 _WITHOUT_INCEPTION = (
     "set metrics.weights to a copy of {file}, use metrics=efficientnet or metrics=proxy (other scores, which need "
     "no download), or use metrics=none"

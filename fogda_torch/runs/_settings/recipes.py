@@ -5,6 +5,7 @@ from typing import Any
 
 from fogda_torch._common.checks import InputError
 from fogda_torch.data.internal import matches
+from fogda_torch.runs._settings.option_names import DATA_SETTINGS
 from fogda_torch.runs._settings.schema import Settings
 
 # A resumed run may change these, and all of `trainer.*` but the two below.
@@ -112,7 +113,7 @@ def check(settings: Settings) -> None:
     _check_compile(settings)
     _check_optimizer(settings)
     if settings.data.name == "images":
-        matches(settings.data.path)  # raises if the path names no file
+        matches(settings.data.path, DATA_SETTINGS)  # raises if the path names no file
 
 
 def _check_model(settings: Settings) -> None:
