@@ -14,7 +14,7 @@ _GIB = 2**30
 _SIGNS = ("can't allocate memory", "out of memory", "bad_alloc", "not enough memory", "can't start new thread")
 
 
-def require(size: float, what: str, setting: str) -> None:
+def require_memory(size: float, what: str, setting: str) -> None:
     """Raise an `InputError` if `size` bytes are more than all the memory that there is.
 
     Linux grants more than it has and then kills the process, so a hopeless size has to be refused beforehand.
@@ -32,7 +32,7 @@ def require(size: float, what: str, setting: str) -> None:
 
 
 @contextmanager
-def blaming(setting: str) -> Iterator[None]:
+def explaining_out_of_memory(setting: str) -> Iterator[None]:
     """Inside the block, running out of memory becomes an `InputError` that says to lower `setting`."""
     try:
         yield

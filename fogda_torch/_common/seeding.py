@@ -14,15 +14,15 @@ CPU = torch.device("cpu")
 _SEED_BYTES = 7  # of torch's 8, which leaves room to add any count
 
 
-def derived(seed: int, purpose: str, count: int = 0) -> int:
+def derived_seed(seed: int, purpose: str, count: int = 0) -> int:
     """The `count`-th seed of a run for one purpose. Those of other runs and purposes are unrelated to it."""
     digest = hashlib.sha256(f"{seed} {purpose}".encode()).digest()
     return int.from_bytes(digest[:_SEED_BYTES], "big") + count
 
 
-def seeded(seed: int, purpose: str, count: int = 0) -> torch.Generator:
+def seeded_generator(seed: int, purpose: str, count: int = 0) -> torch.Generator:
     """The `count`-th random generator of a run for one purpose. It is the CPU's, so every device gets the same."""
-    return torch.Generator(CPU).manual_seed(derived(seed, purpose, count))
+    return torch.Generator(CPU).manual_seed(derived_seed(seed, purpose, count))
 
 
 @contextmanager

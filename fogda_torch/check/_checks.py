@@ -11,7 +11,7 @@ from fogda_torch.check import _iterations, _machine, _resume
 from fogda_torch.check._cost import Cost
 from fogda_torch.check._optimizers import optimizer_checks
 from fogda_torch.check._results import Check, Finding, guarded
-from fogda_torch.check._scores import Scores
+from fogda_torch.check._scores import ScoreChecks
 from fogda_torch.runs.internal import Settings, check_names
 
 
@@ -47,7 +47,7 @@ def run_checks(
         checks.append(Check("save and resume", partial(_resume.compare_with_unbroken, defaults, device)))
         checks += Cost(settings, device).checks()
         if with_scores:
-            checks += Scores(settings, device).checks()
+            checks += ScoreChecks(settings, device).checks()
 
     for number, check in enumerate(checks, 1):
         announce(f"[{number}/{len(checks)}] {check.name}")

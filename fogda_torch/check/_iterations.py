@@ -8,7 +8,7 @@ from fogda_torch._common.devices import full_float32
 from fogda_torch._common.seeding import CPU, reseeded
 from fogda_torch.check._results import Finding, within
 from fogda_torch.check._trials import as_one_vector, on_device, random_images
-from fogda_torch.data.internal import Batches, as_tensor
+from fogda_torch.data.internal import Batches, channels_first
 from fogda_torch.gan import GAN, Discriminator, Generator
 from fogda_torch.optim import FOGDAVI
 from fogda_torch.runs.internal import Settings, build_trainer
@@ -38,7 +38,7 @@ def _moves(defaults: Settings, device: torch.device, dtype: torch.dtype) -> list
     """How far each player's weights move in the iterations."""
     gan = _narrow_gan().to(dtype)
     steps = _ITERATIONS * _D_STEPS
-    images = as_tensor(random_images(steps * _BATCH_SIZE, size=32))
+    images = channels_first(random_images(steps * _BATCH_SIZE, size=32))
     batches = [batch.to(dtype) for (batch,) in Batches(images, None, _BATCH_SIZE, seed=0, numbers=range(steps))]
     settings = on_device(defaults, device).changed({"iterations": _ITERATIONS})
 

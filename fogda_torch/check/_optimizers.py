@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from fogda_torch._common.seeding import CPU, seeded
+from fogda_torch._common.seeding import CPU, seeded_generator
 from fogda_torch.check import _formulas
 from fogda_torch.check._formulas import BETAS, LOOKAHEAD_K, RATE, STEPS, made_up_gradient
 from fogda_torch.check._results import Check, Finding, within
@@ -38,7 +38,7 @@ def optimizer_checks(device: torch.device) -> Iterator[Check]:
 def _compare(name: str, device: torch.device, capturable: bool) -> Finding:
     if capturable and device.type == "mps":
         return Finding("torch cannot capture a step on this device", "skipped")
-    starts = [torch.randn(shape, generator=seeded(0, "check"), device=CPU) for shape in _SHAPES]
+    starts = [torch.randn(shape, generator=seeded_generator(0, "check"), device=CPU) for shape in _SHAPES]
     params = [start.to(device, copy=True).requires_grad_() for start in starts]
     optimizers = _optimizers(name, params, capturable)
 

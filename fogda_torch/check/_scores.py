@@ -16,7 +16,7 @@ from tqdm import tqdm
 from fogda_torch._common.devices import full_float32
 from fogda_torch._disk.storage import serialised
 from fogda_torch.check._results import Check, Finding
-from fogda_torch.data.internal import as_tensor, load_data
+from fogda_torch.data.internal import channels_first, load_data
 from fogda_torch.metrics.internal import Scorer, pretrained
 from fogda_torch.runs.internal import DATA_SETTINGS, Settings
 
@@ -28,7 +28,7 @@ _RELATIVE_LIMIT = 1e-3  # between our scores of those and torch-fidelity's
 _SECONDS_BEFORE_A_BAR = 3
 
 
-class Scores:
+class ScoreChecks:
     """The two checks of `--scores`, which share CIFAR-10 and the Inception network.
 
     `data.path` and `metrics.weights` may name copies or mirrors of those.
@@ -50,7 +50,7 @@ class Scores:
     def _images(self) -> Tensor:
         data = self._settings.data
         path = data.path if data.name == "cifar10" else None
-        return as_tensor(load_data("cifar10", path, option_names=DATA_SETTINGS).pixels)
+        return channels_first(load_data("cifar10", path, option_names=DATA_SETTINGS).pixels)
 
     def _ours(self, fake: Tensor, real: Tensor) -> dict[str, float]:
         batch_size = self._settings.metrics.batch_size

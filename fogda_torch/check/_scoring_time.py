@@ -11,7 +11,7 @@ from fogda_torch._common.devices import wait_for
 from fogda_torch._common.seeding import reseeded
 from fogda_torch.check._timing import CLASSES
 from fogda_torch.check._trials import random_images
-from fogda_torch.data.internal import as_tensor
+from fogda_torch.data.internal import channels_first
 from fogda_torch.gan import GAN
 from fogda_torch.gan.internal import sampler_of
 from fogda_torch.metrics.internal import ProxyClassifier, Scorer, pretrained, untrained_inception
@@ -34,7 +34,7 @@ def time_scorer(settings: Settings, gan: GAN, device: torch.device) -> ScoringTi
     metrics = settings.metrics
     extractor = _untrained(metrics.name)
     scorer = Scorer(metrics.name, extractor, device, metrics.batch_size)
-    real = as_tensor(random_images(_FEWEST_SAMPLES, settings.data.size))
+    real = channels_first(random_images(_FEWEST_SAMPLES, settings.data.size))
     on_the_fewest = seconds_of(lambda: scorer.compare_with(real, use_cache=False), device)
 
     # A card needs whole batches to show its speed. A slow device gets as many samples as it can do in a while.

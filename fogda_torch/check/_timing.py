@@ -10,7 +10,7 @@ from fogda_torch._common.devices import wait_for
 from fogda_torch._common.seeding import CPU
 from fogda_torch.check._peak_memory import peak_memory, reset_peak_memory
 from fogda_torch.check._trials import random_images
-from fogda_torch.data.internal import Batches, as_tensor
+from fogda_torch.data.internal import Batches, channels_first
 from fogda_torch.gan import GAN, Averaging
 from fogda_torch.gan.internal import pl
 from fogda_torch.runs.internal import Settings, assemble, build_trainer
@@ -61,7 +61,7 @@ def time_iterations(settings: Settings, device: torch.device, seconds: float | N
 
 
 def _random_batches(settings: Settings, device: torch.device) -> Batches:
-    images = as_tensor(random_images(settings.batch_size, settings.data.size))
+    images = channels_first(random_images(settings.batch_size, settings.data.size))
     labels = None
     if settings.conditional:
         labels = torch.arange(len(images), device=CPU) % CLASSES

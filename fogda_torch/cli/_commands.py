@@ -65,7 +65,7 @@ def _sample(options: Namespace) -> None:
     from fogda_torch.runs.internal import Samples
 
     kind = options.weights or saved.best_kind()
-    samples = Samples(saved.settings, saved.classes, options.count, options.seed, options.label)
+    samples = Samples(saved.settings, saved.class_names, options.count, options.seed, options.label)
     samples.write(saved.generator(kind), saved.sampler, options.out)
     out = printable(options.out)
     print(f"Wrote {samples.count} images of the {kind} weights at iteration {saved.iteration} to {out}")

@@ -39,7 +39,7 @@ _EXTRA_OF = {
 def install_hint(extra: str) -> str:
     """The end of a message, which says how to install the extra."""
     # What it imports would slow `fogda --help`.
-    from fogda_torch.cli._installation import how_to_add
+    from fogda_torch._common.installation import how_to_add
 
     return how_to_add(extra)
 

@@ -48,7 +48,7 @@ def _explained(error: Exception) -> InputError:
 def _unknown_key(key: str) -> InputError:
     if key.startswith("trainer."):
         # This imports Lightning, to learn which arguments its trainer has.
-        from fogda_torch.runs.internal import refusal
+        from fogda_torch.runs.internal import trainer_key_error
 
-        return refusal(key.removeprefix("trainer."))
+        return trainer_key_error(key.removeprefix("trainer."))
     return unknown_setting(key, [*default_values(), *config_groups()])

@@ -44,7 +44,7 @@ def run_job(job: Job) -> None:
         raise OSError(error.errno, f"{error.strerror or error}. {advice}") from error
 
     # The other ranks end quietly: Lightning kills the first rank as soon as one of them fails.
-    if not outcome.first_rank:
+    if not outcome.is_first_rank:
         return
     _print_closing_lines(job, outcome)
     if isinstance(outcome.cause, Stopped):
@@ -103,6 +103,6 @@ def _latest_grid(job: Job, iteration: int) -> Path | None:
 
 
 def _how_to_resume(job: Job) -> str:
-    settings = {"resume": job.folder.path, **job.settings.model.classes}
+    settings = {"resume": job.folder.path, **job.settings.model.targets}
     words = [f"{key}={value}" for key, value in settings.items()]
     return f"train again with {printable(shlex.join(words))}"

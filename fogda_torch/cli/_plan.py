@@ -12,7 +12,7 @@ from typing import Any
 from fogda_torch import __version__
 from fogda_torch._common.checks import InputError
 from fogda_torch.cli._config_files import NAME_KEYS
-from fogda_torch.runs.internal import RunFolder, Settings, completed, recipes, slurm
+from fogda_torch.runs.internal import RunFolder, Settings, recipes, slurm, with_added_settings
 
 # The setting that a choice from a config group is recorded in.
 _RECORDED_AS = NAME_KEYS | {"experiment": "preset"}
@@ -54,7 +54,7 @@ def plan(request: Request) -> Job:
     resume = values.pop("resume", None)
     if not out_dir:
         raise InputError("out_dir must name a folder; leave it out to get a new one under runs/")
-    asked = Settings.parse(completed(values, decoder=_NEWEST_DECODER))
+    asked = Settings.parse(with_added_settings(values, decoder=_NEWEST_DECODER))
     path = request.sweep_folder or Path(str(out_dir)).expanduser()
 
     if resume is None:
@@ -91,7 +91,7 @@ def _started_by_this_slurm_job(folders: list[Path], settings: Settings) -> Path 
     for folder in folders:
         with suppress(InputError):  # not every folder holds a run
             record = RunFolder(folder).read_record()
-            if record.get("slurm_job") == slurm.job() and record["settings"] == settings.plain():
+            if record.get("slurm_job") == slurm.job_id() and record["settings"] == settings.plain():
                 return folder
     return None
 
@@ -140,8 +140,8 @@ def _resuming_job(request: Request, asked: Settings, path: Path, is_auto: bool) 
 
 def _check_classes_are_named(saved: Settings, asked: Settings) -> None:
     """A run's folder may come from anyone, so its classes are imported only if the command names them too."""
-    if saved.model.name == "custom" and asked.model.classes != saved.model.classes:
-        naming = " ".join(f"{key}={name}" for key, name in saved.model.classes.items())
+    if saved.model.name == "custom" and asked.model.targets != saved.model.targets:
+        naming = " ".join(f"{key}={name}" for key, name in saved.model.targets.items())
         raise InputError(f"resuming imports the run's own classes, which runs their code; to allow it, add {naming}")
 
 

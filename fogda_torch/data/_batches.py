@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fogda_torch._common.seeding import CPU, seeded
+from fogda_torch._common.seeding import CPU, seeded_generator
 from fogda_torch._common.tensors import uploaded
 
 # Larger sets stay on the disk or in its cache, and leave the GPU to the networks.
 _MOST_BYTES_ON_DEVICE = 2 * 2**30
 
 
-def as_tensor(pixels: np.ndarray) -> Tensor:
+def channels_first(pixels: np.ndarray) -> Tensor:
     """A set's pixels (N, size, size, 3) as a tensor (N, 3, size, size). It is no copy, so nothing may write to it."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="The given NumPy array is not writable")
@@ -88,7 +88,7 @@ class Batches:
         for number in self._numbers:
             epoch, position = divmod(number, count // self._batch_size)
             if epoch != shuffled_epoch:
-                order = torch.randperm(count, generator=seeded(self._seed, "order", epoch), device=CPU)
+                order = torch.randperm(count, generator=seeded_generator(self._seed, "order", epoch), device=CPU)
                 order = uploaded(order, device)
                 shuffled_epoch = epoch
             start = position * self._batch_size

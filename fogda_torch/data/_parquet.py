@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from fogda_torch._common.checks import InputError
+from fogda_torch._common.installation import how_to_add
 from fogda_torch.data._listing import Content, FileListing, Label, unreadable
 from fogda_torch.data._notes import Notes
 from fogda_torch.data._unpacking import FILE_LIMIT, refuse_bomb
@@ -124,7 +125,7 @@ def _opened(path: Path) -> Iterator["ParquetFile"]:
         import pyarrow as pa
         import pyarrow.parquet as pq
     except ImportError:
-        raise InputError(f'reading {path} needs pyarrow; install it with: pip install ".[parquet]"') from None
+        raise InputError(f"reading {path} needs pyarrow; {how_to_add('parquet')}") from None
     try:
         with path.open("rb") as stream:
             yield pq.ParquetFile(stream, buffer_size=_BUFFER_BYTES, pre_buffer=False)

@@ -50,7 +50,7 @@ class Files:
         return digest.hexdigest()[:16]
 
 
-def matches(path: str | None, option_names: OptionNames = ARGUMENT_NAMES) -> list[Path]:
+def matching_paths(path: str | None, option_names: OptionNames = ARGUMENT_NAMES) -> list[Path]:
     """The path itself, or what fits a pattern such as `*.tar` or `shard-{000..127}.tar`.
 
     Raises:
@@ -78,7 +78,7 @@ def matches(path: str | None, option_names: OptionNames = ARGUMENT_NAMES) -> lis
 
 def files_of(path: str | None, option_names: OptionNames) -> Files:
     """Every file that the path or pattern stands for, with those in its folders."""
-    found = matches(path, option_names)
+    found = matching_paths(path, option_names)
     files = Files(_root_of(found))
     for match in found:
         if match.is_dir():

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 from fogda_torch._common.lazy import deferred_imports
 
 if TYPE_CHECKING:
-    from fogda_torch.data._batches import Batches, as_tensor
+    from fogda_torch.data._batches import Batches, channels_first
     from fogda_torch.data._decoding import Options
     from fogda_torch.data._entry import ImageSet
-    from fogda_torch.data._paths import matches
+    from fogda_torch.data._paths import matching_paths
     from fogda_torch.data._sources import SOURCES, load_data
     from fogda_torch.data._wording import OptionNames, listed
 

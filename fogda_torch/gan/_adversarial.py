@@ -13,7 +13,7 @@ from typing_extensions import TypeVar
 
 from fogda_torch._common.checks import InputError, number, one_of, whole
 from fogda_torch._common.ranks import Ranks
-from fogda_torch._common.seeding import derived, reseeded
+from fogda_torch._common.seeding import derived_seed, reseeded
 from fogda_torch.gan import _fits, _lightning_internals, _players, _schedules, _snapshots
 from fogda_torch.gan._averages import Averages, Weights
 from fogda_torch.gan._checkpointing import Checkpointing
@@ -228,7 +228,7 @@ class Adversarial(Snapshotting, Checkpointing, Generic[Batch]):
         # from the seed and the step, so a checkpoint needs no random state.
         moving = ["discriminator", "generator"] if is_last else ["discriminator"]
         step_number = self.iteration * self.d_steps + self._d_steps_done
-        step_seed = derived(self.seed, f"noise {self._ranks.index}", step_number)
+        step_seed = derived_seed(self.seed, f"noise {self._ranks.index}", step_number)
         with reseeded(step_seed, self.device):
             for players in self._turns(moving):
                 if isinstance(self._optimizer(players[0]), ExtraAdam):

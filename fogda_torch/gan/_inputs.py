@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from fogda_torch._common.checks import InputError
-from fogda_torch._common.seeding import CPU, seeded
+from fogda_torch._common.seeding import CPU, seeded_generator
 from fogda_torch._common.tensors import uploaded
 from fogda_torch.gan._copies import uncompiled
 
@@ -118,7 +118,9 @@ class Latents:
         key = (seed, iteration, steps, len(real), real.device, parts)
         if key != self._key:
             shape = (steps, parts * len(real), *self._shape)
-            drawn = torch.randn(shape, generator=seeded(seed, "latents", iteration), device=CPU, dtype=torch.float32)
+            drawn = torch.randn(
+                shape, generator=seeded_generator(seed, "latents", iteration), device=CPU, dtype=torch.float32
+            )
             self._drawn = uploaded(drawn, real.device)
             self._key = key
         return self._drawn.chunk(parts, 1)[part]

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from fogda_torch._common.ranks import Ranks
-from fogda_torch._common.seeding import derived
+from fogda_torch._common.seeding import derived_seed
 
 _MOST_BYTES = 8 * 2**20
 _MOST_BATCHES = 2048
 _MOST_GIVEN = 4096  # of the labels that a user gives
-_HIGHEST_LOT = 2**56  # `derived` gives numbers below this
+_HIGHEST_LOT = 2**56  # `derived_seed` gives numbers below this
 
 
 class LabelPool:
@@ -49,7 +49,7 @@ class LabelPool:
         if self._given is not None:
             return
         self._seen += 1
-        lot = derived(seed, f"labels {rank} {self._seen}")
+        lot = derived_seed(seed, f"labels {rank} {self._seen}")
         if lot < self._highest:
             self._keep(lot, labels)
 

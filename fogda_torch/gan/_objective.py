@@ -13,7 +13,7 @@ from fogda_torch.gan import _ranges
 from fogda_torch.gan._augment import AUGMENTATIONS, REAL_ONLY, Augmentation
 from fogda_torch.gan._copies import is_built_in
 from fogda_torch.gan._losses import LossFunction, as_loss
-from fogda_torch.gan._sampling import USUAL_RANGE, Range, called, rescaled
+from fogda_torch.gan._sampling import USUAL_RANGE, Range, call_with_labels, rescaled
 from fogda_torch.gan._scores import Scores, described, input_gradients, mean_over_scales, scales, widened
 from fogda_torch.gan.losses import gradient_penalty
 
@@ -64,7 +64,7 @@ class Objective:
 
     def check_range(self, real: Tensor) -> None:
         """Warn if the first real batch is not in the range that the augmentation takes. It waits for the device."""
-        self._real_extent = _ranges.extent(real)
+        self._real_extent = _ranges.value_range(real)
         if any(map(_needs_usual_range, self._augmentations)):
             _ranges.check_samples(self._real_extent, self._sample_range, "the real samples", "the augmentation")
 
@@ -110,7 +110,7 @@ class Objective:
 
     def _generated(self, latents: Tensor, labels: Tensor | None, like: Tensor) -> Tensor:
         """The generator's samples, which must have the shape of the real batch `like`."""
-        fake = called(self.generator, latents, labels)
+        fake = call_with_labels(self.generator, latents, labels)
         if not isinstance(fake, Tensor) or fake.shape != like.shape:
             raise InputError(f"the generator returns {described(fake)}, but the real batch has {tuple(like.shape)}")
         return fake
@@ -146,7 +146,7 @@ class Objective:
         return real_scales, fake_scales
 
     def _score(self, x: Tensor, labels: Tensor | None) -> Scores:
-        return checked_scores(called(self.discriminator, x, labels), len(x))
+        return checked_scores(call_with_labels(self.discriminator, x, labels), len(x))
 
 
 def checked_scores(output: object, count: int) -> Scores:

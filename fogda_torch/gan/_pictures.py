@@ -42,7 +42,7 @@ def grid(images: Tensor, columns: int | None = None) -> Tensor:
     return F.pad(picture, (0, _GAP, 0, _GAP))
 
 
-def encoded(image: Tensor, kind: str = "PNG") -> bytes:
+def image_bytes(image: Tensor, kind: str = "PNG") -> bytes:
     """The bytes of an image file for a uint8 picture (3, H, W). `kind` is Pillow's name of the format."""
     buffer = io.BytesIO()
     Image.fromarray(image.permute(1, 2, 0).numpy()).save(buffer, kind)

@@ -31,7 +31,7 @@ def as_range(name: str, value: Any) -> Range:
     return low, high
 
 
-def extent(samples: Tensor) -> Range:
+def value_range(samples: Tensor) -> Range:
     """The lowest and the highest value. It waits for the device."""
     return samples.min().item(), samples.max().item()
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from fogda_torch._common.checks import InputError, whole
-from fogda_torch._common.seeding import CPU, seeded
+from fogda_torch._common.seeding import CPU, seeded_generator
 from fogda_torch.gan._copies import is_built_in
 
 LatentDim = int | tuple[int, ...]
@@ -17,8 +17,8 @@ Range = tuple[float, float]
 
 USUAL_RANGE = (-1.0, 1.0)
 PAPERS_BATCH_SIZE = 128
-# The batches, and the latents in each, that give the paper's run the statistics of batch normalisation.
-_CALIBRATION = (8, PAPERS_BATCH_SIZE)
+# So many latents give a snapshot its statistics of batch normalisation.
+_CALIBRATION_LATENTS = 1024
 _MOST_CALIBRATION_BATCHES = 128
 
 
@@ -38,10 +38,10 @@ def latent_shape(latent_dim: int | Sequence[int]) -> tuple[int, ...]:
 def latents(count: int, latent_dim: LatentDim, seed: int, purpose: str) -> Tensor:
     """Standard normal latents. They are drawn on the CPU, so that a seed gives the same samples on every device."""
     shape = (count, *latent_shape(latent_dim))
-    return torch.randn(shape, generator=seeded(seed, purpose), device=CPU, dtype=torch.float32)
+    return torch.randn(shape, generator=seeded_generator(seed, purpose), device=CPU, dtype=torch.float32)
 
 
-def called(network: Callable[..., Any], x: Tensor, labels: Tensor | None) -> Any:
+def call_with_labels(network: Callable[..., Any], x: Tensor, labels: Tensor | None) -> Any:
     """Call a network, with the labels if there are any."""
     return network(x) if labels is None else network(x, labels)
 
@@ -83,14 +83,14 @@ class Sampler:
         drawn = latents(count, self.latent_dim, self.seed, purpose)
         if self.labels is None:
             return drawn, None
-        random = seeded(self.seed, f"{purpose} labels")
+        random = seeded_generator(self.seed, f"{purpose} labels")
         chosen = torch.randint(len(self.labels), (count,), generator=random, device=CPU)
         return drawn, self.labels.cpu()[chosen]
 
     def calibration_inputs(self) -> list[tuple[Tensor, ...]]:
         """Batches of about as many latents in all as the paper's run takes."""
         size = self.batch_size
-        batches = min(math.ceil(math.prod(_CALIBRATION) / size), _MOST_CALIBRATION_BATCHES)
+        batches = min(math.ceil(_CALIBRATION_LATENTS / size), _MOST_CALIBRATION_BATCHES)
         drawn, labels = self.inputs(batches * size, "calibration")
         if labels is None:
             return [(batch,) for batch in drawn.split(size)]
@@ -106,6 +106,6 @@ class Sampler:
             size = count if is_built_in(generator) else self.batch_size
             rows = start + torch.arange(size, device=CPU) % count
             batch_labels = None if labels is None else labels[rows].to(like.device)
-            batch = called(generator, latents[rows].to(like), batch_labels)
+            batch = call_with_labels(generator, latents[rows].to(like), batch_labels)
             samples.append(batch[:count])
         return torch.cat(samples)

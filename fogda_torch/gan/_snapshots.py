@@ -12,7 +12,7 @@ from torch.overrides import TorchFunctionMode
 
 from fogda_torch._common.checks import InputError
 from fogda_torch._common.devices import full_float32
-from fogda_torch._common.seeding import derived, random_state, reseeded
+from fogda_torch._common.seeding import derived_seed, random_state, reseeded
 from fogda_torch.gan import _statistics, _torch_private
 from fogda_torch.gan._copies import is_built_in, uncompiled_name
 from fogda_torch.gan._snapshot_calls import Call, Inputs, calls_on
@@ -22,7 +22,7 @@ _TRAINED_AS = "_fogda_trained_as"
 
 
 @torch.no_grad()
-def prepare(
+def make_snapshot(
     generator: nn.Module,
     kind: str,
     weights: Mapping[str, Tensor],
@@ -138,7 +138,7 @@ def _calibrating(generator: nn.Module, seed: int) -> ExitStack:
     """A block with the same random numbers and precision wherever the snapshot is taken, and nothing compiled."""
     device = next(generator.parameters()).device
     stack = ExitStack()
-    stack.enter_context(reseeded(derived(seed, "calibration noise"), device))
+    stack.enter_context(reseeded(derived_seed(seed, "calibration noise"), device))
     stack.enter_context(full_float32(device))
     if _torch_private.is_compiler_loaded() and not torch.compiler.is_compiling():
         stack.enter_context(torch.compiler.set_stance("force_eager"))

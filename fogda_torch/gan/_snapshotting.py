@@ -73,7 +73,7 @@ class Snapshotting(pl.LightningModule):
         if inputs is None:
             inputs = self.snapshot_inputs()
         constants = self._habits.constants(original)
-        _snapshots.prepare(generator, kind, found[kind], inputs, self.seed, original, constants)
+        _snapshots.make_snapshot(generator, kind, found[kind], inputs, self.seed, original, constants)
         return generator
 
     def __setattr__(self, name: str, value: object) -> None:

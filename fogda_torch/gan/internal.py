@@ -18,22 +18,22 @@ if TYPE_CHECKING:
     from fogda_torch.gan._losses import LOSSES
     from fogda_torch.gan._monitors import Monitors
     from fogda_torch.gan._objective import checked_scores
-    from fogda_torch.gan._pictures import encoded, grid, to_uint8
-    from fogda_torch.gan._ranges import ScoreWatch, check_reach, check_samples, extent
+    from fogda_torch.gan._pictures import grid, image_bytes, to_uint8
+    from fogda_torch.gan._ranges import ScoreWatch, check_reach, check_samples, value_range
     from fogda_torch.gan._sampling import (
         PAPERS_BATCH_SIZE,
         USUAL_RANGE,
         Range,
         Sampler,
         as_latent_dim,
-        called,
+        call_with_labels,
         latent_shape,
         latents,
         rescaled,
     )
     from fogda_torch.gan._schedules import SCHEDULES
     from fogda_torch.gan._scores import described, scales
-    from fogda_torch.gan._snapshots import prepare
+    from fogda_torch.gan._snapshots import make_snapshot
     from fogda_torch.gan._weights import WEIGHTS
 
 __getattr__, __dir__ = deferred_imports(__name__)

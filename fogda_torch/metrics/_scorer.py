@@ -12,9 +12,9 @@ from torch import Tensor, nn
 
 from fogda_torch._common.checks import InputError
 from fogda_torch._common.devices import full_float32
-from fogda_torch._common.memory import require
+from fogda_torch._common.memory import require_memory
 from fogda_torch._common.ranks import Ranks
-from fogda_torch._common.seeding import CPU, derived, reseeded, seeded
+from fogda_torch._common.seeding import CPU, derived_seed, reseeded, seeded_generator
 from fogda_torch._disk.storage import cached, fingerprint
 from fogda_torch.gan.internal import USUAL_RANGE, Range, Sampler, is_built_in, rescaled, to_uint8
 from fogda_torch.metrics._measures import EXTRA_MEASURES, NEIGHBOURS, frechet_distance, inception_score
@@ -122,7 +122,7 @@ class Scorer:
             values_per_sample += _COPIES_OF_LOGITS * _INCEPTION_LOGITS
         if self._extra:
             values_per_sample += len(self._real["mu"])
-        require(samples * values_per_sample * _FLOAT32_BYTES, f"scoring {samples:,} samples", setting)
+        require_memory(samples * values_per_sample * _FLOAT32_BYTES, f"scoring {samples:,} samples", setting)
 
     def score_generator(
         self,
@@ -140,7 +140,7 @@ class Scorer:
 
         def draw(part: slice) -> Tensor:
             part_labels = None if labels is None else labels[part]
-            noise_seed = derived(sampler.seed, "scoring noise", part.start)
+            noise_seed = derived_seed(sampler.seed, "scoring noise", part.start)
             with reseeded(noise_seed, self._device), full_float32(self._device):
                 samples = sampler.draw(generator, latents[part], part_labels)
             if self._built_in:
@@ -194,7 +194,7 @@ class Scorer:
     def _real_summary(self, real: Tensor) -> Summary:
         is_kept = None
         if self._extra:
-            lots = torch.randperm(len(real), generator=seeded(0, "real"), device=CPU)
+            lots = torch.randperm(len(real), generator=seeded_generator(0, "real"), device=CPU)
             is_kept = lots < _MOST_REAL
         return self._summary(
             len(real),

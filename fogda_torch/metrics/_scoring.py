@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from fogda_torch._common.checks import InputError, one_of, whole
-from fogda_torch._common.memory import blaming
+from fogda_torch._common.memory import explaining_out_of_memory
 from fogda_torch._common.tensors import as_tensor
 from fogda_torch._disk.storage import fingerprint
 from fogda_torch.gan import GAN
@@ -17,12 +17,12 @@ from fogda_torch.gan.internal import (
     Monitors,
     as_gan,
     check_samples,
-    extent,
     has_thinned_labels,
     note_batch_size,
     pl,
     real_samples,
     sampler_of,
+    value_range,
     warn_if_ambiguous,
 )
 from fogda_torch.metrics._kinds import log_scores, score_kinds
@@ -168,7 +168,7 @@ class Scoring(pl.Callback):
         if self.scores and self.scores[-1].iteration == gan.iteration:
             return []
         new = []
-        with blaming("Scoring's samples or batch_size"):
+        with explaining_out_of_memory("Scoring's samples or batch_size"):
             for scored in score_kinds(gan, self._scorer, self._samples, self._last_iterate):
                 new += scored.scores
         self._warn_of_few_conditions(gan)
@@ -208,7 +208,7 @@ class Scoring(pl.Callback):
         real = real_samples(gan, batch)
         note_batch_size(gan, len(real))
         if isinstance(self._metrics, str):
-            check_samples(extent(real), gan.sample_range, "the training samples", "Scoring")
+            check_samples(value_range(real), gan.sample_range, "the training samples", "Scoring")
         # A conditional GAN may not know yet which labels there are.
         can_draw = gan.conditional is False or gan.labels is not None
         if gan.iteration == 0 and can_draw:
@@ -258,7 +258,7 @@ class Scoring(pl.Callback):
             real = self._real
             extractor = self._metrics
         scorer = Scorer(kind, extractor, device, self._batch_size, self._extra)
-        with blaming("Scoring's batch_size"):
+        with explaining_out_of_memory("Scoring's batch_size"):
             scorer.compare_with(real)
         scorer.check_memory(self._samples, sampler_of(gan).latent_size, "Scoring's samples")
         return scorer
@@ -266,7 +266,7 @@ class Scoring(pl.Callback):
     def _real_images(self, gan: GAN) -> Tensor:
         """The real samples as the built-in extractors take them: (N, 3, H, W) uint8."""
         if self._real.is_floating_point():
-            check_samples(extent(self._real), gan.sample_range, "the real images", "Scoring")
+            check_samples(value_range(self._real), gan.sample_range, "the real images", "Scoring")
         return as_rgb(self._real, gan.sample_range or USUAL_RANGE)
 
     def _built_in_extractor(self, kind: str, real: Tensor, device: torch.device) -> nn.Module:
@@ -305,7 +305,7 @@ def _check_images(real: Tensor) -> None:
     as_rgb(real[:1])  # which checks the shape
     if real.dtype == torch.uint8:
         return
-    low, high = extent(real)
+    low, high = value_range(real)
     if not real.is_floating_point() or max(-low, high) > 1 + _ROUNDING:
         raise InputError(
             f"the real images must be uint8, or floats in [−1, 1] like the generator's; got {real.dtype} from "

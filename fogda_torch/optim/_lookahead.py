@@ -15,7 +15,7 @@ from fogda_torch.optim import _buckets, _device, _torch_private
 from fogda_torch.optim._buckets import Bucket
 from fogda_torch.optim._lists import Factor, copy_where, indicator, lerp
 from fogda_torch.optim._saving import FORMAT_KEY
-from fogda_torch.optim._start import Watch
+from fogda_torch.optim._start import FirstMoveWatch
 from fogda_torch.optim._state import LAST_COUNT, Group, fit, fit_counter, params_of
 from fogda_torch.optim._wrapper import Loss, Shared, Wrapper, run_closure
 
@@ -82,7 +82,7 @@ class LookaheadMinmax(Wrapper, _torch_private.NeverUnscaled):
             defaults["outer_k"] = outer_k
         if capturable:
             defaults["capturable"] = True
-        self._watch = Watch(self._start_from)
+        self._watch = FirstMoveWatch(self._start_from)
         super().__init__(Optimizer(params, dict(defaults)), defaults)
 
     def step(self, closure: Callable[[], Loss] | None = None) -> Loss | None:  # type: ignore[override]
@@ -209,7 +209,7 @@ class LookaheadMinmax(Wrapper, _torch_private.NeverUnscaled):
             state = state | {"_shared": Shared(base, [])}
         super().__setstate__(state)
         if not hasattr(self, "_watch"):
-            self._watch = Watch(self._start_from)
+            self._watch = FirstMoveWatch(self._start_from)
             self._take_over()
 
 

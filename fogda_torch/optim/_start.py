@@ -16,11 +16,11 @@ from torch.utils.hooks import RemovableHandle
 
 from fogda_torch.optim._device import has_no_rate
 
-_WATCHES: "weakref.WeakSet[Watch]" = weakref.WeakSet()
+_WATCHES: "weakref.WeakSet[FirstMoveWatch]" = weakref.WeakSet()
 _STEP_HOOK: list[RemovableHandle] = []  # one hook on all optimizers, while there is a watch
 
 
-class Watch:
+class FirstMoveWatch:
     """Calls `take(param)` for each watched parameter, until `stop`.
 
     Args:

@@ -7,7 +7,7 @@ import torch
 
 from fogda_torch.vi._points import Oracle, Point
 from fogda_torch.vi._problem import Problem, noise_like, norm
-from fogda_torch.vi._run import Run
+from fogda_torch.vi._run import SolverRun
 from fogda_torch.vi._scales import Survey
 from fogda_torch.vi._tolerance import ROUNDING
 
@@ -29,7 +29,7 @@ class Cause:
     is_rounding: bool = False
 
 
-def diagnose(run: Run) -> Cause | None:
+def diagnose(run: SolverRun) -> Cause | None:
     """Look for noise, rounding, a jump of F or the end of its domain. It takes up to about 200 calls of F."""
     oracle = run.oracle
     answer = run.answer.point
@@ -76,7 +76,7 @@ def _size_of_terms(oracle: Oracle, point: Point) -> float:
     return norm(point.Fz) + 100 * _rise(point, moved)
 
 
-def _is_right_in_every_block(run: Run) -> bool:
+def _is_right_in_every_block(run: SolverRun) -> bool:
     """Whether no block has a true error, which the rounding of another with large values could hide."""
     point = run.answer.point
     if run.tolerance.is_near(point):

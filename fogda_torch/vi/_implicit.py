@@ -26,7 +26,7 @@ from fogda_torch.vi._adjoint import Adjoint, Linearisation, no_gradient
 from fogda_torch.vi._autograd_check import check_autograd
 from fogda_torch.vi._points import Point, Stuck
 from fogda_torch.vi._problem import Problem, is_finite, noise_like
-from fogda_torch.vi._run import DefaultRun, Run
+from fogda_torch.vi._run import DefaultRun, SolverRun
 from fogda_torch.vi._scales import Survey
 
 _FEWEST_REFINEMENTS = 300  # iterations that refining a solution may take, however quick the solve was
@@ -44,7 +44,7 @@ def check_differentiable(problem: Problem) -> None:
         )
 
 
-def with_gradient(run: Run, z: Tensor) -> Tensor:
+def with_gradient(run: SolverRun, z: Tensor) -> Tensor:
     """The solution z of a run that has converged, joined to autograd's graph."""
     problem = run.problem
     point, error = _refined(run)
@@ -73,7 +73,7 @@ def without_gradient(problem: Problem, z: Tensor, reason: str) -> Tensor:
     return _Solution.apply(z, reason, projected, problem.tracked_F(projected))
 
 
-def _refined(run: Run) -> tuple[Point, Tensor]:
+def _refined(run: SolverRun) -> tuple[Point, Tensor]:
     """A point as near to the solution as is quick to get, and an estimate of the way that is left."""
     given = run.answer.point
     if not isinstance(run, DefaultRun):

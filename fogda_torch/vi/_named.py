@@ -10,7 +10,7 @@ from fogda_torch.vi._lipschitz import Secants, local_lipschitz
 from fogda_torch.vi._methods import METHODS, Map, Method
 from fogda_torch.vi._options import Options
 from fogda_torch.vi._problem import Problem, norm
-from fogda_torch.vi._run import Checked, Run
+from fogda_torch.vi._run import Checked, SolverRun
 from fogda_torch.vi._tolerance import Tolerance
 
 _RESTART_FALL = 5  # restart when the residual has fallen by this factor
@@ -24,7 +24,7 @@ _DEFAULT_ALPHA = 100
 _LEAVE_C = ("fogda_vi", "fbf", "rg", "arg")  # the methods that call F outside the set
 
 
-class NamedRun(Run):
+class NamedRun(SolverRun):
     """One plain method. Its answer is its last iterate, unless that has failed."""
 
     is_patient = True

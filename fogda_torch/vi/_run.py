@@ -18,7 +18,7 @@ class Checked:
     residual: float
 
 
-class Run:
+class SolverRun:
     """A solver under way.
 
     Attributes:
@@ -67,7 +67,7 @@ class Run:
         return Checked(point, self.problem.residual(point.z, point.Fz))
 
 
-class DefaultRun(Run):
+class DefaultRun(SolverRun):
     """The adaptive default.
 
     Attributes:

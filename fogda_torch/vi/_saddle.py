@@ -12,7 +12,7 @@ from fogda_torch.constraints import Product
 from fogda_torch.constraints.internal import ConstraintLike, Numbers
 from fogda_torch.vi._options import Options
 from fogda_torch.vi._problem import Problem, Terms
-from fogda_torch.vi._run import DefaultRun, Run
+from fogda_torch.vi._run import DefaultRun, SolverRun
 from fogda_torch.vi._solve import Result, solved
 from fogda_torch.vi._stability import repels
 from fogda_torch.vi._trees import as_tensors, flattened, leaves_of, rebuilt, sets_of_leaves
@@ -193,7 +193,7 @@ class _Game(Generic[X, Y]):
                     f"f does not depend on {name}; compute it from its arguments with torch, without detach"
                 )
 
-    def objection(self, run: Run) -> str | None:
+    def objection(self, run: SolverRun) -> str | None:
         """A message if the point is the minimiser's hilltop or the maximiser's valley, where the gradient is 0 too."""
         is_x = torch.arange(len(self.z0), device=self.z0.device) < sum(self.sizes[: self._x_count])
         faults = []

@@ -14,7 +14,7 @@ from fogda_torch.vi._methods import Map
 from fogda_torch.vi._named import NamedRun
 from fogda_torch.vi._options import Options
 from fogda_torch.vi._problem import Problem
-from fogda_torch.vi._run import DefaultRun, Run
+from fogda_torch.vi._run import DefaultRun, SolverRun
 from fogda_torch.vi._stability import repels
 from fogda_torch.vi._watch import Watch
 
@@ -153,7 +153,7 @@ def solve(
     return solved(problem, options, _objection_to_repelling)
 
 
-def solved(problem: Problem, options: Options, objection: Callable[[Run], str | None]) -> Result:
+def solved(problem: Problem, options: Options, objection: Callable[[SolverRun], str | None]) -> Result:
     """Run a solver to its end, and report on it. This is the part that `solve` and `saddle` share.
 
     `objection` inspects a run that has converged, and says what is wrong with its point, if anything.
@@ -200,7 +200,7 @@ def solved(problem: Problem, options: Options, objection: Callable[[Run], str | 
     )
 
 
-def _explanation(cause: Cause, run: Run, residual_is_small: bool) -> str:
+def _explanation(cause: Cause, run: SolverRun, residual_is_small: bool) -> str:
     """The message of a solve that did not meet its tolerance."""
     message = cause.message if cause.is_rounding else cause.message + run.advice()
     if residual_is_small:
@@ -208,7 +208,7 @@ def _explanation(cause: Cause, run: Run, residual_is_small: bool) -> str:
     return message
 
 
-def _objection_to_repelling(run: Run) -> str | None:
+def _objection_to_repelling(run: SolverRun) -> str | None:
     """A message if the solution repels plain steps. The test costs calls of F, so F must have given a reason."""
     if isinstance(run, DefaultRun) and run.saw_non_monotone and repels(run):
         return (

@@ -9,13 +9,13 @@ from torch import Tensor
 from fogda_torch.vi._krylov import arnoldi
 from fogda_torch.vi._points import Metric, Oracle, Point
 from fogda_torch.vi._problem import moved_like, noise_like, norm
-from fogda_torch.vi._run import Run
+from fogda_torch.vi._run import SolverRun
 
 _STEPS = 20  # of Arnoldi's iteration, each a call of F
 _FAINTEST = 1e-4  # negative slope that counts, relative to the steepest
 
 
-def repels(run: Run, player: Tensor | None = None) -> bool:
+def repels(run: SolverRun, player: Tensor | None = None) -> bool:
     """Look for a direction in which the set lets z move, and in which the steps then lead further away.
 
     A direction counts only if F is seen to fall along it, so a monotone F never gives `True`. In many dimensions a

@@ -6,7 +6,7 @@ from fogda_torch.vi._diagnosis import Cause, diagnose, noise
 from fogda_torch.vi._options import Options
 from fogda_torch.vi._problem import norm
 from fogda_torch.vi._progress import Progress
-from fogda_torch.vi._run import Checked, Run
+from fogda_torch.vi._run import Checked, SolverRun
 
 _FIRST_DIAGNOSIS = 300  # iterations without progress, beyond twice those that made some
 _LEAST_PATIENCE = 2000  # before a flat residual with no known cause ends a solve
@@ -20,7 +20,7 @@ class Watch:
         checked_at: the iteration of each check.
     """
 
-    def __init__(self, run: Run, options: Options) -> None:
+    def __init__(self, run: SolverRun, options: Options) -> None:
         self._run = run
         self._options = options
         self.history = [run.answer.residual]

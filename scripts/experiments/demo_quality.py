@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from fogda_torch.data._batches import as_tensor
+from fogda_torch.data._batches import channels_first
 from fogda_torch.data._sources import load_data
 from fogda_torch.report._markdown import markdown_table
 from fogda_torch.runs import load_generator
@@ -63,7 +63,7 @@ def main() -> None:
     options = parser.parse_args()
     torch.manual_seed(0)
     data = load_data("digits")
-    digits = as_tensor(data.pixels)[:, :1] / 127.5 - 1  # grey, in [−1, 1]
+    digits = channels_first(data.pixels)[:, :1] / 127.5 - 1  # grey, in [−1, 1]
     labels = torch.from_numpy(data.labels)
     held_out, seen = torch.randperm(len(digits)).tensor_split([COUNT])
     classifier = trained_classifier(digits[seen], labels[seen], options.steps)

@@ -11,7 +11,7 @@ from torchvision.transforms.functional import gaussian_blur
 
 from fogda_torch._common.seeding import CPU
 from fogda_torch._disk.storage import fingerprint
-from fogda_torch.data._batches import as_tensor
+from fogda_torch.data._batches import channels_first
 from fogda_torch.data._sources import load_data
 from fogda_torch.metrics._proxy import proxy_from, proxy_weights
 from fogda_torch.metrics._scorer import Scorer, pretrained
@@ -53,7 +53,7 @@ def scores_of(images: Tensor, scorer: Scorer) -> dict[str, float]:
 def ranking(name: str, seen: int, count: int) -> dict[str, dict[str, float]]:
     """The scores of each set against `seen` of the 5,000 digits."""
     digits = load_data("digits")
-    images = as_tensor(digits.pixels)
+    images = channels_first(digits.pixels)
     labels = torch.from_numpy(digits.labels)
     order = torch.randperm(len(images), generator=torch.Generator().manual_seed(0))
     known, unseen = order.tensor_split([seen])

@@ -27,7 +27,7 @@ def check(fogda, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(_timing, "_SECONDS", 0)
     monkeypatch.setattr("fogda_torch.check._results.gc", mock.Mock())  # it is slow in a process that has run many tests
-    monkeypatch.setattr("fogda_torch.gan._sampling._CALIBRATION", (1, 4))
+    monkeypatch.setattr("fogda_torch.gan._sampling._CALIBRATION_LATENTS", 4)
     monkeypatch.setattr(torch, "compile", lambda network: network)
 
     def run(*arguments, parts=("arithmetic", "resume", "cost"), status=0):

@@ -11,7 +11,7 @@ import pytest
 
 from fogda_torch._disk.storage import fingerprint
 from fogda_torch.data import _store
-from fogda_torch.data._batches import as_tensor
+from fogda_torch.data._batches import channels_first
 from fogda_torch.data._decoding import Options
 from fogda_torch.data._splits import MixedSplits
 from tests.data.sets import STACK, encoded, load, pixels, write_folder
@@ -31,7 +31,7 @@ def test_jobs_that_start_together_decode_once(decodings, tmp_path):
     with ThreadPoolExecutor(3) as pool:
         found = list(pool.map(load, [tmp_path / "a.npy"] * 3))
     assert decodings.call_count == 1
-    assert {data.fingerprint for data in found} == {fingerprint([as_tensor(STACK)])}
+    assert {data.fingerprint for data in found} == {fingerprint([channels_first(STACK)])}
 
 
 def test_entries_have_the_names_that_version_0_2_gave_them():

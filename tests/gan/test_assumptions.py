@@ -11,7 +11,7 @@ from torch import nn
 from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
 
-from fogda_torch._common.seeding import seeded
+from fogda_torch._common.seeding import seeded_generator
 from fogda_torch.gan import GAN, _labels, _ranges
 from fogda_torch.gan._labels import LabelPool
 from fogda_torch.gan._objective import Objective
@@ -47,7 +47,7 @@ def test_a_pair_like_that_of_pytorchs_dcgan_tutorial_trains_as_the_tutorial_does
     d_optimizer = adam(D.parameters())
     ones = torch.ones(4, dtype=torch.float64)
     for iteration in range(3):
-        z = torch.randn(2, 4, 100, 1, 1, generator=seeded(0, "latents", iteration)).double()
+        z = torch.randn(2, 4, 100, 1, 1, generator=seeded_generator(0, "latents", iteration)).double()
         D.zero_grad()
         F.binary_cross_entropy(D(real).view(-1), ones).backward()
         F.binary_cross_entropy(D(G(z[0]).detach()).view(-1), 0 * ones).backward()

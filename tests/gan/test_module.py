@@ -13,7 +13,7 @@ from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
 
 from fogda_torch import FOGDAVI, ExtraAdam, LookaheadMinmax, OptimisticAdam
-from fogda_torch._common.seeding import seeded
+from fogda_torch._common.seeding import seeded_generator
 from fogda_torch.gan import GAN, Averaging
 from fogda_torch.gan._losses import LOSSES, Loss
 from tests.gan.players import MEAN, loader, pair, points, trainer
@@ -118,7 +118,7 @@ def test_extragradient_players_step_together():
     trainer(max_steps=3).fit(gan, loader())
     optimizer = ExtraAdam([*G.parameters(), *D.parameters()], lr=0.1)
     for t, real in zip(range(3), loader()):
-        z = torch.randn(2, 16, 3, generator=seeded(0, "latents", t))
+        z = torch.randn(2, 16, 3, generator=seeded_generator(0, "latents", t))
         for _ in range(2):
             optimizer.zero_grad()
             (F.softplus(-D(real)) + F.softplus(D(G(z[0])))).mean().backward(inputs=list(D.parameters()))

@@ -38,4 +38,4 @@ def test_wandb_logs_each_job_of_a_sweep_offline(train, images, tmp_path, monkeyp
 
 def test_a_logger_that_is_not_installed_names_its_extra(train, images, monkeypatch):
     monkeypatch.setitem(sys.modules, "wandb", None)
-    assert 'pip install ".[wandb]"' in train(*tiny(images, logger="wandb"), status=2).err
+    assert "[wandb]" in train(*tiny(images, logger="wandb"), status=2).err

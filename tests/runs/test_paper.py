@@ -7,7 +7,7 @@ from torch.nn.utils import parameters_to_vector
 from torch.testing import assert_close
 
 from fogda_torch import FOGDAVI
-from fogda_torch._common.seeding import seeded
+from fogda_torch._common.seeding import seeded_generator
 from fogda_torch.data._batches import Batches
 from fogda_torch.gan import Discriminator, Generator
 from tests.gan.plain import iteration
@@ -62,7 +62,7 @@ def test_the_trainer_is_the_plain_loop_with_its_averages(finished_run, images):
     history = [as_vector(G.parameters())]
     for t in range(8):
         # Two steps of the discriminator and one of the generator.
-        latents = torch.randn(3, 8, 128, generator=seeded(0, "latents", t))
+        latents = torch.randn(3, 8, 128, generator=seeded_generator(0, "latents", t))
         iteration(G, D, g_optimizer, d_optimizer, reals[2 * t : 2 * t + 2], latents, one_pass=True)
         # Lookahead acts after every fifth iteration, so only once.
         if t == 4:

@@ -10,7 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.testing import assert_close
 
 from fogda_torch import FOGDAVI
-from fogda_torch._common.seeding import seeded
+from fogda_torch._common.seeding import seeded_generator
 from fogda_torch.cli._hydra import planned_job
 from fogda_torch.data._batches import Batches
 from fogda_torch.gan import GAN
@@ -52,7 +52,7 @@ def plain_training(images, loss="hinge", r1=0, r2=0, rates=(0.01, 0.01)):
         optimizer.step()
 
     for t, rate in enumerate(rates):
-        *d_latents, g_latents = torch.randn(3, 8, 128, generator=seeded(0, "latents", t))
+        *d_latents, g_latents = torch.randn(3, 8, 128, generator=seeded_generator(0, "latents", t))
         for z in d_latents:
             (real,) = next(batches)
             step(d_optimizer, discriminator_loss(real, G(z).detach()), rate)
@@ -63,7 +63,7 @@ def plain_training(images, loss="hinge", r1=0, r2=0, rates=(0.01, 0.01)):
 @pytest.fixture
 def first_layer_with(train, images, tmp_path, monkeypatch):
     """Trains a tiny DCGAN for two iterations with one more word, into a folder named after the word's key."""
-    monkeypatch.setattr("fogda_torch.gan._sampling._CALIBRATION", (1, 4))
+    monkeypatch.setattr("fogda_torch.gan._sampling._CALIBRATION_LATENTS", 4)
 
     def run(word):
         key, _ = word.split("=")

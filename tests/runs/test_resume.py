@@ -24,7 +24,7 @@ def run(finished_run, tmp_path):
 @pytest.fixture
 def assert_resumes_exactly(train, tmp_path, monkeypatch):
     """Compares an unbroken run with one that SIGTERM stops after its third iteration."""
-    monkeypatch.setattr("fogda_torch.gan._sampling._CALIBRATION", (1, 4))
+    monkeypatch.setattr("fogda_torch.gan._sampling._CALIBRATION_LATENTS", 4)
 
     def compare(words, words_to_resume=()):
         train(*words, "out_dir=whole")

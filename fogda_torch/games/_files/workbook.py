@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from fogda_torch._common.checks import InputError
+from fogda_torch._common.installation import how_to_add
 from fogda_torch.games._files.limits import MOST_BYTES, MOST_MEBIBYTES
 from fogda_torch.games._files.rows import Row
 
@@ -37,9 +38,7 @@ def _filled_sheets(path: Path, decimal: str) -> dict[str, list[Row]]:
     try:
         import openpyxl
     except ImportError:
-        raise InputError(
-            'reading it needs openpyxl; install it with: pip install ".[xlsx]", or save it as CSV'
-        ) from None
+        raise InputError(f"reading it needs openpyxl, unless you save it as CSV; {how_to_add('xlsx')}") from None
 
     # openpyxl shows either the formulas or the values that were saved with them, so the file is opened twice.
     sheets = {}

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from fogda_torch._common.checks import InputError
-from fogda_torch._common.memory import blaming
-from fogda_torch.runs._parts.materials import Materials
+from fogda_torch._common.memory import explaining_out_of_memory
+from fogda_torch.runs._parts.data_and_scorer import DataAndScorer
 from fogda_torch.runs._settings.schema import Settings
 from fogda_torch.runs._stored.saved import SavedRun
 
@@ -34,16 +34,16 @@ def evaluate(
     for kind in kinds:
         saved.check_kind(kind)
 
-    materials = Materials(settings, saved.device, saved.folder.proxy_file, _WITHOUT_INCEPTION)
-    scorer = materials.scorer(statistics)
+    loaded = DataAndScorer(settings, saved.device, saved.folder.proxy_file, _WITHOUT_INCEPTION)
+    scorer = loaded.scorer(statistics)
     if statistics is None:
-        _warn_of_mixed_splits(materials)
+        _warn_of_mixed_splits(loaded)
         if "data.path" not in changes:
-            _warn_of_changed_images(saved, settings, materials)
+            _warn_of_changed_images(saved, settings, loaded)
 
     count = settings.metrics.samples
     scores = {}
-    with blaming("--samples"):
+    with explaining_out_of_memory("--samples"):
         for kind in kinds:
             scores[kind] = scorer.score_generator(saved.generator(kind), saved.sampler, count)
     return {"iteration": saved.iteration, "scorer": scorer.identity(count), "scores": scores}
@@ -55,16 +55,16 @@ def _usual_kinds(saved: SavedRun, settings: Settings) -> list[str]:
     return [kind for kind in saved.kinds if kind != "last_z"]
 
 
-def _warn_of_mixed_splits(materials: Materials) -> None:
-    splits = materials.data.notes.mixed_splits
+def _warn_of_mixed_splits(loaded: DataAndScorer) -> None:
+    splits = loaded.data.notes.mixed_splits
     if splits is not None:
         warnings.warn(splits.described(use="scored against", path_option="--data"), stacklevel=1)
 
 
-def _warn_of_changed_images(saved: SavedRun, settings: Settings, materials: Materials) -> None:
+def _warn_of_changed_images(saved: SavedRun, settings: Settings, loaded: DataAndScorer) -> None:
     if not saved.folder.record_file.exists():
         return
-    if materials.data.fingerprint != saved.folder.read_record()["data"]:
+    if loaded.data.fingerprint != saved.folder.read_record()["data"]:
         warnings.warn(f"the images in {settings.data.path} are no longer those of the run", stacklevel=1)
 
 

@@ -12,15 +12,15 @@ from torch import Tensor, nn
 
 from fogda_torch._common.checks import InputError, whole
 from fogda_torch._common.devices import full_float32
-from fogda_torch._common.memory import blaming, require
-from fogda_torch._common.seeding import CPU, derived, reseeded
+from fogda_torch._common.memory import explaining_out_of_memory, require_memory
+from fogda_torch._common.seeding import CPU, derived_seed, reseeded
 from fogda_torch._disk.files import replacing, write_atomically
-from fogda_torch.gan.internal import Sampler, encoded, grid, latents, to_uint8
+from fogda_torch.gan.internal import Sampler, grid, image_bytes, latents, to_uint8
 from fogda_torch.runs._settings.schema import Settings
 
 _DEFAULT_COUNT = 64
 # The grid of a conditional run has a row for each class, if there are not too many.
-_PER_CLASS = 10
+_IMAGES_PER_CLASS = 10
 _MOST_ROWS = 20
 _MOST_IN_A_GRID = 4096
 _MOST_CLASSES_IN_A_MESSAGE = 20
@@ -60,7 +60,7 @@ class Samples:
         if count is not None:
             self.count = whole("--count", count)
         elif has_a_row_for_each_class:
-            self.count = rows * _PER_CLASS
+            self.count = rows * _IMAGES_PER_CLASS
         else:
             self.count = _DEFAULT_COUNT
 
@@ -69,18 +69,18 @@ class Samples:
             self._columns = self.count // rows
 
         latent_bytes = self.count * settings.model.latent_size * torch.float32.itemsize
-        require(latent_bytes, f"drawing {self.count:,} images", "--count")
+        require_memory(latent_bytes, f"drawing {self.count:,} images", "--count")
 
     def batches(self, generator: nn.Module, sampler: Sampler) -> Iterator[Tensor]:
         """The images, as uint8 batches (N, 3, H, W) on the CPU."""
-        with blaming("--count"):
+        with explaining_out_of_memory("--count"):
             all_latents = latents(self.count, sampler.latent_dim, self._seed, "samples")
         device = next(generator.parameters()).device
         for start in range(0, self.count, sampler.batch_size):
             end = min(start + sampler.batch_size, self.count)
             indices = torch.arange(start, end, device=CPU)
             labels = self._labels_at(indices)
-            noise_seed = derived(self._seed, "sample noise", start)
+            noise_seed = derived_seed(self._seed, "sample noise", start)
             with reseeded(noise_seed, device), full_float32(device), torch.no_grad():
                 images = sampler.draw(generator, all_latents[indices], labels)
             yield to_uint8(images, sampler.sample_range).cpu()
@@ -112,7 +112,7 @@ class Samples:
     def _write_grid(self, generator: nn.Module, sampler: Sampler, out: Path, picture_format: str) -> None:
         if self.count > _MOST_IN_A_GRID:
             raise InputError(f"a grid holds at most {_MOST_IN_A_GRID} images; lower --count, or write to a .npy file")
-        write_atomically(out, encoded(self.grid(generator, sampler), picture_format))
+        write_atomically(out, image_bytes(self.grid(generator, sampler), picture_format))
 
     def _write_array(self, generator: nn.Module, sampler: Sampler, out: Path) -> None:
         """Batch by batch, since the whole array may not fit into memory."""
@@ -132,7 +132,7 @@ class Samples:
         out.mkdir(parents=True, exist_ok=True)
         images = itertools.chain.from_iterable(self.batches(generator, sampler))
         for index, image in enumerate(images):
-            (out / f"{index:06d}.png").write_bytes(encoded(image))
+            (out / f"{index:06d}.png").write_bytes(image_bytes(image))
 
     def _check_disk_space(self, out: Path) -> None:
         existing_parents = [folder for folder in out.absolute().parents if folder.exists()]

@@ -9,8 +9,8 @@ from fogda_torch._common.checks import InputError, one_of
 from fogda_torch.gan import GAN
 from fogda_torch.gan.internal import AUGMENTATIONS, LOSSES, note_batch_size
 from fogda_torch.runs._parts import models, optimizers
+from fogda_torch.runs._parts.data_and_scorer import DataAndScorer
 from fogda_torch.runs._parts.loggers import check_installed
-from fogda_torch.runs._parts.materials import Materials
 from fogda_torch.runs._settings.schema import Settings
 from fogda_torch.runs._stored.saved import SavedRun
 
@@ -26,32 +26,34 @@ def check_names(settings: Settings) -> None:
     check_installed(settings.logger)
 
 
-def check_data(settings: Settings, materials: Materials) -> None:
+def check_data(settings: Settings, loaded: DataAndScorer) -> None:
     """Refuse data with too few images for one batch, or without the labels that a conditional run needs."""
     fewest = max(settings.batch_size, _FEWEST_IMAGES)
-    if len(materials.images) < fewest:
+    if len(loaded.images) < fewest:
         raise InputError(
-            f"the data has {len(materials.images)} images, fewer than one batch of {fewest}; "
+            f"the data has {len(loaded.images)} images, fewer than one batch of {fewest}; "
             "add images or lower batch_size"
         )
-    if settings.conditional and not materials.data.classes:
+    if settings.conditional and not loaded.data.classes:
         raise InputError(
             "conditional=true needs a label for every image and two classes or more, and this data has none; "
             "put each class in a folder of its own, or set conditional=false"
         )
 
 
-def assemble(settings: Settings, labels: Tensor | None, classes: int, saved: dict[str, Any] | None, ranks: int) -> GAN:
+def assemble(
+    settings: Settings, labels: Tensor | None, num_classes: int, saved: dict[str, Any] | None, ranks: int
+) -> GAN:
     """The run's `GAN`, with the weights of the checkpoint `saved`, or those of `init_from`, or new ones.
 
     Args:
         settings: the run's.
         labels: those of the real images.
-        classes: how many classes the networks are conditioned on, or 0.
+        num_classes: how many classes the networks are conditioned on, or 0.
         saved: the checkpoint that the run resumes from, if any.
         ranks: how many processes share each batch.
     """
-    generator, discriminator = models.new_pair(settings, classes, ranks)
+    generator, discriminator = models.new_pair(settings, num_classes, ranks)
     if saved is not None:
         _load_pair(generator, discriminator, saved, "the checkpoint", "use the classes as they were then")
     elif settings.init_from:

@@ -9,6 +9,7 @@ from urllib.parse import quote
 from torch import Tensor
 
 from fogda_torch._common.checks import InputError
+from fogda_torch._common.installation import how_to_add
 from fogda_torch.gan.internal import pl
 from fogda_torch.runs._settings.schema import Settings
 
@@ -21,7 +22,7 @@ def check_installed(name: str) -> None:
     """Refuse a logger whose packages are missing."""
     for package in _PACKAGES.get(name, ()):
         if not find_spec(package):
-            raise InputError(f'logger={name} needs {package}; install it with: pip install ".[{name}]"')
+            raise InputError(f"logger={name} needs {package}; {how_to_add(name)}")
 
 
 class _TensorBoard(pl.loggers.TensorBoardLogger):

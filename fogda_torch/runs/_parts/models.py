@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from torch import Tensor, nn
 
 from fogda_torch._common.checks import InputError
-from fogda_torch._common.memory import blaming, require
+from fogda_torch._common.memory import explaining_out_of_memory, require_memory
 from fogda_torch._common.seeding import CPU, reseeded
 from fogda_torch.gan import Discriminator, Generator
 from fogda_torch.gan.internal import PAPERS_BATCH_SIZE, DCDiscriminator, DCGenerator
@@ -38,14 +38,14 @@ def build(settings: Settings, player: str, num_classes: int) -> nn.Module:
 
     width = getattr(model, _WIDTH_SETTINGS[player])
     width_key = f"model.{_WIDTH_SETTINGS[player]}"
-    require(_BYTES_PER_SQUARED_WIDTH * width**2, f"a {player} of width {width:,}", width_key)
+    require_memory(_BYTES_PER_SQUARED_WIDTH * width**2, f"a {player} of width {width:,}", width_key)
     first_layer_bytes = _BYTES_PER_WIDTH_AND_LATENT_NUMBER * width * model.latent_size
-    require(first_layer_bytes, f"a latent size of {model.latent_size:,}", "model.latent_dim")
+    require_memory(first_layer_bytes, f"a latent size of {model.latent_size:,}", "model.latent_dim")
 
     network_class = MODELS.get(model.name, _RESNETS)[player]
     if player == "discriminator":
         del sizes["latent_dim"]
-    with blaming(width_key), CPU:
+    with explaining_out_of_memory(width_key), CPU:
         return network_class(width=width, **sizes)
 
 

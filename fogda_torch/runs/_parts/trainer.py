@@ -102,7 +102,7 @@ def build_trainer(settings: Settings, in_sweep: bool) -> pl.Trainer:
     return trainer
 
 
-def refusal(key: str) -> InputError:
+def trainer_key_error(key: str) -> InputError:
     """The error that says why `trainer.<key>` is not handed to Lightning."""
     if key in _REPLACED_BY:
         return InputError(f"Lightning has no trainer.{key} for two players; set {_REPLACED_BY[key]} instead")
@@ -119,7 +119,7 @@ def _checked_options(settings: Settings) -> dict[str, Any]:
     options = dict(settings.trainer)
     for key in options:
         if key not in _ALLOWED:
-            raise refusal(key)
+            raise trainer_key_error(key)
     if str(options.get("precision", 32)) not in _PRECISIONS:
         raise InputError(f"trainer.precision must be one of {', '.join(_PRECISIONS)}; got {options['precision']}")
     if options.get("strategy", "auto") not in ("auto", "ddp"):

@@ -8,7 +8,7 @@ from fogda_torch._common.seeding import CPU
 from fogda_torch.gan.internal import (
     LOSSES,
     ScoreWatch,
-    called,
+    call_with_labels,
     check_reach,
     checked_scores,
     described,
@@ -59,7 +59,7 @@ def _output(player: str, network: nn.Module, x: Tensor, labels: Tensor | None) -
     saving_nothing = torch.autograd.graph.saved_tensors_hooks(lambda tensor: None, lambda nothing: nothing)
     try:
         with saving_nothing:
-            return called(network.eval(), x, labels)
+            return call_with_labels(network.eval(), x, labels)
     except Exception as error:  # the user's network may fail in any way
         with_labels = ", without labels" if labels is None else " and labels"
         raise InputError(

@@ -27,7 +27,7 @@ _FIRST_DECODER = 1
 _FIRST_GENERATOR_BATCH = 128
 
 
-def completed(settings: Mapping[str, Any], decoder: int) -> dict[str, Any]:
+def with_added_settings(settings: Mapping[str, Any], decoder: int) -> dict[str, Any]:
     """Stored settings, or those of a user's copy of earlier config files, with what they lack.
 
     Args:
@@ -49,7 +49,7 @@ def _merged(base: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]
 
 def migrated_record(record: dict[str, Any]) -> dict[str, Any]:
     """The content of a run.json of any format, with the keys of the newest."""
-    settings = Settings.parse(completed(record["settings"], _FIRST_DECODER))
+    settings = Settings.parse(with_added_settings(record["settings"], _FIRST_DECODER))
     migrated = {"environments": [], **record}
     migrated["settings"] = settings.plain()
     # Reports group by the recipe, so an earlier run must have the keys of a later one.
@@ -60,7 +60,7 @@ def migrated_record(record: dict[str, Any]) -> dict[str, Any]:
 def migrated_checkpoint(content: dict[str, Any]) -> dict[str, Any]:
     """The content of a checkpoint of any format, with the keys of the newest."""
     migrated = dict(content)
-    migrated["settings"] = completed(content["settings"], _FIRST_DECODER)
+    migrated["settings"] = with_added_settings(content["settings"], _FIRST_DECODER)
     if content["format"] < 3:
         migrated["generator_batch"] = _FIRST_GENERATOR_BATCH
     if content["format"] < 2:

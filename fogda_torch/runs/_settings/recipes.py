@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from fogda_torch._common.checks import InputError
-from fogda_torch.data.internal import matches
+from fogda_torch.data.internal import matching_paths
 from fogda_torch.runs._settings.option_names import DATA_SETTINGS
 from fogda_torch.runs._settings.schema import Settings
 
@@ -113,19 +113,19 @@ def check(settings: Settings) -> None:
     _check_compile(settings)
     _check_optimizer(settings)
     if settings.data.name == "images":
-        matches(settings.data.path, DATA_SETTINGS)  # raises if the path names no file
+        matching_paths(settings.data.path, DATA_SETTINGS)  # raises if the path names no file
 
 
 def _check_model(settings: Settings) -> None:
     model = settings.model
     if model.name == "custom":
-        if len(model.classes) < 2:
+        if len(model.targets) < 2:
             raise InputError(
                 "model=custom needs model.generator._target_ and model.discriminator._target_: two classes"
             )
         return
-    if model.classes:
-        raise InputError(f"{min(model.classes)} names a class, which model={model.name} would ignore; add model=custom")
+    if model.targets:
+        raise InputError(f"{min(model.targets)} names a class, which model={model.name} would ignore; add model=custom")
     if model.g_width is None or model.d_width is None:
         raise InputError(f"model={model.name} needs model.g_width and model.d_width")
     _check_fits_built_in_networks(settings)

@@ -170,7 +170,7 @@ class ModelSettings:
         return math.prod(self.latent_dim) if isinstance(self.latent_dim, list) else self.latent_dim
 
     @property
-    def classes(self) -> dict[str, str]:
+    def targets(self) -> dict[str, str]:
         """The user's classes that a custom model names, by their settings."""
         targets = {
             "model.generator._target_": self.generator.get("_target_"),

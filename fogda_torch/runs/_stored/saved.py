@@ -12,7 +12,7 @@ from fogda_torch._common.checks import InputError, one_of
 from fogda_torch._common.devices import why_unusable
 from fogda_torch._common.seeding import reseeded
 from fogda_torch._disk.storage import load
-from fogda_torch.gan.internal import Sampler, as_latent_dim, prepare
+from fogda_torch.gan.internal import Sampler, as_latent_dim, make_snapshot
 from fogda_torch.metrics.internal import Score, is_distance
 from fogda_torch.runs._parts import models
 from fogda_torch.runs._settings.migration import migrated_checkpoint
@@ -107,7 +107,7 @@ class SavedRun:
     Attributes:
         content: all that the checkpoint holds.
         kinds: the kinds of weights in it, such as `last` and `ema`.
-        classes: the names of the classes that the generator is conditioned on.
+        class_names: the names of the classes that the generator is conditioned on.
         sampler: gives the generator its inputs as training did.
     """
 
@@ -117,7 +117,7 @@ class SavedRun:
         self.settings = Settings.parse(self.content["settings"])
         self.iteration: int = self.content["iteration"]
         self.kinds = list(self.content["weights"])
-        self.classes: list[str] = self.content["classes"]
+        self.class_names: list[str] = self.content["classes"]
         self.sampler = Sampler(
             latent_dim=as_latent_dim("model.latent_dim", self.settings.model.latent_dim),
             labels=self.content["labels"],
@@ -137,7 +137,7 @@ class SavedRun:
         to grant it.
         """
         if not (granted or self._trusted):
-            names = " and ".join(self.settings.model.classes.values())
+            names = " and ".join(self.settings.model.targets.values())
             raise InputError(f"this run's networks are {names}, and importing them runs their code; to allow it, {how}")
         self._trusted = True
 
@@ -161,15 +161,17 @@ class SavedRun:
         self.check_trust(granted=False, how="say so")
         self.check_kind(kind)
         generator = self._generator_as_trained().to(self.device)
-        prepare(generator, kind, self.content["weights"][kind], self.sampler.calibration_inputs(), self.settings.seed)
+        make_snapshot(
+            generator, kind, self.content["weights"][kind], self.sampler.calibration_inputs(), self.settings.seed
+        )
         vars(generator).setdefault("latent_dim", self.sampler.latent_dim)
-        vars(generator)["class_names"] = list(self.classes)
+        vars(generator)["class_names"] = list(self.class_names)
         return cast(LoadedGenerator, generator)
 
     def _generator_as_trained(self) -> nn.Module:
         state = self.content["generator"]
         with reseeded(self.settings.seed), torch.no_grad():
-            generator = models.build(self.settings, "generator", len(self.classes))
+            generator = models.build(self.settings, "generator", len(self.class_names))
             # Lazy layers have no shapes to compare until a first load has given them some.
             if any(nn.parameter.is_lazy(value) for value in generator.state_dict().values()):
                 generator.load_state_dict(state)

@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 from tqdm import tqdm
 
-from fogda_torch._common.memory import blaming
+from fogda_torch._common.memory import explaining_out_of_memory
 from fogda_torch._disk.files import write_atomically
 from fogda_torch.gan import GAN
-from fogda_torch.gan.internal import encoded, sampler_of
+from fogda_torch.gan.internal import image_bytes, sampler_of
 from fogda_torch.metrics.internal import Score, Scorer, is_distance, log_scores, score_kinds
 from fogda_torch.runs._outputs.samples import Samples
 from fogda_torch.runs._parts.loggers import log_image
@@ -44,12 +44,12 @@ class Evaluation:
         metrics = self._settings.metrics
         is_first_rank = gan.trainer.is_global_zero
         scores = []
-        with blaming("metrics.samples or metrics.batch_size"):
+        with explaining_out_of_memory("metrics.samples or metrics.batch_size"):
             for scored in score_kinds(gan, self._scorer, metrics.samples, metrics.last_iterate, between_batches):
                 scores += scored.scores
                 grid = self._samples.grid(scored.generator, sampler_of(gan))
                 if is_first_rank:
-                    write_atomically(self._folder.grid_file(scored.kind, gan.iteration), encoded(grid))
+                    write_atomically(self._folder.grid_file(scored.kind, gan.iteration), image_bytes(grid))
                     log_image(gan.trainer.logger, f"samples/{scored.kind}", grid, gan.iteration)
         log_scores(gan, scores)
         if is_first_rank:

@@ -8,7 +8,7 @@ from fogda_torch._common.devices import device_name
 from fogda_torch._disk.storage import fingerprint
 from fogda_torch.gan.internal import pl
 from fogda_torch.metrics.internal import Scorer
-from fogda_torch.runs._parts.materials import Materials
+from fogda_torch.runs._parts.data_and_scorer import DataAndScorer
 from fogda_torch.runs._settings.recipes import recipe
 from fogda_torch.runs._settings.schema import Settings
 from fogda_torch.runs._stored.environment import environment_history
@@ -21,7 +21,7 @@ _INPUTS = {"data": "data.path", "labels": "data.path", "scorer": "metrics.weight
 
 def new_record(
     settings: Settings,
-    materials: Materials,
+    loaded: DataAndScorer,
     scorer: Scorer | None,
     trainer: pl.Trainer,
     iteration: int,
@@ -31,18 +31,18 @@ def new_record(
     device = trainer.strategy.root_device
     ranks = trainer.world_size
     labels_fingerprint = None
-    if settings.conditional and materials.labels is not None:
-        labels_fingerprint = fingerprint([materials.labels])
+    if settings.conditional and loaded.labels is not None:
+        labels_fingerprint = fingerprint([loaded.labels])
     return {
         "status": "running",
         "iteration": iteration,
         "id": earlier_record.get("id") or uuid.uuid4().hex[:_ID_LENGTH],
         "device": device_name(device),
         "environments": environment_history(earlier_record, device, ranks, iteration),
-        "slurm_job": slurm.job(),
+        "slurm_job": slurm.job_id(),
         "settings": settings.plain(),
         "recipe": recipe(settings) | {"ranks": ranks},
-        "data": materials.data.fingerprint,
+        "data": loaded.data.fingerprint,
         "labels": labels_fingerprint,
         "scorer": None if scorer is None else scorer.identity(settings.metrics.samples),
     }

@@ -10,16 +10,16 @@ import torch
 import yaml
 
 from fogda_torch._common.checks import Diverged, InputError
-from fogda_torch._common.memory import blaming
-from fogda_torch._common.seeding import CPU, seeded
+from fogda_torch._common.memory import explaining_out_of_memory
+from fogda_torch._common.seeding import CPU, seeded_generator
 from fogda_torch._disk.files import write_atomically
 from fogda_torch._disk.storage import serialised
 from fogda_torch.data.internal import Batches
 from fogda_torch.gan import GAN
-from fogda_torch.gan.internal import encoded, grid, pl
+from fogda_torch.gan.internal import grid, image_bytes, pl
 from fogda_torch.metrics.internal import Score
 from fogda_torch.runs._parts import assembly, loggers
-from fogda_torch.runs._parts.materials import Materials
+from fogda_torch.runs._parts.data_and_scorer import DataAndScorer
 from fogda_torch.runs._parts.trainer import usable_trainer
 from fogda_torch.runs._settings.schema import Settings
 from fogda_torch.runs._stored.checkpoints import Checkpoints
@@ -50,14 +50,14 @@ class Outcome:
         cause: what ended the run early, unless that was its time limit.
         iteration: that of the last checkpoint.
         scores: the rows of metrics.csv.
-        first_rank: whether this process is the one that speaks for the run.
+        is_first_rank: whether this process is the one that speaks for the run.
     """
 
     status: str
     cause: Stopped | Diverged | None
     iteration: int
     scores: list[Score]
-    first_rank: bool
+    is_first_rank: bool
 
 
 def train(settings: Settings, folder: RunFolder, resume: bool, in_sweep: bool, say: Callable[[str], None]) -> Outcome:
@@ -91,16 +91,16 @@ def train(settings: Settings, folder: RunFolder, resume: bool, in_sweep: bool, s
 
         # Load the parts. Missing Inception weights should stop the run before the data is read, and bad networks
         # before the proxy trains.
-        materials = Materials(settings, device, folder.proxy_file)
+        loaded = DataAndScorer(settings, device, folder.proxy_file)
         if settings.metrics.name == "inception":
-            _ = materials.extractor
-        assembly.check_data(settings, materials)
-        class_names = materials.data.classes if settings.conditional else []
-        gan = assembly.assemble(settings, materials.labels, len(class_names), saved, trainer.world_size)
-        scorer = None if settings.metrics.name == "none" else materials.scorer()
+            _ = loaded.extractor
+        assembly.check_data(settings, loaded)
+        class_names = loaded.data.classes if settings.conditional else []
+        gan = assembly.assemble(settings, loaded.labels, len(class_names), saved, trainer.world_size)
+        scorer = None if settings.metrics.name == "none" else loaded.scorer()
 
         # A resumed run must find what it was started with.
-        record = new_record(settings, materials, scorer, trainer, gan.iteration, earlier_record)
+        record = new_record(settings, loaded, scorer, trainer, gan.iteration, earlier_record)
         if resume:
             check_same_inputs(earlier_record, record)
             warn_of_other_random_numbers(earlier_record, settings, device)
@@ -115,9 +115,9 @@ def train(settings: Settings, folder: RunFolder, resume: bool, in_sweep: bool, s
         callbacks: list[pl.Callback] = [supervisor]
         if is_first_rank:
             warn_if_too_large_for_cpu(gan.generator, device)
-            for line in opening_lines(settings, materials.data, gan, trainer, folder.path):
+            for line in opening_lines(settings, loaded.data, gan, trainer, folder.path):
                 say(line)
-            _write_first_files(folder, settings, record, materials)
+            _write_first_files(folder, settings, record, loaded)
             trainer.logger = loggers.LOGGERS[settings.logger](folder.path, str(record["id"]), gan.iteration)
             at_exit.callback(loggers.close, trainer.logger)
             if saved is None:
@@ -129,7 +129,7 @@ def train(settings: Settings, folder: RunFolder, resume: bool, in_sweep: bool, s
         trainer.callbacks += callbacks  # type: ignore[attr-defined]
 
         # Train, and record how that ended.
-        cause = _fit(trainer, gan, settings, materials, signals)
+        cause = _fit(trainer, gan, settings, loaded, signals)
         status = _status(cause, has_reached_end=gan.iteration == settings.iterations)
         if is_first_rank:
             folder.write_record(checkpoints.record | {"status": status})
@@ -153,30 +153,30 @@ def _checkpoint_to_resume(folder: RunFolder, record: dict[str, Any], settings: S
     return saved
 
 
-def _write_first_files(folder: RunFolder, settings: Settings, record: dict[str, Any], materials: Materials) -> None:
+def _write_first_files(folder: RunFolder, settings: Settings, record: dict[str, Any], loaded: DataAndScorer) -> None:
     """Write run.json, config.yaml, the proxy's weights and the grid of real images."""
     folder.write_record(record)
     write_atomically(folder.config_file, _CONFIG_HEADER + yaml.safe_dump(settings.plain()))
     if settings.metrics.name == "proxy" and not folder.proxy_file.exists():
-        proxy_weights = serialised(materials.extractor.state_dict())
+        proxy_weights = serialised(loaded.extractor.state_dict())
         write_atomically(folder.proxy_file, proxy_weights.getbuffer())
 
-    shuffled = torch.randperm(len(materials.images), generator=seeded(0, "real grid"), device=CPU)
+    shuffled = torch.randperm(len(loaded.images), generator=seeded_generator(0, "real grid"), device=CPU)
     chosen = shuffled[:_REAL_IMAGES_IN_GRID].sort().values
     with suppress(PermissionError):  # a viewer on Windows may hold it
-        write_atomically(folder.real_file, encoded(grid(materials.images[chosen])))
+        write_atomically(folder.real_file, image_bytes(grid(loaded.images[chosen])))
 
 
 def _fit(
-    trainer: pl.Trainer, gan: GAN, settings: Settings, materials: Materials, signals: Signals
+    trainer: pl.Trainer, gan: GAN, settings: Settings, loaded: DataAndScorer, signals: Signals
 ) -> Stopped | Diverged | None:
     """Train on the batches that are left. Returns the signal or the divergence that cut this short, if any."""
     # Each step of the discriminator takes one batch.
     batches_done = gan.iteration * settings.d_steps
     batches_in_all = settings.iterations * settings.d_steps
     batches = Batches(
-        materials.images,
-        materials.labels if settings.conditional else None,
+        loaded.images,
+        loaded.labels if settings.conditional else None,
         batch_size=settings.batch_size,
         seed=settings.seed,
         numbers=range(batches_done, batches_in_all),
@@ -187,7 +187,10 @@ def _fit(
         sample_range=settings.black_and_white,
     )
     try:
-        with signals.caught(), blaming("batch_size, data.size, model.g_width or model.d_width, or raise accumulate"):
+        with (
+            signals.caught(),
+            explaining_out_of_memory("batch_size, data.size, model.g_width or model.d_width, or raise accumulate"),
+        ):
             trainer.fit(gan, train_dataloaders=batches)
     except (Stopped, Diverged) as error:
         return error

@@ -69,29 +69,29 @@ def sbatch_advice(devices: int, nodes: int) -> str:
     return f"for that, use sbatch --nodes={nodes} --ntasks-per-node={devices} --gpus-per-node={devices}, and srun"
 
 
-def job() -> str | None:
+def job_id() -> str | None:
     """The job's id, as `scontrol` takes it; or `None` outside a job."""
     env = os.environ
     if "SLURM_ARRAY_JOB_ID" in env and "SLURM_ARRAY_TASK_ID" in env:
-        job_id = f"{env['SLURM_ARRAY_JOB_ID']}_{env['SLURM_ARRAY_TASK_ID']}"
+        job = f"{env['SLURM_ARRAY_JOB_ID']}_{env['SLURM_ARRAY_TASK_ID']}"
     else:
-        job_id = env.get("SLURM_JOB_ID", "")
-    return job_id if re.fullmatch(r"[0-9_]+", job_id) else None
+        job = env.get("SLURM_JOB_ID", "")
+    return job if re.fullmatch(r"[0-9_]+", job) else None
 
 
 def is_restart() -> bool:
     """Whether this job has run before, and was requeued."""
-    return job() is not None and os.environ.get("SLURM_RESTART_COUNT", "0") != "0"
+    return job_id() is not None and os.environ.get("SLURM_RESTART_COUNT", "0") != "0"
 
 
 def requeue() -> bool:
     """Ask SLURM to run this job again. Returns whether it agreed."""
-    job_id = job()
-    if job_id is None:
+    job = job_id()
+    if job is None:
         return False
     try:
-        subprocess.run(["scontrol", "requeue", job_id], check=True, timeout=_SCONTROL_TIMEOUT)
+        subprocess.run(["scontrol", "requeue", job], check=True, timeout=_SCONTROL_TIMEOUT)
     except (OSError, subprocess.SubprocessError) as error:
-        warnings.warn(f"could not requeue job {job_id} ({error}); submit it again", stacklevel=1)
+        warnings.warn(f"could not requeue job {job} ({error}); submit it again", stacklevel=1)
         return False
     return True

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from fogda_torch._common.checks import one_of
-from fogda_torch._common.memory import blaming
+from fogda_torch._common.memory import explaining_out_of_memory
 from fogda_torch._disk.storage import load
-from fogda_torch.data.internal import SOURCES, ImageSet, Options, as_tensor, load_data
+from fogda_torch.data.internal import SOURCES, ImageSet, Options, channels_first, load_data
 from fogda_torch.metrics.internal import Scorer, pretrained, proxy_from, proxy_weights
 from fogda_torch.runs._settings.option_names import DATA_SETTINGS
 from fogda_torch.runs._settings.schema import Settings
@@ -20,7 +20,7 @@ _WITHOUT_INCEPTION = (
 )
 
 
-class Materials:
+class DataAndScorer:
     """A run's data and scorer, each loaded when it is first needed.
 
     Args:
@@ -47,13 +47,13 @@ class Materials:
             black, white = data.range
             value_range = (black, white)
         options = Options(data.size, value_range, data.skip_unreadable, data.decoder)
-        with blaming("data.size, or use smaller image files"):
+        with explaining_out_of_memory("data.size, or use smaller image files"):
             return load_data(source, data.path, options, DATA_SETTINGS)
 
     @cached_property
     def images(self) -> Tensor:
         """The whole set, (N, 3, size, size) uint8. Nothing may write to it."""
-        return as_tensor(self.data.pixels)
+        return channels_first(self.data.pixels)
 
     @cached_property
     def labels(self) -> Tensor | None:
@@ -79,7 +79,7 @@ class Materials:
         """A scorer that compares with the run's images, or else with a file of published `statistics`."""
         metrics = self._settings.metrics
         scorer = Scorer(metrics.name, self.extractor, self._device, metrics.batch_size, metrics.extra)
-        with blaming("metrics.batch_size"):
+        with explaining_out_of_memory("metrics.batch_size"):
             if statistics is None:
                 scorer.compare_with(self.images, self.data.fingerprint)
             else:
