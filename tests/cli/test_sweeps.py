@@ -41,3 +41,10 @@ def test_a_job_that_cannot_start_is_named_at_once_and_the_others_run(train, imag
     err = train("-m", *tiny(images, iterations=1, batch_size="64,8", out_dir="sweep"), status=2).err
     assert err.startswith("error: job 0 failed: the data has 44 images")
     assert record(tmp_path / "sweep" / "1")["status"] == "finished"
+
+
+def test_a_line_of_scores_names_its_job(train, images):
+    settings = tiny(images, iterations=1, metrics="proxy", seed="0,1", out_dir="sweep")
+    err = train("-m", *settings, "metrics.samples=20").err
+    assert "sweep/0: iteration 1, proxy_fd: last" in err
+    assert "sweep/1: iteration 1, proxy_fd: last" in err

@@ -24,13 +24,17 @@ class Evaluation:
         settings: the run's.
         class_names: those that the generator is conditioned on.
         folder: where the grids go.
+        in_sweep: whether other runs print to the same terminal, so that a line of scores must name its folder.
     """
 
-    def __init__(self, scorer: Scorer | None, settings: Settings, class_names: list[str], folder: RunFolder) -> None:
+    def __init__(
+        self, scorer: Scorer | None, settings: Settings, class_names: list[str], folder: RunFolder, in_sweep: bool
+    ) -> None:
         self._scorer = scorer
         self._settings = settings
         self._samples = Samples(settings, class_names)
         self._folder = folder
+        self._prefix = f"{folder.path}: " if in_sweep else ""
 
     def is_due(self, iteration: int) -> bool:
         """Whether to score now. A run that stops early is scored at the iterations of an unbroken one only."""
@@ -53,15 +57,15 @@ class Evaluation:
                     log_image(gan.trainer.logger, f"samples/{scored.kind}", grid, gan.iteration)
         log_scores(gan, scores)
         if is_first_rank:
-            _print_distances(scores, gan.iteration)
+            _print_distances(scores, f"{self._prefix}iteration {gan.iteration}")
         return scores
 
 
-def _print_distances(scores: list[Score], iteration: int) -> None:
+def _print_distances(scores: list[Score], when: str) -> None:
     """Print one line above the progress bar, with the distance of each kind of weights."""
     distances = [score for score in scores if is_distance(score.metric)]
     if not distances:
         return
     metric = distances[0].metric
     listed = ", ".join(f"{score.weights} {score.value:.4g}" for score in distances)
-    tqdm.write(f"iteration {iteration}, {metric}: {listed}", file=sys.stderr)
+    tqdm.write(f"{when}, {metric}: {listed}", file=sys.stderr)

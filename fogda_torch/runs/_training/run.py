@@ -108,7 +108,7 @@ def train(settings: Settings, folder: RunFolder, resume: bool, in_sweep: bool, s
         # Between iterations, the supervisor scores, saves and stops.
         signals = Signals()
         checkpoints = Checkpoints(folder, settings, record, class_names, saved)
-        evaluation = Evaluation(scorer, settings, class_names, folder)
+        evaluation = Evaluation(scorer, settings, class_names, folder, in_sweep)
         supervisor = Supervisor(gan, settings, shared_by_ranks(record), checkpoints, evaluation, signals)
 
         # All input is checked, so the first rank begins to speak and to write.
