@@ -6,7 +6,7 @@ A block's language says how it is run:
 - `sh`: line by line, with each run made small.
 - `py`: after the page's commands, whose runs it may use.
 - `bash`: an sbatch script, of which the last line is run.
-- With `title="NAME"`, a block is a file that the commands may read.
+- With `title="NAME"`, a block is a file that the commands may read, or the end of one.
 """
 
 import dataclasses
@@ -25,9 +25,11 @@ import yaml
 import fogda_torch
 from fogda_torch.cli import _hydra
 from fogda_torch.runs._settings.schema import flattened
-from tests.processes import ROOT
+from tests.processes import ROOT, python
+from tests.tiny_runs import checkpoint
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
+ARCHITECTURE = ROOT / "docs/architecture.md"
 _BLOCK = re.compile(r'^```(\w*)(?: title="(.*?)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
 # These set a machine up, which is the subject of test_install.py and test_scripts.py.
 _SETTING_UP = re.compile(r"scripts/(demo|docs|test|test-versions)( .*)?|pip install .*|source \.venv/bin/activate")
@@ -47,8 +49,8 @@ def code(page, *languages):
     return [block.text for block in blocks(page) if block.language in languages and not block.file_name]
 
 
-def pages_with(*languages):
-    pages = [page for page in PAGES if code(page, *languages)]
+def pages_with(*languages, but=None):
+    pages = [page for page in PAGES if code(page, *languages) and page != but]
     return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
 
 
@@ -125,7 +127,7 @@ def assert_is_tested(program):
     assert any(path.name in file.read_text() for file in tests)
 
 
-@pages_with("sh", "bash")
+@pages_with("sh", "bash", but=ARCHITECTURE)
 def test_commands(page, run_command, tmp_path, monkeypatch):
     for block in blocks(page):
         if block.file_name:
@@ -139,6 +141,23 @@ def test_commands(page, run_command, tmp_path, monkeypatch):
             run_command(words)
     for text in code(page, "py"):
         exec(text, {})
+
+
+def test_a_copy_of_the_package_trains_with_the_additions_of_the_architecture_page(tmp_path):
+    for folder in ("fogda_torch", "configs"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    shutil.copy(ROOT / "train.py", tmp_path)
+    for block in blocks(ARCHITECTURE):
+        if block.file_name:
+            with (tmp_path / block.file_name).open("a") as file:
+                file.write(block.text)
+
+    (command,) = code(ARCHITECTURE, "sh")
+    _, *arguments = shlex.split(command)
+    result = python(*arguments, cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+    assert "Optimizer: adamax, lr 0.001; absolute_error loss" in result.stdout
+    assert "exp_inf" in checkpoint(tmp_path / "runs/try")["generator_optimizer"]["state"][0]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -173,6 +192,11 @@ def test_the_reference_has_every_setting():
     config = yaml.safe_load((ROOT / "configs/config.yaml").read_text())
     del config["defaults"], config["hydra"]
     assert [key for key in flattened(config) if f"`{key}`" not in text] == []
+
+
+def test_the_reference_has_every_choice():
+    text = (ROOT / "docs/reference.md").read_text()
+    assert [file.stem for file in ROOT.glob("configs/*/*.yaml") if f"`{file.stem}`" not in text] == []
 
 
 def test_the_citation_has_the_packages_version():

@@ -40,11 +40,11 @@ def _game(options: Namespace) -> None:
     sign = -1 if row_maximizes else 1
     solution = MatrixGame(sign * payoffs.matrix).solve(options.tol, method=options.method)
     answer = GameAnswer(
-        value=sign * solution.value + 0.0,  # adding 0.0 turns −0.0 into 0.0
-        gap=solution.gap,
+        value=sign * float(solution.value) + 0.0,  # adding 0.0 turns −0.0 into 0.0
+        gap=float(solution.gap),
         x=solution.x.tolist(),
         y=solution.y.tolist(),
-        converged=solution.converged,
+        converged=bool(solution.converged),
         minimizer="column" if row_maximizes else "row",
         rows=payoffs.rows,
         columns=payoffs.columns,

@@ -1,5 +1,7 @@
 """The elementary convex sets."""
 
+from __future__ import annotations  # so that `help` shows the types by their short names
+
 import math
 from collections.abc import Sequence
 

@@ -1,5 +1,7 @@
 """Two-player zero-sum games in mixed strategies."""
 
+from __future__ import annotations  # so that `help` shows the types by their short names
+
 import warnings
 from dataclasses import dataclass
 from typing import Protocol

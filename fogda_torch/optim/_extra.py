@@ -1,5 +1,7 @@
 """Extragradient over Adam."""
 
+from __future__ import annotations  # so that `help` shows the types by their short names
+
 import warnings
 import weakref
 from collections import deque
@@ -23,7 +25,7 @@ _START = "extra_start"  # where the step began
 _AT_TRIAL = "extra_at_trial"  # 1 between the two halves, else 0
 
 # The last few ExtraAdams that a GradScaler has stepped, the latest last. It serves a warning, and no step.
-_LATELY_SCALED: deque[weakref.ref["ExtraAdam"]] = deque(maxlen=8)
+_LATELY_SCALED: deque[weakref.ref[ExtraAdam]] = deque(maxlen=8)
 
 
 class ExtraAdam(Wrapper, ToldOfScaler):

@@ -1,5 +1,7 @@
 """FOGDAVI: the torch.optim side of the method. `step` calls `advance`, and that calls `algorithm_1`."""
 
+from __future__ import annotations  # so that `help` shows the types by their short names
+
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

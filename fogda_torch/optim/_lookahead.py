@@ -1,5 +1,7 @@
 """Lookahead over both players of a game."""
 
+from __future__ import annotations  # so that `help` shows the types by their short names
+
 import math
 from collections.abc import Callable
 from typing import Any

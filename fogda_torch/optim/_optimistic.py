@@ -1,5 +1,7 @@
 """Optimistic Adam."""
 
+from __future__ import annotations  # so that `help` shows the types by their short names
+
 import math
 
 from torch import Tensor

@@ -1,5 +1,7 @@
 """The three measures of the paper's section 2.1. Each is zero at a solution."""
 
+from __future__ import annotations  # so that `help` shows the types by their short names
+
 import math
 from collections.abc import Callable
 

@@ -1,5 +1,7 @@
 """`saddle`: min over x, max over y, of a function of tensors or of nested containers of them."""
 
+from __future__ import annotations  # so that `help` shows the types by their short names
+
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Generic, TypeVar

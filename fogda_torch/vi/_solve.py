@@ -1,5 +1,7 @@
 """`solve`: run a method, watch its residual, and say how it ended."""
 
+from __future__ import annotations  # so that `help` shows the types by their short names
+
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
