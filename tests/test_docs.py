@@ -76,7 +76,7 @@ def shrunk(monkeypatch, images):
 
     def planned(request):
         values = request.values
-        with mock.patch("fogda_torch.runs._settings.recipes.matches"):
+        with mock.patch("fogda_torch.runs._settings.recipes.matching_paths"):
             plan(dataclasses.replace(request, values=dict(values, resume=None)))
         for group, changes in small.items():
             values[group] = values[group] | changes

@@ -40,11 +40,6 @@ class ExtraAdam(Wrapper, ToldOfScaler):
     and evaluate after an even number of them. For the method of the paper, both players take their gradients
     before either steps. Under a `GradScaler`, put both players into one `ExtraAdam`, as below.
 
-    Beside Adam's entries, a parameter's state has:
-
-        extra_start      where the step began
-        extra_at_trial   1 between the two halves, else 0
-
     Args:
         params: parameters or groups.
         lr: Adam's learning rate, a number or a tensor.

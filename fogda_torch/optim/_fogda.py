@@ -41,15 +41,6 @@ class FOGDAVI(Wrapper):
     All settings but `compile` and `total_steps` can be set for each group. RMSprop and ASGD have an `alpha` of their
     own, so a group of theirs takes fOGDA's as `fogda_alpha`.
 
-    Beside the inner optimizer's entries, a parameter's state has:
-
-        fogda_calls       its steps so far, a float32 tensor
-        fogda_offset      z − w
-        fogda_direction   the previous u
-        fogda_normal      the paper's ζ times its γ, only with a constraint
-        fogda_unedited    w as the last step left it, only with a constraint; it is not saved
-        fogda_w           w, only in a state that was saved while the parameters held z
-
     Args:
         params: parameters or groups, for which an Adam is made; or an optimizer to wrap. With a wrapped optimizer,
             leave out Adam's options here, and set them on it.

@@ -39,12 +39,6 @@ class LookaheadMinmax(Wrapper, _torch_private.NeverUnscaled):
     after both have moved. The slow weights start where training does, also if weights are loaded after this
     is built. Over Adam it gives the method LA-GDA.
 
-    A parameter's state has:
-
-        lookahead_calls   the iterations so far
-        lookahead_slow    its slow weights
-        lookahead_outer   those of the slower level, only with `outer_k`
-
     Args:
         params: the parameters of both players, or groups with their own `k` and `alpha`.
         k: iterations from one sync to the next.

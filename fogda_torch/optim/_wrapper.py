@@ -1,5 +1,7 @@
 """What the optimizers share: each keeps its entries beside those of an inner optimizer, its base."""
 
+from __future__ import annotations  # so that `help` shows the types by their short names
+
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass

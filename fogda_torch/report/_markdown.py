@@ -14,12 +14,16 @@ class Table(NamedTuple):
     rows: Sequence[Sequence[object]]
 
     def markdown(self) -> str:
-        rule = ["---"] * len(self.header)
-        lines = []
-        for row in (self.header, rule, *self.rows):
-            cells = " | ".join(escaped(cell) for cell in row)
-            lines.append(f"| {cells} |")
-        return "\n".join(lines)
+        return markdown_table(self.header, self.rows)
+
+
+def markdown_table(header: Sequence[object], rows: Sequence[Sequence[object]]) -> str:
+    rule = ["---"] * len(header)
+    lines = []
+    for row in (header, rule, *rows):
+        cells = " | ".join(escaped(cell) for cell in row)
+        lines.append(f"| {cells} |")
+    return "\n".join(lines)
 
 
 def escaped(value: object) -> str:
