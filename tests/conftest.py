@@ -32,7 +32,8 @@ def device(request):
 
 @pytest.fixture(scope="session")
 def images(tmp_path_factory):
-    write_images(path := tmp_path_factory.mktemp("data") / "images.npz")
+    path = tmp_path_factory.mktemp("data") / "images.npz"
+    write_images(path)
     return path
 
 
@@ -106,7 +107,8 @@ def cifar(tmp_path, monkeypatch):
     from tests.data.sets import STACK
 
     monkeypatch.setenv("FOGDA_CACHE", str(tmp_path / "cache"))
-    (base := tmp_path / "copy" / CIFAR10.base_folder).mkdir(parents=True)
+    base = tmp_path / "copy" / CIFAR10.base_folder
+    base.mkdir(parents=True)
 
     def write(name, content):
         # Python 2 wrote a dtype's two flags as 0 and 1, where Python 3 writes False and True.
@@ -117,7 +119,8 @@ def cifar(tmp_path, monkeypatch):
     monkeypatch.setattr(CIFAR10, "train_list", [["data_batch_1", write("data_batch_1", batch)]])
     monkeypatch.setattr(CIFAR10, "test_list", [])
     monkeypatch.setitem(CIFAR10.meta, "md5", write("batches.meta", {"label_names": ["a", "b"]}))
-    with tarfile.open(archive := tmp_path / CIFAR10.filename, "w:gz") as tar:
+    archive = tmp_path / CIFAR10.filename
+    with tarfile.open(archive, "w:gz") as tar:
         tar.add(base, CIFAR10.base_folder)
     monkeypatch.setattr(CIFAR10, "tgz_md5", hashlib.md5(archive.read_bytes()).hexdigest())
     return tmp_path

@@ -38,7 +38,8 @@ def advance(steps, x, fast, slow):
 
 def test_a_stored_pair_of_optimizers_carries_on():
     """The file holds `players()` after 4 steps."""
-    saved, (x, fast, slow) = torch.load(FIRST / "optimizers.pt", weights_only=True), players()
+    saved = torch.load(FIRST / "optimizers.pt", weights_only=True)
+    x, fast, slow = players()
     x.data.copy_(saved["x"])
     fast.load_state_dict(saved["fast"])
     slow.load_state_dict(saved["slow"])
@@ -48,10 +49,12 @@ def test_a_stored_pair_of_optimizers_carries_on():
 @formats
 @pytest.mark.parametrize("name", cases.OPTIMIZERS)
 def test_optimizers_reach_the_released_weights_afresh_and_from_a_stored_state(folder, name):
-    stored, fresh = torch.load(folder / "states.pt", weights_only=True)[name], cases.start()
+    stored = torch.load(folder / "states.pt", weights_only=True)[name]
+    fresh = cases.start()
     assert_close(cases.advance(fresh, cases.OPTIMIZERS[name](fresh), cases.END), stored["end"], atol=1e-12, rtol=0)
     params = [param.requires_grad_() for param in stored["params"]]
-    (optimizer := cases.OPTIMIZERS[name](params)).load_state_dict(stored["state"])
+    optimizer = cases.OPTIMIZERS[name](params)
+    optimizer.load_state_dict(stored["state"])
     assert_close(cases.advance(params, optimizer, cases.END - cases.SAVED_AT), stored["end"], atol=1e-12, rtol=0)
 
 
@@ -77,7 +80,8 @@ def test_a_stored_run_samples_and_resumes_to_the_released_weights(stored, train,
     where = ["experiment=demo"] if name == "demo" else [f"data.path={images}"]
     train(*where, "resume=run", f"iterations={cases.RUN_END}")
     assert_reached(run, expected)
-    assert (record(run)["status"], record(run)["iteration"]) == ("finished", cases.RUN_END)
+    assert record(run)["status"] == "finished"
+    assert record(run)["iteration"] == cases.RUN_END
 
 
 @pytest.mark.parametrize("name", ["fogda", "lagda", "adam", "la_fogda"])
@@ -92,7 +96,8 @@ def test_a_run_of_the_first_demo_scores_reports_and_goes_on_under_its_old_comman
     assert float(fogda("evaluate", run, "--weights", "ema").out.split()[-2]) == pytest.approx(stored, rel=0.01)
     assert "proxy_fd" in fogda("report", run).out
     train(*cases.RUNS["demo"].split(), "iterations=4", "out_dir=run", "resume=auto")
-    assert (record(run)["iteration"], record(run)["settings"]["model"]["name"]) == (4, "small")
+    assert record(run)["iteration"] == 4
+    assert record(run)["settings"]["model"]["name"] == "small"
 
 
 def test_a_run_with_averages_of_slow_weights_carries_on(train, fogda, images, tmp_path):

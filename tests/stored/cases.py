@@ -26,7 +26,8 @@ OPTIMIZERS = {
     "rmsprop": lambda params: FOGDAVI(torch.optim.RMSprop(params, lr=0.01), alpha=5, n=2),
     "lookahead": lambda params: LookaheadMinmax(params, k=3),
 }
-SAVED_AT, END = 4, 11
+SAVED_AT = 4
+END = 11
 
 _TINY = "model.g_width=2 model.d_width=2 model.latent_dim=2 batch_size=8 trainer.accelerator=cpu"
 _OWN = f"{_TINY} data=images data.path=images.npz metrics=none d_steps=2 n=2 lr=1e-3"
@@ -38,7 +39,8 @@ RUNS = {
     "recipes": f"{_OWN} optimizer=optimistic_adam model=dcgan conditional=true augment=[flip,color] loss=wgan_gp",
     "recommended": f"{_TINY} data=images data.path=images.npz metrics=none experiment=recommended model=dcgan",
 }
-RUN_SAVED_AT, RUN_END = 3, 6
+RUN_SAVED_AT = 3
+RUN_END = 6
 
 
 def start():
@@ -66,7 +68,8 @@ def write_images(path):
 def _record_optimizers(out):
     found = {}
     for name, build in OPTIMIZERS.items():
-        params, unbroken = start(), start()
+        params = start()
+        unbroken = start()
         optimizer = build(params)
         found[name] = {"params": advance(params, optimizer, SAVED_AT), "state": optimizer.state_dict()}
         found[name]["end"] = advance(unbroken, build(unbroken), END)

@@ -12,7 +12,8 @@ from fogda_torch.gan import GAN, Averaging
 from fogda_torch.metrics import Scoring
 
 # An epoch has 5 batches and an iteration 3, so the checkpoint is from the middle of an iteration.
-SAVED_AT, END = 2, 6  # epochs
+SAVED_AT = 2  # epochs
+END = 6
 LABELS = torch.arange(40) % 4 // 3
 POINTS = torch.arange(80.0).view(40, 2).sin() + LABELS[:, None]
 
