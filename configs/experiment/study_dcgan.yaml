@@ -1,5 +1,5 @@
 # @package _global_
-# One CIFAR-10 run of docs/study.md. scripts/study adds data.path, the seed and the optimizer's settings.
+# A short run of a DCGAN of width 16 on your images.
 defaults:
   - override /data: images
   - override /model: dcgan

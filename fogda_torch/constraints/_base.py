@@ -162,7 +162,7 @@ def as_constraint(value: object) -> Constraint:
     if isinstance(value, type):
         raise InputError(f"constraint is the class {value.__name__}; pass an instance: {value.__name__}(...)")
     if not callable(value):
-        raise InputError(f"constraint must be a set such as Simplex(), or a projection; got {value!r}")
+        raise InputError(f"constraint must be a set such as Box(0, 1) or Simplex(), or a projection; got {value!r}")
     return Projection(value)
 
 

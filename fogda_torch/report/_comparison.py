@@ -100,7 +100,7 @@ def difference_table(found: Sequence[Entry], metric: str, baseline: Entry) -> Ta
         for kind in kinds:
             cells.append(difference_cell(entry.finals.get(kind, {}), baseline.finals[kind], lower_is_better(metric)))
         rows.append([entry.label, *cells])
-    return Table([f"less {baseline.label}", *kinds], rows)
+    return Table([f"difference from {baseline.label}", *kinds], rows)
 
 
 def _kinds_of(found: Sequence[Entry]) -> list[str]:

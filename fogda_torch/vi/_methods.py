@@ -19,7 +19,7 @@ Function = TypeVar("Function", bound=Callable[..., Iterates])
 
 @dataclass(frozen=True)
 class Method:
-    """A plain method: the function that yields its iterates, and what the paper proves of it."""
+    """A named method: the function that yields its iterates, and what the paper proves of it."""
 
     iterates: Callable[..., Iterates]
     bound: float | None  # the method converges for γL below this; None if the paper gives no bound

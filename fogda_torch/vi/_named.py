@@ -25,7 +25,7 @@ _LEAVE_C = ("fogda_vi", "fbf", "rg", "arg")  # the methods that call F outside t
 
 
 class NamedRun(SolverRun):
-    """One plain method. Its answer is its last iterate, unless that has failed."""
+    """One named method. Its answer is its last iterate, unless that has failed."""
 
     is_patient = True
 

@@ -27,7 +27,7 @@ class Options:
         self.differentiable = one_of("differentiable", self.differentiable, (False, True))
 
     def naming_a_method(self) -> list[str]:
-        """The options that were given and that choose a plain method in place of the default."""
+        """The options that were given and that choose a named method in place of the default."""
         given = [name for name in ("method", "step_size", "lipschitz", "alpha") if getattr(self, name) is not None]
         if self.restart:
             given.append("restart")

@@ -75,7 +75,7 @@ def saddle(
         f(x, y′) ≤ f(x, y) ≤ f(x′, y) for all feasible x′ and y′
 
     This is `solve` for z = (x, y) and F = (∇ₓf, −∇ᵧf). As there, a call that gives `method`, `step_size`,
-    `lipschitz`, `alpha` or `restart=True` runs a plain method in place of the adaptive default.
+    `lipschitz`, `alpha` or `restart=True` runs a named method in place of the adaptive default.
 
     Args:
         f: the function of x and y, which gives a scalar tensor.
@@ -85,13 +85,13 @@ def saddle(
         x_constraint: one set for every tensor of x, or sets in the form of `x0`. There, `None` or a missing key
             leaves a part free.
         y_constraint: the same for y.
-        method: the name of one of `solve`'s plain methods, or `None` for the adaptive default.
-        step_size: a plain method's γ. By default it follows from `lipschitz`.
+        method: one of `solve`'s named methods, or `None` for the adaptive default.
+        step_size: a named method's γ. By default it follows from `lipschitz`.
         lipschitz: F's Lipschitz constant L. With neither this nor `step_size`, L is estimated.
         tol: stop when the natural residual is at most this. It is tightened in very small units, as for `solve`.
         max_iter: stop after this many iterations.
         alpha: the momentum parameter α > 2 of `fogda_vi` and `fogda`, which take 100 without it.
-        restart: whether to start a plain method again each time the residual has fallen fivefold.
+        restart: whether to start a named method again each time the residual has fallen fivefold.
         check_every: the iterations between two entries of `history`.
         progress: whether to show a progress line. By default it appears after three seconds.
         differentiable: whether `x` and `y` carry gradients for the tensors that f and the projections close over.

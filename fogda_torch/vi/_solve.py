@@ -26,7 +26,7 @@ class Result:
     """The point that `solve` has found, how good it is, and what it cost.
 
     Attributes:
-        z: a feasible point: a plain method's last iterate, unless it failed; otherwise the best that was seen.
+        z: a feasible point: a named method's last iterate, unless it failed; otherwise the best that was seen.
         converged: whether `residual` is at most `tol`.
         iterations: how many were taken.
         residual: the natural residual ‖z − P(z − F(z))‖.
@@ -79,27 +79,16 @@ def solve(
         Find z in C with ⟨F(z), w − z⟩ ≥ 0 for all w in C, that is, z = P(z − F(z)).
 
     By default it adapts: it finds a step size for each block of z, accelerates, and calls F only in C. A call that
-    gives `method`, `step_size`, `lipschitz`, `alpha` or `restart=True` runs a plain method instead, which is
-    `fogda_vi` unless `method` names another. These are the methods, with their bounds on the step size γ:
-
-        fogda_vi   the paper's Algorithm 1                    γL < 1/4
-        fogda      the same without a constraint              γL < 1/4
-        eg         extragradient                              γL < 1
-        popov      Popov's optimistic method                  γL < 1/2
-        fbf        forward-backward-forward                   γL < 1
-        frb        forward-reflected-backward                 γL < 1/2
-        rg         projected reflected gradient               γL < √2 − 1
-        eag        extra anchored gradient                    γL < 1/√3
-        arg        accelerated reflected gradient             γL ≤ 1/12
-        agraal     the adaptive golden ratio algorithm        γ is only its first step
-        pgda       projected gradient descent-ascent          it may not converge
+    gives `method`, `step_size`, `lipschitz`, `alpha` or `restart=True` runs a named method instead, which is
+    `fogda_vi` unless `method` names another.
 
     Args:
-        F: the operator, which maps a tensor to one of the same shape. Some plain methods also call it just outside C.
+        F: the operator, which maps a tensor to one of the same shape. Some named methods also call it just outside C.
         z0: the start, of any shape, float dtype and device. It is projected on C first.
         constraint: C, as a set from `fogda_torch.constraints` or a projection P. `None` leaves z free.
-        method: the name of a plain method from the list above, or `None` for the adaptive default.
-        step_size: γ. By default it is the method's bound for `lipschitz`, or 0.99 of a strict bound.
+        method: `fogda_vi`, the paper's Algorithm 1; one of the paper's other methods, `fogda`, `eg`, `popov`, `fbf`,
+            `frb`, `rg`, `eag`, `arg` and `pgda`; `agraal`, which adapts its step; or `None` for the adaptive default.
+        step_size: γ. By default it is about the largest for which the method is proven to converge.
         lipschitz: F's Lipschitz constant L. With neither this nor `step_size`, L is estimated, and the method
             starts again from its best point whenever the estimate proves wrong.
         tol: stop when the natural residual is at most this. In units so small that any point would pass, the solve
@@ -107,8 +96,8 @@ def solve(
         max_iter: stop after this many iterations.
         alpha: the momentum parameter α > 2 of `fogda_vi` and `fogda`, which take 100 without it. Giving it, even as
             100, turns off the adaptive default, which usually needs far fewer calls of F.
-        restart: whether to start a plain method again each time the residual has fallen fivefold.
-        check_every: the iterations between two entries of `history`. For a plain method, each entry costs a call of F
+        restart: whether to start a named method again each time the residual has fallen fivefold.
+        check_every: the iterations between two entries of `history`. For a named method, each entry costs a call of F
             and waits for the device.
         progress: whether to show a progress line. By default it appears after three seconds.
         differentiable: whether `z` carries gradients for the tensors that F and a projection close over, by the

@@ -109,7 +109,7 @@ def test_final_scores_with_paired_and_unpaired_intervals(write_run, report):
 def test_differences_are_from_a_named_baseline(write_run, report, fogda, tmp_path):
     for alpha, value in {10: 5, 100: 8}.items():
         write_run(str(alpha), [1, value], ema=value, alpha=alpha)
-    assert "| less optimizer=la_fogda alpha=10 |" in report()
+    assert "| difference from optimizer=la_fogda alpha=10 |" in report()
     text = report("--baseline", "alpha=100")
     assert "| optimizer=la_fogda alpha=10 | -3 | -3 |" in text
     assert "confirm it on new seeds" not in text

@@ -58,8 +58,9 @@ def load_generator(
         trust_classes: allow the import of the classes that a run with `model=custom` names. That runs their code.
 
     Returns:
-        A plain `torch.nn.Module` in eval mode, with frozen parameters. `G(z)`, or `G(z, labels)` if it is
-            conditional, gives images in the run's `sample_range`, by default [−1, 1]. `G.latent_dim` is the length
+        A plain `torch.nn.Module` in eval mode, with frozen parameters, which `torch.export` takes.
+            `G(z)`, or `G(z, labels)` if it is conditional,
+            gives images in the run's `sample_range`, by default [−1, 1]. `G.latent_dim` is the length
             of one latent in z, or its shape. `G.class_names` lists the classes in the order of their labels, and is
             empty unless the generator is conditional. `LoadedGenerator` only tells type checkers of these two.
 
