@@ -1,8 +1,10 @@
 """Every public name says what it is, explains its arguments, and has an example. pytest runs the examples."""
 
+import ast
 import dataclasses
 import inspect
 import re
+import textwrap
 
 import pytest
 
@@ -23,6 +25,18 @@ def own_methods(public):
         if is_public and inspect.isfunction(function) and function.__module__.startswith("fogda_torch"):
             found[name] = function
     return found
+
+
+def written_annotations(owner):
+    """Those of a function's signature or a class's public fields, as the source and the manual show them."""
+    try:
+        (definition,) = ast.parse(textwrap.dedent(inspect.getsource(owner))).body
+    except OSError:
+        return []  # a dataclass's constructor, which repeats the fields
+    if isinstance(definition, ast.FunctionDef):
+        return [ast.unparse(part) for part in (definition.args, definition.returns) if part is not None]
+    fields = [line for line in definition.body if isinstance(line, ast.AnnAssign)]
+    return [ast.unparse(field.annotation) for field in fields if not field.target.id.startswith("_")]
 
 
 @every_name
@@ -46,6 +60,5 @@ def test_a_public_name_explains_each_argument(name):
 def test_a_user_sees_no_any(name):
     public = NAMES[name]
     for owner in (public, *own_methods(public).values()):
-        for part, annotation in getattr(owner, "__annotations__", {}).items():
-            if not part.startswith("_"):
-                assert not re.search(r"\bAny\b", str(annotation)), f"{owner.__qualname__}: {part}"
+        for annotation in written_annotations(owner):
+            assert not re.search(r"\bAny\b", annotation), f"give {owner.__qualname__} a precise type, or `object`"

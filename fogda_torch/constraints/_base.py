@@ -36,7 +36,9 @@ class Constraint:
     """
 
     separable = False
-    _drops_gradient = False  # whether it holds a detached copy of a tensor that required a gradient
+    # Whether it holds a detached copy of a tensor that required a gradient. `solve(differentiable=True)` refuses such
+    # a set, whose gradient would be lost in silence. One that is built from a user's tensors must set this.
+    _drops_gradient = False
 
     def project(self, x: Tensor) -> Tensor:
         """The Euclidean projection P(x): the point of the set that is nearest to `x`.
@@ -86,7 +88,11 @@ class Constraint:
         return self.project(x)
 
     def _shortfall(self, x: Tensor, step: Tensor) -> Tensor:
-        """x − P(x − step). It is never less than what rounding has taken from the step beside a large x."""
+        """x − P(x − step), whose norm is the natural residual.
+
+        Beside a large x, a small step may be rounded away, and x would pass for a solution. So if more of the step
+        is lost than the formula gives, the lost part is returned.
+        """
         moved = x - step
         found = x - self.project(moved)
         lost = ((x - moved) - step) * (step.abs() < x.abs())
