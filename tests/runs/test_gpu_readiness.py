@@ -8,6 +8,7 @@ from torch.utils._device import _device_constructors
 
 import fogda_torch
 from fogda_torch.gan import GAN, Discriminator, Generator
+from tests.runs.users_networks import custom
 from tests.tiny_runs import assert_same_training, tiny
 
 MANY_FEATURES = {
@@ -33,6 +34,23 @@ def test_the_compile_switch_compiles_both_networks(train, images, tmp_path, monk
     train(*tiny(images, iterations=2, out_dir="plain"))
     assert compiled == [Generator, Discriminator]
     assert_same_training(tmp_path / "plain", tmp_path / "compiled")
+
+
+def test_each_job_of_a_sweep_is_compiled_whatever_the_earlier_ones_were(train, images, monkeypatch):
+    torchs_compile = torch.compile
+    batch_sizes = set()
+
+    def note_the_graph(graph, inputs):
+        batch_sizes.update(len(tensor) for tensor in inputs if tensor.shape[1:] == (3, 32, 32))
+        return graph
+
+    monkeypatch.setattr(
+        torch, "compile", lambda network: torchs_compile(network, backend=note_the_graph, dynamic=False)
+    )
+    # A job needs two variants of each network, so the first one uses up this limit.
+    with torch._dynamo.config.patch(recompile_limit=2):
+        train("-m", *custom(images, compile="true", batch_size="4,6", out_dir="sweep"))
+    assert batch_sizes == {4, 6}
 
 
 def test_nothing_depends_on_the_default_device(train, images, tmp_path, monkeypatch):

@@ -76,6 +76,9 @@ def train(settings: Settings, folder: RunFolder, resume: bool, in_sweep: bool, s
     trainer = usable_trainer(settings, in_sweep)
     device = trainer.strategy.root_device
     is_first_rank = trainer.is_global_zero
+    if in_sweep and settings.compile:
+        # torch compiles only so many variants of one function in a process, and the earlier jobs may have used them up.
+        torch.compiler.reset()
 
     with ExitStack() as at_exit:
         # Claim the folder, and read what a resumed run has left there.
