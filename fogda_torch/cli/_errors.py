@@ -50,8 +50,7 @@ def plain_errors() -> Iterator[None]:
     # A name that the terminal's encoding lacks must not cost the result.
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
-    with warnings.catch_warnings():
-        warnings.showwarning = _show_warning
+    with plain_warnings():
         try:
             yield
         except InputError as error:
@@ -72,6 +71,14 @@ def plain_errors() -> Iterator[None]:
             fail(error.strerror or error, FAILED)
         except KeyboardInterrupt:
             raise SystemExit(_INTERRUPTED) from None
+
+
+@contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Inside, a warning is one line, without the source that gave it."""
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        yield
 
 
 def fail(message: object, status: int) -> NoReturn:

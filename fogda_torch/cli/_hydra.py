@@ -23,7 +23,7 @@ from omegaconf import DictConfig
 from fogda_torch._common.checks import InputError
 from fogda_torch.cli._arguments import for_hydra
 from fogda_torch.cli._config_files import CONFIGS
-from fogda_torch.cli._errors import complain, plain_errors
+from fogda_torch.cli._errors import complain, plain_errors, plain_warnings
 from fogda_torch.cli._hydra_errors import hydra_errors_explained
 from fogda_torch.cli._hydra_private import let_hydra_read_any_encoding
 from fogda_torch.cli._job import check_parts, run_job
@@ -76,7 +76,8 @@ def _task(config: DictConfig) -> None:
         return
 
     try:
-        run_job(_job_for(config, hydra_config, overrides, Path(hydra_config.runtime.output_dir)))
+        with plain_warnings():
+            run_job(_job_for(config, hydra_config, overrides, Path(hydra_config.runtime.output_dir)))
     except Exception as error:
         # Hydra lets the other jobs finish before it raises this again, which may be days from now.
         complain(f"job {hydra_config.job.num} failed: {error}")

@@ -1,5 +1,6 @@
 """Signals, full disks, ranks and launchers, with train.py in processes of its own."""
 
+import contextlib
 import itertools
 import json
 import os
@@ -114,6 +115,13 @@ def test_a_diverged_job_does_not_end_a_sweep(train, images, tmp_path, launcher):
     train("-m", *tiny(images, lr="1e38,1e-3", iterations=3, out_dir="sweep"), *launcher.split())
     assert record(tmp_path / "sweep/0")["status"] == "diverged"
     assert record(tmp_path / "sweep/1")["status"] == "finished"
+
+
+def test_a_sweeps_worker_gives_a_warning_as_one_line(train, images, monkeypatch):
+    """A launcher calls the job in a new process, outside all that the command has set up."""
+    monkeypatch.setattr("fogda_torch.cli.plain_errors", contextlib.nullcontext)
+    err = train("-m", *tiny(images, optimizer="adam", alpha=10, iterations=1, out_dir="sweep")).err
+    assert "warning: alpha has no effect with optimizer=adam\n" in err
 
 
 def test_a_pre_empted_submitit_job_is_requeued_and_resumes(train, images, tmp_path):
