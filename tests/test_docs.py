@@ -33,6 +33,7 @@ ARCHITECTURE = ROOT / "docs/architecture.md"
 _BLOCK = re.compile(r'^```(\w*)(?: title="(.*?)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
 # These set a machine up, which is the subject of test_install.py and test_scripts.py.
 _SETTING_UP = re.compile(r"scripts/(demo|docs|test|test-versions)( .*)?|pip install .*|source \.venv/bin/activate")
+_FIRST_SEEDS = (0, 101)
 
 
 class Block(NamedTuple):
@@ -67,6 +68,7 @@ def test_python_examples(page, tmp_path, monkeypatch):
 def shrunk(monkeypatch, images):
     """Each command's settings are composed and checked as typed; only then is the run made small."""
     plan = _hydra.plan
+    run_job = _hydra.run_job
     small = {
         "data": {"name": "images", "path": str(images), "size": 32, "range": None},
         "model": {"g_width": 1, "d_width": 1},
@@ -86,7 +88,13 @@ def shrunk(monkeypatch, images):
         values.update(batch_size=4, d_steps=1, compile=False)
         return plan(request)
 
+    def run_unless_a_repeat(job):
+        """Of a sweep, every job is planned, and those of the first seed train."""
+        if not job.in_sweep or job.settings.seed in _FIRST_SEEDS:
+            run_job(job)
+
     monkeypatch.setattr(_hydra, "plan", planned)
+    monkeypatch.setattr(_hydra, "run_job", run_unless_a_repeat)
     # No job may reach a real cluster.
     monkeypatch.setattr("submitit.AutoExecutor", mock.MagicMock())
     monkeypatch.setattr(_hydra, "shutil", mock.Mock())

@@ -1,4 +1,6 @@
-"""The `${fogda.…}` functions of the config files, with which a preset follows the run's length and data."""
+"""The `${fogda.…}` functions of the config files, with which a preset follows the run's length, data and optimizer."""
+
+from collections.abc import Mapping
 
 from omegaconf import OmegaConf
 
@@ -10,6 +12,7 @@ def register_resolvers() -> None:
     OmegaConf.register_new_resolver("fogda.equals", _equals, replace=True)
     OmegaConf.register_new_resolver("fogda.part", _part, replace=True)
     OmegaConf.register_new_resolver("fogda.decay", _decay, replace=True)
+    OmegaConf.register_new_resolver("fogda.choose", _choose, replace=True)
     OmegaConf.register_new_resolver("fogda.if_narrow", _if_narrow, replace=True)
 
 
@@ -26,6 +29,11 @@ def _decay(iterations: object, spans: float, period: object = 1) -> float:
     """That of an EMA which is updated once in `period` iterations, and whose memory fits `spans` times in the run."""
     updates = max(_length(iterations) // whole("optimizer.lookahead_k", period), 1)
     return max(0, 1 - spans / updates)
+
+
+def _choose(name: str, by_name: Mapping[str, object]) -> object:
+    """The value for this name, or the one under `other`."""
+    return by_name.get(name, by_name["other"])
 
 
 def _if_narrow(model: str, width: object, narrow: float, other: float) -> float:
