@@ -10,6 +10,7 @@ import pytest
 import torch
 
 from fogda_torch import cli
+from tests.runs.quick_train import FEW_LATENTS
 from tests.stored.cases import write_images
 from tests.tiny_runs import tiny
 
@@ -67,7 +68,14 @@ def fogda(capsys):
 
 
 @pytest.fixture
-def train(capsys, tmp_path, monkeypatch):
+def short_snapshots(monkeypatch, request):
+    """Batch-norm statistics from few latents halve the time of a tiny run, and leave its weights as they are."""
+    if not request.node.get_closest_marker("full_snapshots"):
+        monkeypatch.setattr("fogda_torch.gan._sampling._CALIBRATION_LATENTS", FEW_LATENTS)
+
+
+@pytest.fixture
+def train(capsys, tmp_path, monkeypatch, short_snapshots):
     monkeypatch.chdir(tmp_path)
     return _in_process(cli.train, capsys)
 

@@ -67,6 +67,7 @@ def assert_reached(run, expected):
 
 
 @pytest.mark.parametrize("stored", RUNS, ids=lambda run: f"{run.parents[1].name}-{run.name}")
+@pytest.mark.full_snapshots
 def test_a_stored_run_samples_and_resumes_to_the_released_weights(stored, train, fogda, images, tmp_path):
     folder = stored.parents[1]
     name = stored.name
@@ -90,6 +91,7 @@ def test_a_new_run_reaches_the_weights_of_the_first_release(name, train, images,
     assert_reached(tmp_path / "run", torch.load(FIRST / "reached.pt", weights_only=True)[name])
 
 
+@pytest.mark.full_snapshots
 def test_a_run_of_the_first_demo_scores_reports_and_goes_on_under_its_old_command(train, fogda, tmp_path):
     run = shutil.copytree(FIRST / "runs/demo", tmp_path / "run")
     stored = next(float(row["value"]) for row in rows(run) if (row["iteration"], row["weights"]) == ("3", "ema"))

@@ -12,9 +12,8 @@ from tests.tiny_runs import assert_same_training, record, tiny
 
 
 @pytest.fixture
-def quick(images, monkeypatch):
+def quick(images):
     """A function that gives the settings of a run of one iteration."""
-    monkeypatch.setattr("fogda_torch.gan._sampling._CALIBRATION_LATENTS", 4)
 
     def settings(path=images, **changes):
         return tiny(path, model="dcgan", iterations=1, **changes)

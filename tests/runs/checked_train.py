@@ -4,8 +4,8 @@ import torch
 import torch.distributed as dist
 from torch.nn.utils import parameters_to_vector
 
-from fogda_torch.cli import train
 from fogda_torch.gan import GAN
+from tests.runs import quick_train
 
 TRAINING_STEP = GAN.training_step
 BATCH_OF_ONE_RANK = 4
@@ -39,4 +39,4 @@ def checked_step(gan, batch):
 
 if __name__ == "__main__":
     GAN.training_step = checked_step
-    train()
+    quick_train.main()

@@ -11,7 +11,7 @@ import pytest
 from tests.processes import ROOT, python, started, torchrun, wait_for
 from tests.tiny_runs import assert_same_training, checkpoint, record, rows, score, tiny
 
-TRAIN = ROOT / "train.py"
+TRAIN = ROOT / "tests/runs/quick_train.py"
 SCORED = {"optimizer": "la_fogda", "n": 3, "metrics": "proxy", "metrics.samples": 20, "metrics.every": 25}
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 
@@ -77,7 +77,7 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(train, images, tmp_path):
     assert checkpoint(tmp_path / "run")["iteration"] == 4
 
 
-def test_two_ranks_stop_together_resume_and_agree_with_torchrun(images, tmp_path, fogda):
+def test_two_ranks_stop_together_resume_and_agree_with_torchrun(images, tmp_path, fogda, short_snapshots):
     run = tmp_path / "run"
     whole = tmp_path / "whole"
     recipe = {"conditional": "true", "augment": "[flip,color]", "loss": "relativistic", "loss.gp": 1}

@@ -61,9 +61,8 @@ def plain_training(images, loss="hinge", r1=0, r2=0, rates=(0.01, 0.01)):
 
 
 @pytest.fixture
-def first_layer_with(train, images, tmp_path, monkeypatch):
+def first_layer_with(train, images, tmp_path):
     """Trains a tiny DCGAN for two iterations with one more word, into a folder named after the word's key."""
-    monkeypatch.setattr("fogda_torch.gan._sampling._CALIBRATION_LATENTS", 4)
 
     def run(word):
         key, _ = word.split("=")

@@ -22,9 +22,8 @@ def run(finished_run, tmp_path):
 
 
 @pytest.fixture
-def assert_resumes_exactly(train, tmp_path, monkeypatch):
+def assert_resumes_exactly(train, tmp_path):
     """Compares an unbroken run with one that SIGTERM stops after its third iteration."""
-    monkeypatch.setattr("fogda_torch.gan._sampling._CALIBRATION_LATENTS", 4)
 
     def compare(words, words_to_resume=()):
         train(*words, "out_dir=whole")
@@ -56,6 +55,7 @@ def test_a_users_networks_resume_exactly(assert_resumes_exactly, images):
     assert_resumes_exactly(words, words_to_resume=NAMING_THE_CLASSES)
 
 
+@pytest.mark.full_snapshots
 def test_a_moved_run_resumes_bit_for_bit_with_its_scores(train, images, tmp_path, finished_run):
     settings = {"optimizer": "la_fogda", "metrics": "proxy", "metrics.samples": 40, "metrics.last_iterate": "true"}
     train(*tiny(images, **settings, iterations=4, out_dir="broken"))

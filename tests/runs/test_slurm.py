@@ -91,7 +91,7 @@ def test_two_ranks_save_and_requeue_once_on_usr1(images, tmp_path, tasks, device
     with contextlib.ExitStack() as stack:
         processes = []
         for rank in range(tasks):
-            task = started(tmp_path, ROOT / "train.py", *words, **shared, **job(tasks, rank=rank))
+            task = started(tmp_path, ROOT / "tests/runs/quick_train.py", *words, **shared, **job(tasks, rank=rank))
             processes.append(stack.enter_context(task))
         first, *others = processes
         wait_for(tmp_path / "run", 2, first)
