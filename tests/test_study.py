@@ -1,0 +1,63 @@
+"""The study on CIFAR-10: its presets and its page, against the stored scores."""
+
+import csv
+import statistics
+from collections import defaultdict
+
+import hydra
+import pytest
+
+from fogda_torch.cli._hydra import planned_job
+from tests.processes import ROOT
+
+METHODS = ["fogda", "lagda", "adam"]
+TUNING_SEEDS = [101, 102]
+
+
+def trials():
+    """The final EMA scores by seed, for each trial's settings. The file is `fogda report`'s final.csv."""
+    found = defaultdict(dict)
+    for row in csv.DictReader((ROOT / "docs/study/tuning.csv").read_text().splitlines()):
+        if row["weights"] == "ema":
+            found[row["settings"]][int(row["seed"])] = float(row["value"])
+    return found
+
+
+def trials_of(method):
+    return {settings: scores for settings, scores in trials().items() if settings.startswith(f"optimizer={method} ")}
+
+
+def test_each_method_has_as_many_trials_on_the_same_seeds():
+    assert len({len(trials_of(method)) for method in METHODS}) == 1
+    for scores in trials().values():
+        assert sorted(scores) == TUNING_SEEDS
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_miniature_has_each_methods_best_trial(method):
+    tried = trials_of(method)
+    best = min(tried, key=lambda settings: statistics.fmean(tried[settings].values()))
+    chosen = planned_job(["experiment=miniature", *best.replace(", ", ",").split()])
+    preset = planned_job(["experiment=miniature", f"optimizer={method}"])
+    assert preset.settings == chosen.settings
+
+
+def test_the_page_shows_every_trial():
+    page = (ROOT / "docs/study.md").read_text()
+    for scores in trials().values():
+        assert " and ".join(f"{scores[seed]:.0f}" for seed in TUNING_SEEDS) in page
+
+
+def test_the_miniature_sweeps_three_methods_over_five_seeds_that_did_not_tune():
+    with hydra.initialize_config_dir(str(ROOT / "configs"), version_base="1.3"):
+        swept = hydra.compose("config", ["experiment=miniature"], return_hydra_config=True).hydra.sweeper.params
+    assert swept.optimizer.split(",") == METHODS
+    assert swept.seed == "0,1,2,3,4"
+
+
+@pytest.mark.parametrize("iterations", [3000, 6000])
+def test_the_miniature_keeps_the_papers_proportions(iterations):
+    paper = planned_job([]).settings
+    small = planned_job(["experiment=miniature", f"iterations={iterations}"]).settings
+    assert small.iterations / small.n == paper.iterations / paper.n
+    assert small.iterations * (1 - small.ema_decay) == pytest.approx(paper.iterations * (1 - paper.ema_decay))
