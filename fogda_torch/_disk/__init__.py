@@ -1,1 +1,1 @@
-"""Files that any package may keep: written whole, locked, downloaded, cached and loaded safely."""
+"""Files that any package may keep: found, written whole, locked, downloaded, cached and loaded safely."""

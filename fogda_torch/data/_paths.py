@@ -14,6 +14,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from fogda_torch._common.checks import InputError
+from fogda_torch._disk.walking import walk
 from fogda_torch.data._wording import ARGUMENT_NAMES, OptionNames
 
 _CLUTTER = ("__MACOSX", "@eaDir", ".DS_Store", ".git", ".gitattributes", ".ipynb_checkpoints", ".cache")
@@ -111,16 +112,8 @@ def _add_folder(files: Files, top: Path) -> None:
     def refuse(error: OSError) -> None:
         raise InputError(f"cannot list {error.filename} ({error.strerror}); mend its permissions or move it")
 
-    seen = set()
-    for folder, subfolders, names in os.walk(top, onerror=refuse, followlinks=True):
-        # A link may lead to a folder that has been read, or in a circle.
-        real_folder = os.path.realpath(folder)
-        if real_folder in seen:
-            subfolders.clear()
-            continue
-        seen.add(real_folder)
-
-        prefix = "".join(f"{part}/" for part in Path(folder).relative_to(files.root).parts)
+    for folder, subfolders, names in walk(top, on_error=refuse):
+        prefix = "".join(f"{part}/" for part in folder.relative_to(files.root).parts)
         entries = [f"{subfolder}/" for subfolder in subfolders] + names
         files.hidden += sorted(prefix + name for name in entries if is_hidden(name) and not is_clutter(name))
         files.names += [prefix + name for name in names if not is_hidden(name)]

@@ -1,12 +1,12 @@
 """Finding the runs below the folders that a user names."""
 
-import os
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from fogda_torch._common.checks import InputError
+from fogda_torch._disk.walking import walk
 from fogda_torch.metrics.internal import Score
 from fogda_torch.runs.internal import RunFolder
 
@@ -71,17 +71,10 @@ def _run_folders_in(path: Path) -> list[Path]:
         return [path.parent] if path.name == _RECORD else []
 
     found = []
-    seen = set()
-    for folder, children, files in os.walk(path, onerror=_warn_of_unread, followlinks=True):
-        real = os.path.realpath(folder)
-        if real in seen:
-            children.clear()
-            continue
-        seen.add(real)
-
+    for folder, children, files in walk(path, on_error=_warn_of_unread):
         if _RECORD in files:
-            found.append(Path(folder))
-        elif _was_meant_to_be_a_run(Path(folder), children, files):
+            found.append(folder)
+        elif _was_meant_to_be_a_run(folder, children, files):
             warnings.warn(f"{folder} has no run.json, and is left out", stacklevel=1)
         children[:] = [child for child in children if not child.startswith(".") and child not in _LOGGERS_FOLDERS]
     return found
