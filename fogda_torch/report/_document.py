@@ -57,9 +57,13 @@ def _check(sections: list[Section], weights: str, baseline: Sequence[str]) -> No
         raise InputError("none of these runs has a score: they have just started, or use metrics=none")
     if not any(weights in section.kinds for section in sections):
         raise InputError(f"no run has scores for {weights} weights; choose from {', '.join(sections[0].kinds)}")
+    if baseline:
+        _check_baseline(sections, baseline)
 
+
+def _check_baseline(sections: list[Section], baseline: Sequence[str]) -> None:
     entries = [entry for section in sections for entry in _comparison.entries(section, section.metrics[0])]
-    if baseline and _comparison.baseline_among(entries, baseline) is None:
+    if _comparison.baseline_among(entries, baseline) is None:
         labels = "; ".join(entry.label for entry in entries) or "there is none yet"
         raise InputError(f"no finished run fits the baseline {' '.join(baseline)}; take words from a row: {labels}")
 
@@ -76,7 +80,8 @@ def _heading(section: Section) -> list[str]:
 def _comparisons(section: Section, baseline_words: Sequence[str]) -> list[str]:
     """The tables with 95% intervals. They need a finished run."""
     distance = section.metrics[0]
-    by_distance = _comparison.entries(section, distance)
+    by_metric = {metric: _comparison.entries(section, metric) for metric in section.metrics}
+    by_distance = by_metric[distance]
     if not by_distance:
         return []
 
@@ -84,8 +89,8 @@ def _comparisons(section: Section, baseline_words: Sequence[str]) -> list[str]:
     named = _comparison.baseline_among(by_distance, baseline_words) if baseline_words else None
     if named is None and len(by_distance) > 1:
         paragraphs.append(_CHOSEN_AFTERWARDS)
-    for metric in section.metrics:
-        paragraphs += _final_scores(section, metric, named)
+    for metric, entries in by_metric.items():
+        paragraphs += _final_scores(entries, metric, named)
 
     rates = _comparison.rate_table(by_distance, distance)
     if rates.rows:
@@ -97,8 +102,7 @@ def _comparisons(section: Section, baseline_words: Sequence[str]) -> list[str]:
     return paragraphs
 
 
-def _final_scores(section: Section, metric: str, named: _comparison.Entry | None) -> list[str]:
-    entries = _comparison.entries(section, metric)
+def _final_scores(entries: list[_comparison.Entry], metric: str, named: _comparison.Entry | None) -> list[str]:
     if not entries:
         return []
     tables = [_comparison.final_table(entries, metric)]

@@ -8,7 +8,6 @@ from fogda_torch.report._comparison import difference_cell, mean_cell
 from fogda_torch.report._groups import Group, Section
 from fogda_torch.report._markdown import Table
 from fogda_torch.report._runs import Curve
-from fogda_torch.report._statistics import BySeed
 
 _FEWEST_SCORES = 4  # in the second half; a line through fewer leaves little to measure
 NOTE = (
@@ -46,24 +45,27 @@ def steadiness_table(section: Section, distance: str, baseline_label: str) -> Ta
     baseline = next(group for group in section.groups if group.label == baseline_label)
     rows = []
     for group in section.groups:
-        if not _measured(group, distance, setback):
-            continue
-        row = [group.label]
-        for measure in (setback, scatter):
-            values = _measured(group, distance, measure)
-            row.append(mean_cell(values))
-            if group is baseline:
-                row.append("")
-            else:
-                row.append(difference_cell(values, _measured(baseline, distance, measure), lower_wins=True))
-        rows.append(row)
+        if _long_curves(group, distance):
+            setbacks = _cells(group, baseline, distance, setback)
+            scatters = _cells(group, baseline, distance, scatter)
+            rows.append([group.label, *setbacks, *scatters])
     return Table([f"last {distance}", "setback", "difference", "scatter", "difference"], rows)
 
 
-def _measured(group: Group, distance: str, measure: Callable[[Curve], float]) -> BySeed:
-    values: dict[int, float] = {}
+def _cells(group: Group, baseline: Group, distance: str, measure: Callable[[Curve], float]) -> tuple[str, str]:
+    """The group's mean, and its difference from the baseline."""
+    ours = {seed: measure(curve) for seed, curve in _long_curves(group, distance).items()}
+    if group is baseline:
+        return mean_cell(ours), ""
+    theirs = {seed: measure(curve) for seed, curve in _long_curves(baseline, distance).items()}
+    return mean_cell(ours), difference_cell(ours, theirs, lower_wins=True)
+
+
+def _long_curves(group: Group, distance: str) -> dict[int, Curve]:
+    """By seed, the last weights' curves of the finished runs that were scored often enough."""
+    curves: dict[int, Curve] = {}
     for run in group.runs:
         curve = run.curve("last", distance)
         if run.finished and len(_second_half(curve)) >= _FEWEST_SCORES:
-            values.setdefault(run.seed, measure(curve))
-    return values
+            curves.setdefault(run.seed, curve)
+    return curves
