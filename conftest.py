@@ -2,6 +2,8 @@ import os
 
 import pytest
 
+import tests.startup.sitecustomize  # noqa: F401
+
 # Two test workers share two cores, and the commands that they start inherit this.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 

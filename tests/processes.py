@@ -12,6 +12,9 @@ from pathlib import Path
 from tests.tiny_runs import record
 
 ROOT = Path(__file__).resolve().parents[1]
+QUICK_STARTUP = ROOT / "tests/startup"  # on PYTHONPATH, it shortens a process's start and end
+# Variables for a process that starts and ends just as a user's does.
+USUAL_STARTUP = {"PYTHONPATH": str(ROOT)}
 # Seconds after which a process is taken to hang.
 _TIME_TO_END = 400
 _TIME_TO_REACH_AN_ITERATION = 200
@@ -20,7 +23,8 @@ _TIME_TO_REACH_AN_ITERATION = 200
 def environment(**extra):
     """Variables with which a process imports this checkout, and its ranks talk on loopback."""
     loopback = "lo0" if sys.platform == "darwin" else "lo"
-    return {**os.environ, "PYTHONPATH": str(ROOT), "GLOO_SOCKET_IFNAME": loopback, **extra}
+    path = os.pathsep.join([str(ROOT), str(QUICK_STARTUP)])
+    return {**os.environ, "PYTHONPATH": path, "GLOO_SOCKET_IFNAME": loopback, **extra}
 
 
 def free_port():

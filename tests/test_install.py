@@ -14,7 +14,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.processes import ROOT, environment
+from tests.processes import QUICK_STARTUP, ROOT, environment
 from tests.tiny_runs import assert_same_training, record
 
 SHORT_DEMO = ["experiment=demo", "iterations=2", "model.g_width=2", "model.d_width=2"]
@@ -58,8 +58,7 @@ for command in (cli.train, *others):
 
 def call(*command, cwd):
     """Run a program that cannot see the checkout, and return all that it prints."""
-    variables = environment()
-    del variables["PYTHONPATH"]
+    variables = environment(PYTHONPATH=str(QUICK_STARTUP))
     result = subprocess.run(list(map(str, command)), cwd=cwd, env=variables, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr
     return result.stdout + result.stderr

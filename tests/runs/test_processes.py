@@ -8,7 +8,7 @@ import signal
 
 import pytest
 
-from tests.processes import ROOT, python, started, torchrun, wait_for
+from tests.processes import ROOT, USUAL_STARTUP, python, started, torchrun, wait_for
 from tests.tiny_runs import assert_same_training, checkpoint, record, rows, score, tiny
 
 TRAIN = ROOT / "tests/runs/quick_train.py"
@@ -90,7 +90,7 @@ def test_two_ranks_stop_together_resume_and_agree_with_torchrun(images, tmp_path
         process.terminate()
         assert process.wait(60) == 143
     end = checkpoint(run)["iteration"] + 4
-    resumed = python(TRAIN, f"resume={run}", f"iterations={end}", cwd=tmp_path)
+    resumed = python(TRAIN, f"resume={run}", f"iterations={end}", cwd=tmp_path, variables=USUAL_STARTUP)
     assert resumed.returncode == 0, resumed.stderr
     assert resumed.stdout.count("Run finished") == 1
 
