@@ -1,6 +1,8 @@
 """Where our config files lie, and how any such file is read, in the encodings that editors and shells save."""
 
 import codecs
+import copy
+import functools
 import io
 from pathlib import Path
 from typing import Any
@@ -66,13 +68,20 @@ def _encoding_of(content: bytes) -> str:
 
 def read_yaml(file: Path) -> dict[str, Any]:
     """The settings in a file, nested as they are there, and with no `${...}` resolved."""
-    content = OmegaConf.to_container(parse_yaml(read_text(file), file))
+    content = OmegaConf.to_container(_parsed_once(read_text(file), file))
     if not isinstance(content, dict):
         raise InputError(f"{file} must hold settings, as lines of key: value")
     return {str(key): value for key, value in content.items()}
 
 
 def parse_yaml(text: str, file: Path) -> DictConfig | ListConfig:
+    """The config in this text of `file`, which the caller may change."""
+    return copy.deepcopy(_parsed_once(text, file))
+
+
+@functools.lru_cache(maxsize=64)
+def _parsed_once(text: str, file: Path) -> DictConfig | ListConfig:
+    """Parsing is slow, and each job of a sweep reads the same files several times."""
     stream = io.StringIO(text, newline=None)
     stream.name = str(file)  # for YAML's messages
     return OmegaConf.load(stream)
