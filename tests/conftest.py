@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from fogda_torch import cli
-from tests.runs.quick_train import FEW_LATENTS
+from tests.runs.quick_train import shorten_snapshots
 from tests.stored.cases import write_images
 from tests.tiny_runs import tiny
 
@@ -69,9 +69,8 @@ def fogda(capsys):
 
 @pytest.fixture
 def short_snapshots(monkeypatch, request):
-    """Batch-norm statistics from few latents halve the time of a tiny run, and leave its weights as they are."""
     if not request.node.get_closest_marker("full_snapshots"):
-        monkeypatch.setattr("fogda_torch.gan._sampling._CALIBRATION_LATENTS", FEW_LATENTS)
+        shorten_snapshots(monkeypatch)
 
 
 @pytest.fixture

@@ -98,7 +98,6 @@ def shrunk(monkeypatch, images):
     # No job may reach a real cluster.
     monkeypatch.setattr("submitit.AutoExecutor", mock.MagicMock())
     monkeypatch.setattr(_hydra, "shutil", mock.Mock())
-    monkeypatch.setattr("fogda_torch.runs._outputs.samples._IMAGES_PER_CLASS", 1)
     # The checks themselves are the subject of test_check.py.
     monkeypatch.setattr("fogda_torch.check._checks.run_checks", lambda *_, **__: [])
 

@@ -14,6 +14,7 @@ from fogda_torch.gan import GAN
 from fogda_torch.gan._pictures import to_uint8
 from fogda_torch.gan._sampling import latents
 from fogda_torch.runs import load_generator
+from tests.runs.quick_train import shorten_snapshots
 from tests.stored import cases, stock
 from tests.tiny_runs import checkpoint, record, rows, telling
 
@@ -68,7 +69,7 @@ def assert_reached(run, expected):
 
 @pytest.mark.parametrize("stored", RUNS, ids=lambda run: f"{run.parents[1].name}-{run.name}")
 @pytest.mark.full_snapshots
-def test_a_stored_run_samples_and_resumes_to_the_released_weights(stored, train, fogda, images, tmp_path):
+def test_a_stored_run_samples_and_resumes_to_the_released_weights(stored, train, fogda, images, tmp_path, monkeypatch):
     folder = stored.parents[1]
     name = stored.name
     run = shutil.copytree(stored, tmp_path / "run")
@@ -78,6 +79,8 @@ def test_a_stored_run_samples_and_resumes_to_the_released_weights(stored, train,
     if not checkpoint(run)["settings"].get("conditional"):
         drawn = to_uint8(load_generator(run, "ema")(latents(2, 2, 0, "samples")))
         assert np.array_equal(drawn.permute(0, 2, 3, 1), np.load("x.npy"))
+
+    shorten_snapshots(monkeypatch)
     where = ["experiment=demo"] if name == "demo" else [f"data.path={images}"]
     train(*where, "resume=run", f"iterations={cases.RUN_END}")
     assert_reached(run, expected)

@@ -7,11 +7,10 @@ from tests.device import simulated
 from tests.processes import ROOT, python
 
 
-@pytest.mark.parametrize("part", ["recipe", "not recipe"])
-def test_on_a_second_device(part, tmp_path):
+def test_on_a_second_device(tmp_path):
     missing = simulated.what_is_missing()
     if missing:
         pytest.skip(f"the simulated device needs {missing}, and this is torch {torch.__version__}")
-    options = ["-q", "-p", "no:cacheprovider", "--basetemp", tmp_path / "trials", "--tb=short", "-k", part]
+    options = ["-q", "-p", "no:cacheprovider", "--basetemp", tmp_path / "trials", "--tb=short"]
     result = python("-m", "pytest", "tests/device/trials.py", *options, cwd=ROOT)
     assert result.returncode == 0, result.stdout + result.stderr

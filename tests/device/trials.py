@@ -29,9 +29,8 @@ STEADY = 2  # the iteration that is watched, counted from 0
 
 
 @pytest.fixture(autouse=True)
-def _short_snapshots(monkeypatch):
+def _shortest_snapshots(monkeypatch, short_snapshots):
     monkeypatch.setattr("fogda_torch.gan._sampling._CALIBRATION_LATENTS", 4)
-    monkeypatch.setattr("fogda_torch.runs._outputs.samples._IMAGES_PER_CLASS", 1)
 
 
 @pytest.fixture

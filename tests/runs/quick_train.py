@@ -1,13 +1,19 @@
-"""train.py with what the fixture `short_snapshots` sets, for tests that start it as a process."""
+"""What makes a tiny run quick, and train.py with it, for tests that start it as a process."""
+
+import pytest
 
 from fogda_torch.cli import train
-from fogda_torch.gan import _sampling
 
-FEW_LATENTS = 16
+
+def shorten_snapshots(monkeypatch):
+    """Batch-norm statistics and grids of samples are most of a tiny run's time, and leave its weights as they are."""
+    monkeypatch.setattr("fogda_torch.gan._sampling._CALIBRATION_LATENTS", 16)
+    monkeypatch.setattr("fogda_torch.runs._outputs.samples._DEFAULT_COUNT", 4)
+    monkeypatch.setattr("fogda_torch.runs._outputs.samples._IMAGES_PER_CLASS", 1)
 
 
 def main():
-    _sampling._CALIBRATION_LATENTS = FEW_LATENTS
+    shorten_snapshots(pytest.MonkeyPatch())
     train()
 
 

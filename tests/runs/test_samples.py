@@ -14,6 +14,7 @@ from tests.data.sets import STACK, encoded, write_folder
 from tests.tiny_runs import tiny
 
 
+@pytest.mark.full_snapshots
 def test_classes_are_drawn_by_name_or_number_and_the_grid_has_a_row_for_each(train, fogda, tmp_path):
     names = ["cat", "dög"]
     write_folder(tmp_path / "set", {f"{names[i % 2]}/{i}.png": encoded(image) for i, image in enumerate(STACK)})
