@@ -38,6 +38,9 @@ def _explained(error: Exception) -> InputError:
     unknown = re.match(r"Could not override '(?!hydra)(?P<key>[^']+)'", text)
     if unknown:
         return _unknown_key(unknown["key"])
+    from_our_resolver = re.search(r"InputError raised while resolving interpolation: (?P<message>.*)", text)
+    if from_our_resolver:
+        return InputError(from_our_resolver["message"])
     lines = text.splitlines()
     if text.startswith("Ambiguous value"):
         return InputError(f"{lines[0]}; add -m to sweep over the values")
