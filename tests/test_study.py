@@ -1,6 +1,7 @@
 """The study on CIFAR-10: its presets and its page, against the stored scores."""
 
 import csv
+import json
 import statistics
 from collections import defaultdict
 
@@ -33,13 +34,38 @@ def test_each_method_has_as_many_trials_on_the_same_seeds():
         assert sorted(scores) == TUNING_SEEDS
 
 
+def best_trial_of(method):
+    tried = trials_of(method)
+    return min(tried, key=lambda settings: statistics.fmean(tried[settings].values()))
+
+
+def values_in(settings):
+    """The values in a row's label, by key. `lr` stands for both players' rates."""
+    words = settings.replace(", ", ",").split()[1:]
+    values = {key: json.loads(value) for key, value in (word.split("=") for word in words)}
+    if "lr" in values:
+        values["lr_g"] = values["lr_d"] = values.pop("lr")
+    return values
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_the_miniature_has_each_methods_best_trial(method):
-    tried = trials_of(method)
-    best = min(tried, key=lambda settings: statistics.fmean(tried[settings].values()))
-    chosen = planned_job(["experiment=miniature", *best.replace(", ", ",").split()])
-    preset = planned_job(["experiment=miniature", f"optimizer={method}"])
-    assert preset.settings == chosen.settings
+    preset = planned_job(["experiment=miniature", f"optimizer={method}"]).settings.flat()
+    for key, value in values_in(best_trial_of(method)).items():
+        assert preset[key] == pytest.approx(value)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("rate", ["lr_g", "lr_d"])
+def test_no_chosen_rate_lies_at_the_end_of_its_range(method, rate):
+    tried = [values_in(settings)[rate] for settings in trials_of(method)]
+    assert min(tried) < values_in(best_trial_of(method))[rate] < max(tried)
+
+
+@pytest.mark.parametrize(("method", "lr_d"), [("adam", 3e-4), ("fogda", 1e-4), ("la_fogda", 1e-4)])
+def test_lr_moves_both_rates_of_the_miniature(method, lr_d):
+    settings = planned_job(["experiment=miniature", f"optimizer={method}", "lr=1e-4"]).settings
+    assert (settings.lr_g, settings.lr_d) == (1e-4, lr_d)
 
 
 def test_the_page_shows_every_trial():

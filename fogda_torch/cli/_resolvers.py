@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from omegaconf import OmegaConf
 
-from fogda_torch._common.checks import whole
+from fogda_torch._common.checks import number, whole
 
 
 def register_resolvers() -> None:
@@ -12,6 +12,7 @@ def register_resolvers() -> None:
     OmegaConf.register_new_resolver("fogda.equals", _equals, replace=True)
     OmegaConf.register_new_resolver("fogda.part", _part, replace=True)
     OmegaConf.register_new_resolver("fogda.decay", _decay, replace=True)
+    OmegaConf.register_new_resolver("fogda.rate_times", _rate_times, replace=True)
     OmegaConf.register_new_resolver("fogda.choose", _choose, replace=True)
     OmegaConf.register_new_resolver("fogda.if_narrow", _if_narrow, replace=True)
 
@@ -31,9 +32,16 @@ def _decay(iterations: object, spans: float, period: object = 1) -> float:
     return max(0, 1 - spans / updates)
 
 
+def _rate_times(lr: object, factor: float) -> float:
+    """Rounded, so that 3 times 1e-4 is 3e-4 as one would type it."""
+    return float(f"{factor * number('lr', lr, above=0):.15g}")
+
+
 def _choose(name: str, by_name: Mapping[str, object]) -> object:
     """The value for this name, or the one under `other`."""
-    return by_name.get(name, by_name["other"])
+    value = by_name.get(name, by_name["other"])
+    # `--cfg job --resolve` stores the result in the config, which takes no plain list.
+    return OmegaConf.create(value) if isinstance(value, list) else value
 
 
 def _if_narrow(model: str, width: object, narrow: float, other: float) -> float:

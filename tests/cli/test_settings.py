@@ -20,6 +20,8 @@ from tests.tiny_runs import record, tiny
         ("alpha=nan", "alpha must"),
         ("n=2.5", "n must be a whole number"),
         ("lr=fast", "lr must"),
+        ("experiment=miniature lr=fast", "error: lr must be a finite number above 0, got 'fast'\n"),
+        ("experiment=recommended iterations=0", "error: iterations must"),
         ("lr_d=-1", "lr_d must"),
         ("iterations=0", "iterations must"),
         ("compile=yes", "compile must be one of true, false"),
