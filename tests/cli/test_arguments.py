@@ -113,3 +113,10 @@ def test_a_terminal_without_unicode_does_not_end_the_command(train, monkeypatch)
     monkeypatch.setattr(sys, "stdout", terminal)
     train("init_from=bären", "--cfg", "job")
     assert rb"init_from: b\xe4ren" in terminal.buffer.getvalue()
+
+
+@pytest.mark.parametrize("file", sorted(ROOT.glob("configs/experiment/*.yaml")), ids=lambda file: file.stem)
+def test_each_experiment_can_be_printed_with_its_values_worked_out(train, file):
+    printed = train(f"experiment={file.stem}", "--cfg", "job", "--resolve").out
+    assert "${" not in printed
+    assert len(yaml.safe_load(printed)["optimizer"]["betas"]) == 2
