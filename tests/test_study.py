@@ -87,3 +87,10 @@ def test_the_miniature_keeps_the_papers_proportions(iterations):
     small = planned_job(["experiment=miniature", f"iterations={iterations}"]).settings
     assert small.iterations / small.n == paper.iterations / paper.n
     assert small.iterations * (1 - small.ema_decay) == pytest.approx(paper.iterations * (1 - paper.ema_decay))
+
+
+@pytest.mark.parametrize("weights", ["last", "uniform", "ema"])
+def test_the_page_shows_the_longer_runs_scores(weights):
+    rows = csv.DictReader((ROOT / "docs/study/longer_run.csv").read_text().splitlines())
+    cells = [f"{float(row['value']):.0f}" for row in rows if row["weights"] == weights and row["iteration"] != "0"]
+    assert f"| {weights} | {' | '.join(cells)} |" in (ROOT / "docs/study.md").read_text()
