@@ -50,9 +50,9 @@ def values_in(settings):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_the_miniature_has_each_methods_best_trial(method):
-    preset = planned_job(["experiment=miniature", f"optimizer={method}"]).settings.flat()
-    for key, value in values_in(best_trial_of(method)).items():
-        assert preset[key] == pytest.approx(value)
+    preset = ["experiment=miniature", f"optimizer={method}"]
+    typed = [f"{key}={value}" for key, value in values_in(best_trial_of(method)).items()]
+    assert planned_job(preset).settings == planned_job([*preset, *typed]).settings
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -66,6 +66,11 @@ def test_no_chosen_rate_lies_at_the_end_of_its_range(method, rate):
 def test_lr_moves_both_rates_of_the_miniature(method, lr_d):
     settings = planned_job(["experiment=miniature", f"optimizer={method}", "lr=1e-4"]).settings
     assert (settings.lr_g, settings.lr_d) == (1e-4, lr_d)
+
+
+def test_equal_rates_stay_equal_to_the_last_digit():
+    settings = planned_job(["experiment=miniature", "optimizer=fogda", "lr=0.0008660254037844386"]).settings
+    assert settings.lr_g == settings.lr_d == 0.0008660254037844386
 
 
 def test_the_page_shows_every_trial():

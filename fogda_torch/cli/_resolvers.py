@@ -1,6 +1,7 @@
 """The `${fogda.…}` functions of the config files, with which a preset follows the run's length, data and optimizer."""
 
 from collections.abc import Mapping
+from decimal import Decimal
 
 from omegaconf import OmegaConf
 
@@ -33,8 +34,9 @@ def _decay(iterations: object, spans: float, period: object = 1) -> float:
 
 
 def _rate_times(lr: object, factor: float) -> float:
-    """Rounded, so that 3 times 1e-4 is 3e-4 as one would type it."""
-    return float(f"{factor * number('lr', lr, above=0):.15g}")
+    """In decimal arithmetic, so that 3 times 1e-4 is 3e-4 as one would type it, and once a rate is that rate."""
+    rate = number("lr", lr, above=0)
+    return float(Decimal(str(factor)) * Decimal(str(rate)))
 
 
 def _choose(name: str, by_name: Mapping[str, object]) -> object:
