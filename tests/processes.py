@@ -12,6 +12,7 @@ from pathlib import Path
 from tests.tiny_runs import record
 
 ROOT = Path(__file__).resolve().parents[1]
+QUICK_TRAIN = ROOT / "tests/runs/quick_train.py"
 QUICK_STARTUP = ROOT / "tests/startup"  # on PYTHONPATH, it shortens a process's start and end
 # Variables for a process that starts and ends just as a user's does.
 USUAL_STARTUP = {"PYTHONPATH": str(ROOT)}

@@ -8,10 +8,9 @@ import signal
 
 import pytest
 
-from tests.processes import ROOT, USUAL_STARTUP, python, started, torchrun, wait_for
+from tests.processes import QUICK_TRAIN, USUAL_STARTUP, python, started, torchrun, wait_for
 from tests.tiny_runs import assert_same_training, checkpoint, record, rows, score, tiny
 
-TRAIN = ROOT / "tests/runs/quick_train.py"
 SCORED = {"optimizer": "la_fogda", "n": 3, "metrics": "proxy", "metrics.samples": 20, "metrics.every": 25}
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 
@@ -25,7 +24,7 @@ def test_a_run_survives_sigterm_ctrl_c_and_sigkill(train, images, tmp_path):
     words = tiny(images, **settings, iterations=10**6, checkpoint_every=1, out_dir=run)
     done = 0
     for number, exit_status, run_status in endings:
-        with started(tmp_path, TRAIN, *words) as process:
+        with started(tmp_path, QUICK_TRAIN, *words) as process:
             wait_for(run, done + 8, process)
             assert "another process" in train(f"resume={run}", status=2).err
             process.send_signal(number)
@@ -85,12 +84,12 @@ def test_two_ranks_stop_together_resume_and_agree_with_torchrun(images, tmp_path
 
     # Lightning starts the second rank, and only the first gets the signal.
     words = tiny(images, **settings, iterations=10**6, trainer__devices=2, out_dir=run)
-    with started(tmp_path, TRAIN, *words) as process:
+    with started(tmp_path, QUICK_TRAIN, *words) as process:
         wait_for(run, 4, process)
         process.terminate()
         assert process.wait(60) == 143
     end = checkpoint(run)["iteration"] + 4
-    resumed = python(TRAIN, f"resume={run}", f"iterations={end}", cwd=tmp_path, variables=USUAL_STARTUP)
+    resumed = python(QUICK_TRAIN, f"resume={run}", f"iterations={end}", cwd=tmp_path, variables=USUAL_STARTUP)
     assert resumed.returncode == 0, resumed.stderr
     assert resumed.stdout.count("Run finished") == 1
 
@@ -129,7 +128,7 @@ def test_a_pre_empted_submitit_job_is_requeued_and_resumes(train, images, tmp_pa
 
     run = tmp_path / "sweep/0"
     settings = {"optimizer": "la_fogda", "iterations": 100, "checkpoint_every": 5, "metrics.every": 1000}
-    with started(tmp_path, TRAIN, "cluster=local", *tiny(images, **settings, out_dir="sweep")) as process:
+    with started(tmp_path, QUICK_TRAIN, "cluster=local", *tiny(images, **settings, out_dir="sweep")) as process:
         wait_for(run, 5, process)
         family = psutil.Process(process.pid).children(recursive=True)
         (job,) = [member for member in family if "submitit.core._submit" in member.cmdline()]

@@ -8,7 +8,7 @@ import pytest
 
 from fogda_torch.runs._parts.trainer import build_trainer
 from fogda_torch.runs._settings.schema import Settings
-from tests.processes import ROOT, free_port, started, wait_for
+from tests.processes import QUICK_TRAIN, free_port, started, wait_for
 from tests.tiny_runs import record, tiny
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
@@ -91,7 +91,7 @@ def test_two_ranks_save_and_requeue_once_on_usr1(images, tmp_path, tasks, device
     with contextlib.ExitStack() as stack:
         processes = []
         for rank in range(tasks):
-            task = started(tmp_path, ROOT / "tests/runs/quick_train.py", *words, **shared, **job(tasks, rank=rank))
+            task = started(tmp_path, QUICK_TRAIN, *words, **shared, **job(tasks, rank=rank))
             processes.append(stack.enter_context(task))
         first, *others = processes
         wait_for(tmp_path / "run", 2, first)
