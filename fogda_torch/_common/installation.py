@@ -5,7 +5,6 @@ fogda-torch is not on PyPI, so the command names the place that it was installed
 """
 
 import importlib.metadata
-import importlib.util
 import json
 import os
 import shlex
@@ -30,10 +29,15 @@ def how_to_add(extra: str) -> str:
     if arguments is None:
         # pip meets this with the installed package, and looks only for what the extra adds.
         arguments = [f"{_NAME}[{extra}]=={installed.version}"]
-    if importlib.util.find_spec("pip") is None:
+    if not _has_pip():
         return f"there is no pip here, so let the tool that made this environment install {_for_the_shell(arguments)}"
     # A bare `pip` may be that of another environment.
     return f"install it with: {_for_the_shell([sys.executable, '-m', 'pip', 'install', *arguments])}"
+
+
+def _has_pip() -> bool:
+    # Not `find_spec`: setuptools answers a search for pip by switching its distutils off, which breaks torch.compile.
+    return any(importlib.metadata.distributions(name="pip"))
 
 
 def _from_its_origin(installed: importlib.metadata.Distribution, extra: str) -> list[str] | None:

@@ -91,8 +91,17 @@ def test_a_record_that_is_missing_or_damaged(record, content):
 
 
 def test_an_environment_without_pip_gets_no_pip_command(record, monkeypatch):
-    monkeypatch.setitem(sys.modules, "pip", None)
+    monkeypatch.setattr(sys, "path", [str(record.parents[1])])
     assert install_hint("gan").endswith("let the tool that made this environment install 'fogda-torch[gan]==1.2.3'")
+
+
+def test_a_hint_asks_no_finder_for_pip(record, monkeypatch):
+    """That of setuptools would then leave the process unable to compile."""
+    finder = mock.Mock(spec=["find_spec"])
+    finder.find_spec.return_value = None
+    monkeypatch.setattr(sys, "meta_path", [finder, *sys.meta_path])
+    assert pip_arguments() == AS_INSTALLED
+    assert "pip" not in [call.args[0] for call in finder.find_spec.call_args_list]
 
 
 def test_a_package_that_is_not_installed_is_not_asked_for_by_name(monkeypatch):
