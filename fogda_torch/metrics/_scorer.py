@@ -75,7 +75,7 @@ class Scorer:
         if isinstance(extractor, nn.Module):
             extractor.to(device).eval()
             if self._built_in:
-                self._fingerprint = fingerprint(extractor.state_dict().values())
+                self._fingerprint = _fingerprint_of(extractor)
 
     def compare_with(self, real: Tensor, identity: str = "", use_cache: bool = True) -> None:
         """Take these samples as the real set. `identity` is their fingerprint, if that is known."""
@@ -269,6 +269,11 @@ def as_rgb(images: Tensor, sample_range: Range = USUAL_RANGE) -> Tensor:
     if images.dtype != torch.uint8:
         images = to_uint8(images, sample_range)
     return images.expand(-1, 3, -1, -1)
+
+
+def _fingerprint_of(extractor: nn.Module) -> str:
+    """That of its weights. One that has rearranged them knows the fingerprint that they had."""
+    return getattr(extractor, "fingerprint", "") or fingerprint(extractor.state_dict().values())
 
 
 def _read_statistics(path: Path) -> tuple[Tensor, Tensor]:
