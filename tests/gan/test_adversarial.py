@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader
 from fogda_torch import FOGDAVI, ExtraAdam, LookaheadMinmax, OptimisticAdam
 from fogda_torch.gan import GAN, Adversarial, Averaging
 from tests.gan.players import Denoiser, critic_loss, denoising_terms, noisy_loader, points, smooth_pair, trainer
-from tests.processes import python, torchrun
+from tests.processes import python
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -96,7 +96,7 @@ def test_two_accumulated_batches_are_one_of_twice_the_size(optimizer, kind):
 
 
 def test_two_ranks_are_one_batch_of_twice_the_size(tmp_path):
-    result = python(*torchrun("-m", "tests.gan.two_ranks", tmp_path))
+    result = python("-m", "tests.gan.two_ranks", tmp_path)
     assert result.returncode == 0, result.stderr
     assert result.stdout.count("all agree") == 2
 

@@ -1,4 +1,4 @@
-"""Started under torchrun by test_adversarial.py. Each rank compares a fit on two ranks with one on its own."""
+"""Started by test_adversarial.py. Each rank compares a fit on two ranks with one on its own."""
 
 import sys
 import warnings
@@ -16,6 +16,7 @@ from fogda_torch import LookaheadMinmax
 from fogda_torch.gan import GAN, Averaging
 from tests.gan.players import Denoiser, noisy_loader, points, smooth_pair, trainer
 from tests.gan.test_adversarial import OPTIMIZERS
+from tests.ranks import run_on_two_ranks
 
 
 def on_two_ranks(**options):
@@ -81,10 +82,13 @@ def check_labels():
     assert gan.labels.bincount().tolist() == [20, 20]
 
 
-if __name__ == "__main__":
+def main(folder):
     warnings.simplefilter("ignore")
-    dist.init_process_group("gloo")
     check_weights()
-    check_resume_in_the_middle_of_a_step(Path(sys.argv[1]))
+    check_resume_in_the_middle_of_a_step(folder)
     check_labels()
     print("all agree", flush=True)
+
+
+if __name__ == "__main__":
+    run_on_two_ranks(main, Path(sys.argv[1]))

@@ -21,7 +21,7 @@ from tests.optim.table import (
     run,
     trained,
 )
-from tests.processes import python, torchrun
+from tests.processes import python
 
 make = FOGDAS["default"]
 
@@ -149,6 +149,6 @@ def test_a_step_reads_no_value_on_the_host():
 
 
 def test_ddp_and_fsdp2_on_two_ranks_match_one_process(tmp_path):
-    result = python(*torchrun("-m", "tests.optim.two_ranks", tmp_path))
+    result = python("-m", "tests.optim.two_ranks", tmp_path)
     assert result.returncode == 0, result.stderr
     assert result.stdout.count("all matched") == 2

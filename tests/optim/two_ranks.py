@@ -1,4 +1,4 @@
-"""Run by torchrun: each rank trains on half of a batch, and compares with one process on all of it."""
+"""Started by test_ecosystem.py. Each rank trains on half of a batch, and compares with one process on all of it."""
 
 import sys
 from contextlib import nullcontext
@@ -20,6 +20,7 @@ from torch.testing import assert_close
 from fogda_torch import FOGDAVI, LookaheadMinmax
 from fogda_torch.constraints import Box, Simplex
 from tests.optim.table import MOVERS, network, through_a_file
+from tests.ranks import run_on_two_ranks
 
 BATCH = torch.linspace(-1, 1, 24, dtype=torch.float64).view(8, 3)
 
@@ -101,7 +102,6 @@ def with_zero(mine):
 
 
 def main(folder):
-    dist.init_process_group("gloo")
     mesh = init_device_mesh("cpu", (2,))
     mine = BATCH.chunk(2)[dist.get_rank()]
 
@@ -132,9 +132,8 @@ def main(folder):
     in_half_precision(sharded)
     saved_at_z(sharded, mine)
     with_zero(mine)
-    print("all matched")
-    dist.destroy_process_group()
+    print("all matched", flush=True)
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    run_on_two_ranks(main, Path(sys.argv[1]))
