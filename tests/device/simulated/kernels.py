@@ -1,8 +1,9 @@
 """The device's kernels: each checks CUDA's rules, and runs the CPU's kernel on the same memory."""
 
 import re
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -29,33 +30,57 @@ def register_kernels():
             _ATEN.impl(op, kernel, "PrivateUse1")
 
 
+class _Signature(NamedTuple):
+    """What a kernel needs of an operator's schema. Arguments are given by their names."""
+
+    arguments: list
+    tensors: list
+    written: list
+    takes_generator: bool
+    results: int
+    returns_its_arguments: bool
+
+
+@cache  # reading a schema takes longer than most kernels
+def _signature(op):
+    arguments = op._schema.arguments
+    results = op._schema.returns
+    return _Signature(
+        arguments=[a.name for a in arguments],
+        tensors=[a.name for a in arguments if str(a.type) == "Tensor"],
+        written=[a.name for a in arguments if a.alias_info and a.alias_info.is_write],
+        takes_generator=any(a.name == "generator" and a.kwarg_only for a in arguments),
+        results=len(results),
+        returns_its_arguments=bool(results and results[0].alias_info),
+    )
+
+
 def _kernel(op, *args, **kwargs):
     check_and_count(op, args, kwargs)
-    schema = op._schema
-    if any(argument.name == "generator" and argument.kwarg_only for argument in schema.arguments):
+    signature = _signature(op)
+    if signature.takes_generator:
         generator = kwargs.setdefault("generator", generators.GLOBAL)
         if not generators.is_on_sim(generator):
             raise RuntimeError("Expected a 'sim' device type for generator but found 'cpu'")
 
     # Run the CPU's kernel on the same memory.
-    positional = {argument.name: value for argument, value in zip(schema.arguments, args)}
+    positional = dict(zip(signature.arguments, args))
     given = positional | kwargs
     host = {name: on_host(value) for name, value in given.items()}
-    if any(str(a.type) == "Tensor" and isinstance(given.get(a.name), int | float) for a in schema.arguments):
+    if any(isinstance(given.get(name), int | float) for name in signature.tensors):
         op = op.overloadpacket  # a wrapped number arrives as a Python number, which another overload takes
     result = op(*[host[name] for name in positional], **{name: host[name] for name in kwargs})
 
     # Bring back what it has written, and what it returns.
-    written = [a.name for a in schema.arguments if a.alias_info and a.alias_info.is_write and a.name in given]
+    written = [name for name in signature.written if name in given]
     for name in written:
         for ours, theirs in zip(tensors_in(given[name]), tensors_in(host[name])):
             was_resized = (ours.shape, ours.stride()) != (theirs.shape, theirs.stride())
             if was_resized:
                 point_at(ours, theirs)
-    returns_its_arguments = schema.returns and schema.returns[0].alias_info
-    if not returns_its_arguments:
+    if not signature.returns_its_arguments:
         return on_device(result)
-    if len(schema.returns) == 1:
+    if signature.results == 1:
         return given[written[0]]
     return tuple(given[name] for name in written)
 
