@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -6,6 +7,14 @@ import tests.startup.sitecustomize  # noqa: F401
 
 # Two test workers share two cores, and the commands that they start inherit this.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.get_closest_marker("long") is None)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # what has been imported stays alive, so the collector's full passes can skip it
 
 
 @pytest.fixture(autouse=True)

@@ -5,9 +5,11 @@ import sys
 import tarfile
 import warnings
 from types import SimpleNamespace
+from unittest import mock
 
 import pytest
 import torch
+from hydra._internal.hydra import Hydra
 
 from fogda_torch import cli
 from tests.runs.quick_train import shorten_snapshots
@@ -63,18 +65,40 @@ def _in_process(command, capsys):
 
 
 @pytest.fixture
-def fogda(capsys):
-    return _in_process(cli.main, capsys)
-
-
-@pytest.fixture
 def short_snapshots(monkeypatch, request):
     if not request.node.get_closest_marker("full_snapshots"):
         shorten_snapshots(monkeypatch)
 
 
 @pytest.fixture
-def train(capsys, tmp_path, monkeypatch, short_snapshots):
+def fogda(capsys, short_snapshots):
+    return _in_process(cli.main, capsys)
+
+
+@pytest.fixture
+def quick_checks(monkeypatch, short_snapshots):
+    """`fogda check` times as few iterations as it can, compiles nothing, and leaves its garbage."""
+    monkeypatch.setattr("fogda_torch.check._timing._SECONDS", 0)
+    monkeypatch.setattr("fogda_torch.check._results.gc", mock.Mock())
+    monkeypatch.setattr("fogda_torch.gan._sampling._CALIBRATION_LATENTS", 4)
+    monkeypatch.setattr(torch, "compile", lambda network: network)
+
+
+@pytest.fixture
+def _one_composition(monkeypatch):
+    """Hydra composes a whole config just to read `hydra.mode`, which only an experiment or a cluster sets."""
+    get_mode = Hydra.get_mode
+
+    def only_where_it_may_be_set(self, config_name, overrides):
+        if any(word in override for override in overrides for word in ("experiment", "cluster", "hydra")):
+            return get_mode(self, config_name, overrides)
+        return None
+
+    monkeypatch.setattr(Hydra, "get_mode", only_where_it_may_be_set)
+
+
+@pytest.fixture
+def train(capsys, tmp_path, monkeypatch, short_snapshots, _one_composition):
     monkeypatch.chdir(tmp_path)
     return _in_process(cli.train, capsys)
 
@@ -84,7 +108,9 @@ def finished_run(images, tmp_path_factory):
     """A scored la_fogda run. Tests copy it before they change it."""
     folder = tmp_path_factory.mktemp("finished") / "run"
     settings = tiny(images, optimizer="la_fogda", metrics="proxy", out_dir=folder)
-    assert _status_of(cli.train, [*settings, "metrics.samples=40", "metrics.last_iterate=true"]) == 0
+    with pytest.MonkeyPatch.context() as patch:
+        shorten_snapshots(patch)
+        assert _status_of(cli.train, [*settings, "metrics.samples=40", "metrics.last_iterate=true"]) == 0
     return folder
 
 
@@ -104,6 +130,12 @@ def seeded_inception(tmp_path_factory):
     path = tmp_path_factory.mktemp("inception") / "weights.pth"
     torch.save(network.state_dict(), path)
     return path
+
+
+@pytest.fixture
+def small_inception_input(monkeypatch):
+    """torch-fidelity enlarges images to 75 pixels, the fewest that its network takes, in place of 299."""
+    monkeypatch.setattr("torch_fidelity.feature_extractor_inceptionv3.FeatureExtractorInceptionV3.INPUT_IMAGE_SIZE", 75)
 
 
 @pytest.fixture

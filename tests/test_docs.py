@@ -33,7 +33,7 @@ ARCHITECTURE = ROOT / "docs/architecture.md"
 _BLOCK = re.compile(r'^```(\w*)(?: title="(.*?)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
 # These set a machine up, which is the subject of test_install.py and test_scripts.py.
 _SETTING_UP = re.compile(r"scripts/(demo|docs|test|test-versions)( .*)?|pip install .*|source \.venv/bin/activate")
-_FIRST_SEEDS = (0, 101)
+_SWEEPS_OVER_SEEDS = ("experiment=comparison", "experiment=miniature")
 
 
 class Block(NamedTuple):
@@ -68,7 +68,6 @@ def test_python_examples(page, tmp_path, monkeypatch):
 def shrunk(monkeypatch, images):
     """Each command's settings are composed and checked as typed; only then is the run made small."""
     plan = _hydra.plan
-    run_job = _hydra.run_job
     small = {
         "data": {"name": "images", "path": str(images), "size": 32, "range": None},
         "model": {"g_width": 1, "d_width": 1},
@@ -88,13 +87,7 @@ def shrunk(monkeypatch, images):
         values.update(batch_size=4, d_steps=1, compile=False)
         return plan(request)
 
-    def run_unless_a_repeat(job):
-        """Of a sweep, every job is planned, and those of the first seed train."""
-        if not job.in_sweep or job.settings.seed in _FIRST_SEEDS:
-            run_job(job)
-
     monkeypatch.setattr(_hydra, "plan", planned)
-    monkeypatch.setattr(_hydra, "run_job", run_unless_a_repeat)
     # No job may reach a real cluster.
     monkeypatch.setattr("submitit.AutoExecutor", mock.MagicMock())
     monkeypatch.setattr(_hydra, "shutil", mock.Mock())
@@ -118,11 +111,20 @@ def run_command(shrunk, train, fogda, tmp_path):
 
     def run_training(settings):
         # With one job, joblib stays in this process, where the runs are made small.
-        train(*(word.replace("n_jobs=2", "n_jobs=1") for word in settings))
+        train(*(word.replace("n_jobs=2", "n_jobs=1") for word in with_one_seed(settings)))
         for folder in tmp_path.glob("runs/20*"):
             shutil.rmtree(folder)
 
     return run
+
+
+def with_one_seed(settings):
+    """Further seeds of a sweep would only repeat its jobs."""
+    if any(word.startswith("seed=") for word in settings):
+        return [re.sub(r"^(seed=\d+)(,\d+)+$", r"\1", word) for word in settings]
+    if any(word in _SWEEPS_OVER_SEEDS for word in settings):
+        return [*settings, "seed=0"]
+    return settings
 
 
 def assert_is_tested(program):
@@ -149,6 +151,7 @@ def test_commands(page, run_command, tmp_path, monkeypatch):
         exec(text, {})
 
 
+@pytest.mark.long
 def test_a_copy_of_the_package_trains_with_the_additions_of_the_architecture_page(tmp_path):
     for folder in ("fogda_torch", "configs"):
         shutil.copytree(ROOT / folder, tmp_path / folder)

@@ -17,14 +17,14 @@ import pytest
 from tests.processes import QUICK_STARTUP, ROOT, environment
 from tests.tiny_runs import assert_same_training, record
 
-SHORT_DEMO = ["experiment=demo", "iterations=2", "model.g_width=2", "model.d_width=2"]
+SHORT_DEMO = ["experiment=demo", "iterations=2", "model.g_width=2", "model.d_width=2", "metrics=none"]
 
 # The commands share a process, since most of their time goes into imports.
 EVALUATE_AND_REPORT = """
 from fogda_torch import cli
 
-cli.main(["evaluate", "from_wheel", "--weights", "ema"])
-cli.main(["report", "from_wheel"])
+cli.main(["evaluate", "scored", "--weights", "ema"])
+cli.main(["report", "scored"])
 """
 
 WITHOUT_THE_EXTRA = """
@@ -100,13 +100,14 @@ def installed_files(env):
     return {file.relative_to(package): file.read_bytes() for file in package.rglob("*") if file.is_file()}
 
 
-def test_the_installed_package(tmp_path):
+@pytest.mark.long
+def test_the_installed_package(tmp_path, finished_run):
     """One test, so that only one worker builds the environments."""
     source = tmp_path / "source"
     wheel_env = tmp_path / "wheel"
     git_env = tmp_path / "git"
     work = tmp_path / "work"
-    work.mkdir()
+    shutil.copytree(finished_run, work / "scored")
 
     commit = commit_a_copy(source)
     install(build_wheel(source), wheel_env)
@@ -123,11 +124,8 @@ def test_the_installed_package(tmp_path):
 
 
 def check_both_train_the_demo(wheel_env, git_env, work):
-    scored = ["metrics=proxy", "metrics.samples=20"]
-    assert "Run finished" in call(wheel_env / "bin/fogda-train", *SHORT_DEMO, *scored, "out_dir=from_wheel", cwd=work)
-    assert "Run finished" in call(
-        git_env / "bin/fogda-train", *SHORT_DEMO, "metrics=none", "out_dir=from_git", cwd=work
-    )
+    assert "Run finished" in call(wheel_env / "bin/fogda-train", *SHORT_DEMO, "out_dir=from_wheel", cwd=work)
+    assert "Run finished" in call(git_env / "bin/fogda-train", *SHORT_DEMO, "out_dir=from_git", cwd=work)
     assert record(work / "from_git")["iteration"] == 2
     assert_same_training(work / "from_wheel", work / "from_git")
 

@@ -1,6 +1,7 @@
 """Imports run one way, packages use only what the others offer, and each command loads only what it needs."""
 
 import ast
+import functools
 import graphlib
 import importlib
 from typing import NamedTuple
@@ -41,6 +42,7 @@ class Import(NamedTuple):
         return parts[1] if parts[0] == "fogda_torch" and parts[1] in MAY_USE else None
 
 
+@functools.cache
 def imports_in(file):
     found = []
     for node in ast.walk(ast.parse(file.read_text())):

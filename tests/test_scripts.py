@@ -20,7 +20,7 @@ from fogda_torch.constraints import Simplex
 from scripts.benchmarks import _timing, bench_games, bench_modes, bench_optimizer, bench_prediction, bench_training
 from scripts.experiments import noisy_bilinear, paper_figures, spiral
 from tests import reference
-from tests.processes import ROOT
+from tests.processes import ROOT, environment
 
 
 @pytest.fixture
@@ -107,7 +107,8 @@ def test_the_scratch_memory_is_the_most_that_is_held_at_once():
     assert bench_optimizer.peak_scratch(step) == 5000
 
 
-def test_the_memory_benchmark_watches_the_process_that_trains(script):
+def test_the_memory_benchmark_watches_the_process_that_trains(script, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", environment()["PYTHONPATH"])
     (table,) = tables(script("bench_memory iterations=10 checkpoint_every=1 metrics=none model.g_width=2"))
     first_peak = float(by("part of the run", table)["1 of 5"]["peak MiB"])
     assert first_peak > 100  # torch alone takes more
@@ -314,7 +315,7 @@ def test_the_start_of_each_command_is_timed_against_importing_torch(script, monk
     assert all(program.exists() for program, *_ in started)
 
 
-def test_the_prediction_is_divided_by_the_time_of_the_same_run(script, monkeypatch):
+def test_the_prediction_is_divided_by_the_time_of_the_same_run(script, monkeypatch, quick_checks):
     started = []
     settings = "experiment=demo model.g_width=2 model.d_width=2 batch_size=4 metrics=none"
     monkeypatch.setattr(bench_prediction, "subprocess", SimpleNamespace(run=lambda words, **_: started.append(words)))

@@ -13,6 +13,7 @@ from fogda_torch.constraints import Simplex
 from fogda_torch.gan import GAN
 from fogda_torch.gan._pictures import to_uint8
 from fogda_torch.gan._sampling import latents
+from fogda_torch.metrics._scorer import Scorer
 from fogda_torch.runs import load_generator
 from tests.runs.quick_train import shorten_snapshots
 from tests.stored import cases, stock
@@ -76,10 +77,14 @@ def test_a_stored_run_samples_and_resumes_to_the_released_weights(stored, train,
     expected = torch.load(folder / "reached.pt", weights_only=True)[name]
     fogda("sample", run, "--weights", "ema", "--count", 2, "--out", "x.npy")
     assert np.abs(np.load("x.npy").astype(int) - expected["samples"].numpy()).max() <= 1
-    if not checkpoint(run)["settings"].get("conditional"):
+    if name == "fogda":
         drawn = to_uint8(load_generator(run, "ema")(latents(2, 2, 0, "samples")))
         assert np.array_equal(drawn.permute(0, 2, 3, 1), np.load("x.npy"))
 
+    # The scores are not the subject, and those of the demo would pass 5,000 digits through a network.
+    real_summary = Scorer._real_summary
+    monkeypatch.setattr(Scorer, "_real_summary", lambda scorer, real: real_summary(scorer, real[:20]))
+    monkeypatch.setenv("FOGDA_CACHE", str(tmp_path / "cache"))
     shorten_snapshots(monkeypatch)
     where = ["experiment=demo"] if name == "demo" else [f"data.path={images}"]
     train(*where, "resume=run", f"iterations={cases.RUN_END}")

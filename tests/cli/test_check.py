@@ -22,13 +22,9 @@ SMALL = "model=dcgan model.g_width=2 model.d_width=2 batch_size=8 d_steps=1 metr
 
 
 @pytest.fixture
-def check(fogda, monkeypatch, tmp_path):
+def check(fogda, monkeypatch, tmp_path, quick_checks):
     """The checks by name. Those of the `parts` that are left out pass at once."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(_timing, "_SECONDS", 0)
-    monkeypatch.setattr("fogda_torch.check._results.gc", mock.Mock())  # it is slow in a process that has run many tests
-    monkeypatch.setattr("fogda_torch.gan._sampling._CALIBRATION_LATENTS", 4)
-    monkeypatch.setattr(torch, "compile", lambda network: network)
 
     def run(*arguments, parts=("arithmetic", "resume", "cost"), status=0):
         if "arithmetic" not in parts:
@@ -153,6 +149,7 @@ def test_running_out_of_memory_hides_no_other_check(check, timings):
     assert "bf16-mixed" in found["fastest flags"]["flags"]
 
 
+@pytest.mark.usefixtures("small_inception_input")
 def test_scores_with_stand_in_files(check, cifar, seeded_inception, monkeypatch):
     """The stand-ins' IS is not CIFAR-10's, so the published value is the planted fault, and then their own is given."""
     monkeypatch.setattr(_measures, "IS_SPLITS", 2)

@@ -14,12 +14,11 @@ def test_a_setting_may_refer_to_a_swept_one(train, images, tmp_path):
     assert record(tmp_path / "sweep/1")["settings"]["lr_d"] == 0.2
 
 
-def test_one_command_launches_the_papers_comparison(train, images, tmp_path):
-    train("experiment=comparison", *tiny(images, iterations=1, out_dir="all"))
-    found = []
-    for file in (tmp_path / "all").glob("*/run.json"):
-        settings = record(file.parent)["settings"]
-        found.append((settings["optimizer"]["name"], settings["seed"]))
+def test_one_command_launches_the_papers_comparison(train, images, monkeypatch):
+    jobs = []
+    monkeypatch.setattr("fogda_torch.cli._hydra.run_job", jobs.append)
+    train("experiment=comparison", *tiny(images, out_dir="all"))
+    found = [(job.settings.flat()["optimizer.name"], job.settings.seed) for job in jobs]
     assert sorted(found) == list(itertools.product(["fogda", "lagda"], range(5)))
 
 

@@ -7,10 +7,12 @@ from tests.device import simulated
 from tests.processes import ROOT, python
 
 
+@pytest.mark.long
 def test_on_a_second_device(tmp_path):
     missing = simulated.what_is_missing()
     if missing:
         pytest.skip(f"the simulated device needs {missing}, and this is torch {torch.__version__}")
     options = ["-q", "-p", "no:cacheprovider", "--basetemp", tmp_path / "trials", "--tb=short"]
-    result = python("-m", "pytest", "tests/device/trials.py", *options, cwd=ROOT)
+    no_plugins = {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
+    result = python("-m", "pytest", "tests/device/trials.py", *options, cwd=ROOT, variables=no_plugins)
     assert result.returncode == 0, result.stdout + result.stderr

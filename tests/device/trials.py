@@ -237,9 +237,7 @@ def test_a_matrix_game(method):
     assert game.operator(torch.full((4,), 0.5, device=SIM)).tolist() == [0.5, 0, -0.5, 0]
 
 
-def test_fogda_check_passes(fogda, monkeypatch):
-    monkeypatch.setattr("fogda_torch.check._timing._SECONDS", 0)
-    monkeypatch.setattr(torch, "compile", lambda network: network)
+def test_fogda_check_passes(fogda, quick_checks):
     small = "model=dcgan model.g_width=2 model.d_width=2 batch_size=8 d_steps=1 metrics=proxy metrics.samples=20"
     found = json.loads(fogda("check", "--device", "sim", "--json", *small.split()).out)
     assert {check["status"] for check in found["checks"]} == {"ok"}

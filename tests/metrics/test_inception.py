@@ -2,15 +2,17 @@
 
 import json
 import pickle
+from unittest import mock
 
 import numpy as np
 import pytest
 import torch
 import torch_fidelity
+from torch.testing import assert_close
 
 from fogda_torch.gan._pictures import to_uint8
 from fogda_torch.gan._sampling import latents
-from fogda_torch.metrics import _inception
+from fogda_torch.metrics import _inception, _measures
 from fogda_torch.metrics._scorer import pretrained
 from fogda_torch.runs import load_generator
 from tests.metrics.samples import noise
@@ -24,7 +26,12 @@ class Images(torch.utils.data.TensorDataset):
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_inception_scores_equal_torch_fidelitys_own(seeded_inception, fogda, finished_run, tmp_path):
+@pytest.mark.usefixtures("small_inception_input")
+def test_inception_scores_equal_torch_fidelitys_own(seeded_inception, fogda, finished_run, tmp_path, monkeypatch):
+    # Both end in the same function of torch-fidelity, whose eigenvalues take seconds. So its arguments are compared.
+    distance = mock.Mock(return_value={"frechet_inception_distance": 12.5})
+    monkeypatch.setattr(_measures, "fid_statistics_to_metric", distance)
+    monkeypatch.setattr("torch_fidelity.metrics.fid_statistics_to_metric", distance)
     real = noise(6)
     np.save(tmp_path / "real.npy", real)
     with served(seeded_inception.parent) as url:
@@ -46,7 +53,9 @@ def test_inception_scores_equal_torch_fidelitys_own(seeded_inception, fogda, fin
         save_cpu_ram=True,
         feature_extractor_weights_path=str(seeded_inception),
     )
-    assert ours["fid"] == pytest.approx(theirs["frechet_inception_distance"], rel=1e-4)
+    our_moments, their_moments = (call.args[:2] for call in distance.call_args_list)
+    assert_close(our_moments, their_moments, rtol=1e-4, atol=1e-6, check_dtype=False)
+    assert ours["fid"] == 12.5
     assert ours["is"] - 1 == pytest.approx(theirs["inception_score_mean"] - 1, rel=1e-3)
     assert ours["is"] > 1.0001
 

@@ -34,7 +34,7 @@ def test_a_run_keeps_nothing_from_iteration_to_iteration(train, images, monkeypa
 
     monkeypatch.setattr(GAN, "training_step", counted_step)
     often = {"checkpoint_every": 20, "log_every": 1, "metrics.every": 40, "metrics.samples": 20}
-    train(*tiny(images, optimizer="la_fogda", metrics="proxy", iterations=122, d_steps=1, **often))
+    train(*tiny(images, model="dcgan", optimizer="la_fogda", metrics="proxy", iterations=122, d_steps=1, **often))
     early, late = censuses
     assert late.tensors <= early.tensors
     # The rows of metrics.csv are kept: 8 at each scoring.

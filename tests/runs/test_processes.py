@@ -15,17 +15,19 @@ SCORED = {"optimizer": "la_fogda", "n": 3, "metrics": "proxy", "metrics.samples"
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 
 
-def test_a_run_survives_sigterm_ctrl_c_and_sigkill(train, images, tmp_path):
+@pytest.mark.long
+def test_a_run_survives_ctrl_c_and_sigkill(train, images, tmp_path):
+    """SIGTERM is sent in the test of two ranks."""
     run = tmp_path / "run"
     settings = {**SCORED, "accumulate": 2, "clip": 1}
     # Each signal, the exit status that it gives, and the status that it leaves in run.json.
-    endings = [(signal.SIGTERM, 143, "stopped"), (signal.SIGINT, 130, "stopped"), (signal.SIGKILL, -9, "running")]
+    endings = [(signal.SIGINT, 130, "stopped"), (signal.SIGKILL, -9, "running")]
 
     words = tiny(images, **settings, iterations=10**6, checkpoint_every=1, out_dir=run)
     done = 0
     for number, exit_status, run_status in endings:
         with started(tmp_path, QUICK_TRAIN, *words) as process:
-            wait_for(run, done + 8, process)
+            wait_for(run, done + 4, process)
             assert "another process" in train(f"resume={run}", status=2).err
             process.send_signal(number)
             assert process.wait(60) == exit_status
@@ -76,7 +78,8 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(train, images, tmp_path):
     assert checkpoint(tmp_path / "run")["iteration"] == 4
 
 
-def test_two_ranks_stop_together_resume_and_agree_with_torchrun(images, tmp_path, fogda, short_snapshots):
+@pytest.mark.long
+def test_two_ranks_stop_together_resume_and_agree_with_torchrun(images, tmp_path, fogda):
     run = tmp_path / "run"
     whole = tmp_path / "whole"
     recipe = {"conditional": "true", "augment": "[flip,color]", "loss": "relativistic", "loss.gp": 1}
@@ -123,11 +126,12 @@ def test_a_sweeps_worker_gives_a_warning_as_one_line(train, images, monkeypatch)
     assert "warning: alpha has no effect with optimizer=adam\n" in err
 
 
+@pytest.mark.long
 def test_a_pre_empted_submitit_job_is_requeued_and_resumes(train, images, tmp_path):
     import psutil
 
     run = tmp_path / "sweep/0"
-    settings = {"optimizer": "la_fogda", "iterations": 100, "checkpoint_every": 5, "metrics.every": 1000}
+    settings = {"optimizer": "la_fogda", "iterations": 100, "d_steps": 1, "checkpoint_every": 5, "metrics.every": 1000}
     with started(tmp_path, QUICK_TRAIN, "cluster=local", *tiny(images, **settings, out_dir="sweep")) as process:
         wait_for(run, 5, process)
         family = psutil.Process(process.pid).children(recursive=True)

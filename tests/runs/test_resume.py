@@ -55,7 +55,6 @@ def test_a_users_networks_resume_exactly(assert_resumes_exactly, images):
     assert_resumes_exactly(words, words_to_resume=NAMING_THE_CLASSES)
 
 
-@pytest.mark.full_snapshots
 def test_a_moved_run_resumes_bit_for_bit_with_its_scores(train, images, tmp_path, finished_run):
     settings = {"optimizer": "la_fogda", "metrics": "proxy", "metrics.samples": 40, "metrics.last_iterate": "true"}
     train(*tiny(images, **settings, iterations=4, out_dir="broken"))

@@ -81,6 +81,7 @@ def test_a_layout_that_does_not_fit_gets_the_right_flags(trainer_in, variables, 
 
 
 @pytest.mark.parametrize(("tasks", "devices"), [(1, 2), (2, 1)])
+@pytest.mark.long
 def test_two_ranks_save_and_requeue_once_on_usr1(images, tmp_path, tasks, devices):
     scontrol = tmp_path / "scontrol"
     scontrol.write_text(f'#!/bin/sh\necho "$@" >> "{tmp_path}/asked"\n')
