@@ -3,7 +3,7 @@
 from fogda_torch.metrics.internal import Score
 from fogda_torch.report import _paper
 from fogda_torch.report._groups import Section
-from fogda_torch.report._markdown import MISSING, Table, escaped
+from fogda_torch.report._markdown import MISSING, Table, escaped, rounded
 from fogda_torch.report._statistics import mean_and_deviation
 
 
@@ -37,8 +37,8 @@ def _mean_of(bests: list[Score]) -> str:
         return MISSING
     mean, deviation = mean_and_deviation([score.value for score in bests])
     if deviation is None:
-        return f"{mean:.4g}"
-    return f"{mean:.4g} ± {deviation:.2g}"
+        return rounded(mean)
+    return f"{rounded(mean)} ± {rounded(deviation, digits=2)}"
 
 
 def overall_best(section: Section) -> list[str]:
@@ -53,7 +53,7 @@ def overall_best(section: Section) -> list[str]:
         for metric in section.metrics:
             of_last = group.overall_best(["last"], metric)
             of_any = group.overall_best(section.kinds, metric)
-            row.append(f"{of_last.value:.4g}" if of_last else MISSING)
-            row.append(f"{of_any.value:.4g} ({of_any.weights})" if of_any else MISSING)
+            row.append(rounded(of_last.value) if of_last else MISSING)
+            row.append(f"{rounded(of_any.value)} ({of_any.weights})" if of_any else MISSING)
         rows.append(row)
     return ["### Overall best", Table(header, rows).markdown()]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from fogda_torch.gan.internal import WEIGHTS
 from fogda_torch.metrics.internal import lower_is_better
 from fogda_torch.report._groups import RATES, Group, Section, described
-from fogda_torch.report._markdown import MISSING, Table
+from fogda_torch.report._markdown import MISSING, Table, rounded
 from fogda_torch.report._statistics import BySeed, difference, mean
 
 RANKED_BY = "ema"  # the kind of weights that decides which recipe is best
@@ -131,9 +131,9 @@ def _score_near(rate: float, tried: list[Entry]) -> str:
 
     nearest = min(tried, key=factor_from)
     if factor_from(nearest) <= _SAME_RATE:
-        return f"{nearest.score:.4g}"
+        return rounded(nearest.score)
     if factor_from(nearest) <= _NEAR_RATE:
-        return f"{nearest.score:.4g} at {nearest.rate:g}"
+        return f"{rounded(nearest.score)} at {nearest.rate:g}"
     return MISSING
 
 
@@ -143,8 +143,8 @@ def mean_cell(values: BySeed) -> str:
         return MISSING
     estimate = mean(list(values.values()))
     if estimate.margin is None:
-        return f"{estimate.mean:.4g}"
-    return f"{estimate.mean:.4g} ± {_to_two_digits(estimate.margin):g}"
+        return rounded(estimate.mean)
+    return f"{rounded(estimate.mean)} ± {rounded(estimate.margin, digits=2)}"
 
 
 def difference_cell(ours: BySeed, theirs: BySeed, lower_wins: bool) -> str:
@@ -153,13 +153,17 @@ def difference_cell(ours: BySeed, theirs: BySeed, lower_wins: bool) -> str:
         return MISSING
     gap = difference(ours, theirs)
     if gap.margin is None:
-        return f"{gap.mean:+.3g}"
+        return _signed(gap.mean)
 
-    text = f"{gap.mean:+.3g} ({gap.mean - gap.margin:+.3g} to {gap.mean + gap.margin:+.3g})"
+    text = f"{_signed(gap.mean)} ({_signed(gap.mean - gap.margin)} to {_signed(gap.mean + gap.margin)})"
     if not gap.excludes_zero:
         return text
     is_better = gap.mean < 0 if lower_wins else gap.mean > 0
     return f"{text}, better" if is_better else f"{text}, worse"
+
+
+def _signed(value: float) -> str:
+    return rounded(value, digits=3, signed=True)
 
 
 def _to_two_digits(value: float) -> float:

@@ -13,6 +13,7 @@ from matplotlib.image import AxesImage
 
 from fogda_torch.report._drawing import literal, png
 from fogda_torch.report._groups import RATES, Section, described
+from fogda_torch.report._markdown import rounded
 
 _PANELS_ACROSS = 3
 
@@ -80,7 +81,7 @@ def _draw_panel(axes: Axes, cells: list[Cell], alphas: list[float], rates: list[
         column = rates.index(cell.rates)
         values[row, column] = cell.value
         ink = "black" if scale(cell.value) < 0.5 else "white"
-        axes.text(column, row, f"{cell.value:.4g}{cell.mark}", ha="center", va="center", color=ink)
+        axes.text(column, row, f"{rounded(cell.value)}{cell.mark}", ha="center", va="center", color=ink)
     image = axes.imshow(values, cmap="viridis_r", norm=scale, aspect="auto", origin="lower")
     axes.set_xticks(range(len(rates)), [pair.label for pair in rates])
     axes.set_yticks(range(len(alphas)), [f"{alpha:g}" for alpha in alphas])

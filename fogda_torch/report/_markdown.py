@@ -26,6 +26,12 @@ def markdown_table(header: Sequence[object], rows: Sequence[Sequence[object]]) -
     return "\n".join(lines)
 
 
+def rounded(value: float, digits: int = 4, signed: bool = False) -> str:
+    """The value to so many significant digits, as 120 and not as 1.2e+02."""
+    value = float(f"{value:.{digits}g}")
+    return f"{value:+g}" if signed else f"{value:g}"
+
+
 def escaped(value: object) -> str:
     """Text that Markdown shows as it is."""
     text = "".join(character if character.isprintable() else " " for character in str(value))

@@ -106,6 +106,15 @@ def test_final_scores_with_paired_and_unpaired_intervals(write_run, report):
     assert "alpha=40" not in final
 
 
+def test_large_scores_have_no_exponent(write_run, report):
+    for seed, value in enumerate([11_000, 14_000, 20_000]):
+        write_run(f"a{seed}", [1, value], ema=value, seed=seed, alpha=10)
+        write_run(f"b{seed}", [1, 2 * value], ema=2 * value, seed=seed, alpha=20)
+    text = report()
+    assert f"| 15000 ± {round(np.std([11_000, 14_000, 20_000], ddof=1), -2):.0f} |" in text
+    assert "e+0" not in text
+
+
 def test_differences_are_from_a_named_baseline(write_run, report, fogda, tmp_path):
     for alpha, value in {10: 5, 100: 8}.items():
         write_run(str(alpha), [1, value], ema=value, alpha=alpha)
