@@ -48,6 +48,7 @@ def kinds_png(section: Section, metric: str) -> bytes:
             curves = [_trained_part(curve) for curve in group.curves(kind, metric)]
             _draw_mean(axes, curves, _style(index))
         _label(axes, metric)
+        axes.margins(y=0.12)
         axes.set_title(f"{kind} weights")
     figure.suptitle("The mean over the runs, with its 95% interval")
     _add_legend(figure, section)
@@ -61,11 +62,10 @@ def _draw_mean(axes: Axes, curves: list[Curve], style: dict[str, Any]) -> None:
 
     lows = [estimate.mean - (estimate.margin or 0) for estimate in estimates]
     highs = [estimate.mean + (estimate.margin or 0) for estimate in estimates]
-    band = axes.fill_between(list(scores), lows, highs, color=style["color"], alpha=0.15, linewidth=0)
-    # The interval of two or three runs is vast, and must not set the scale.
-    band.set_visible(False)
-    axes.relim(visible_only=True)
-    band.set_visible(True)
+    # The interval of two or three runs is vast, so the means alone set the scale.
+    extent_of_the_means = axes.dataLim.frozen()
+    axes.fill_between(list(scores), lows, highs, color=style["color"], alpha=0.15, linewidth=0)
+    axes.dataLim = extent_of_the_means
 
 
 def _trained_part(curve: Curve) -> Curve:

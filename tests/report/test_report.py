@@ -115,6 +115,20 @@ def test_large_scores_have_no_exponent(write_run, report):
     assert "e+0" not in text
 
 
+def test_a_vast_interval_does_not_flatten_the_curves(write_run, report, monkeypatch):
+    figures = []
+    monkeypatch.setattr("fogda_torch.report._curves.png", lambda figure: figures.append(figure) or b"")
+    for alpha in (10, 20):
+        write_run(f"a{alpha}", [1, 900, 700, 400], ema=300, seed=0, alpha=alpha)
+        write_run(f"b{alpha}", [1, 1100, 500, 600], ema=500, seed=1, alpha=alpha)
+    report()
+    _medians, kinds = figures
+    for axes in kinds.axes:
+        low, high = axes.get_ylim()
+        assert 300 < low < 400
+        assert 1000 < high < 1300
+
+
 def test_differences_are_from_a_named_baseline(write_run, report, fogda, tmp_path):
     for alpha, value in {10: 5, 100: 8}.items():
         write_run(str(alpha), [1, value], ema=value, alpha=alpha)
