@@ -99,3 +99,16 @@ def test_the_page_shows_the_longer_runs_scores(weights):
     rows = csv.DictReader((ROOT / "docs/study/longer_run.csv").read_text().splitlines())
     cells = [f"{float(row['value']):.0f}" for row in rows if row["weights"] == weights and row["iteration"] != "0"]
     assert f"| {weights} | {' | '.join(cells)} |" in (ROOT / "docs/study.md").read_text()
+
+
+@pytest.mark.parametrize(("label", "words"), [("small", "model=small"), ("paper", "model.g_width=32")])
+def test_the_recommended_rate_is_the_better_one_that_the_page_shows(label, words):
+    by_rate = defaultdict(list)
+    for row in csv.DictReader((ROOT / "docs/study/recommended.csv").read_text().splitlines()):
+        if f"model={label} " in row["settings"] and row["weights"] == "ema":
+            by_rate[float(row["settings"].partition("lr=")[2])].append(float(row["value"]))
+    best = min(by_rate, key=lambda rate: statistics.fmean(by_rate[rate]))
+    assert planned_job(["experiment=recommended", words]).settings.lr_g == best
+
+    cells = [", ".join(f"{score:.0f}" for score in by_rate[rate]) for rate in sorted(by_rate)]
+    assert f"| {' | '.join(cells)} |" in (ROOT / "docs/study.md").read_text()

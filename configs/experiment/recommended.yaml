@@ -1,12 +1,12 @@
 # @package _global_
-# The best recipe of docs/study.md. Its rate was tuned on a DCGAN of width 16. Networks wider than 32, and your own,
-# get the paper's rate, for which there is the only evidence.
+# LA-GDA, at a rate from 5.1e-3 for the narrowest networks to the paper's 2e-4 for wide ones and your own.
+# docs/study.md has the rates, and the evidence for each.
 defaults:
   - override /optimizer: lagda
 
 preset: recommended
 d_steps: 1
-lr: ${fogda.if_narrow:${model.name},${model.g_width},5.1e-3,2e-4}
+lr: ${fogda.recommended_rate:${model.name},${model.g_width}}
 ema_decay: ${fogda.decay:${iterations},12}
 ema_slow_decay: ${fogda.decay:${iterations},12,${optimizer.lookahead_k}}
 n: ${fogda.part:${iterations},500} # for optimizer=fogda

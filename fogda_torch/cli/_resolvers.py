@@ -7,6 +7,8 @@ from omegaconf import OmegaConf
 
 from fogda_torch._common.checks import number, whole
 
+_PAPERS_RATE = 2e-4  # for LA-GDA
+
 
 def register_resolvers() -> None:
     """Make the functions known to OmegaConf. It may be called more than once."""
@@ -15,6 +17,7 @@ def register_resolvers() -> None:
     OmegaConf.register_new_resolver("fogda.decay", _decay, replace=True)
     OmegaConf.register_new_resolver("fogda.rate_times", _rate_times, replace=True)
     OmegaConf.register_new_resolver("fogda.choose", _choose, replace=True)
+    OmegaConf.register_new_resolver("fogda.recommended_rate", _recommended_rate, replace=True)
     OmegaConf.register_new_resolver("fogda.if_narrow", _if_narrow, replace=True)
 
 
@@ -46,8 +49,23 @@ def _choose(name: str, by_name: Mapping[str, object]) -> object:
     return OmegaConf.create(value) if isinstance(value, list) else value
 
 
+def _recommended_rate(model: str, g_width: object) -> float:
+    """LA-GDA's rate for these networks. docs/study.md has the evidence for each."""
+    if model == "custom":
+        return _PAPERS_RATE
+    width = whole("model.g_width", g_width)
+    if width > 32:
+        return _PAPERS_RATE
+    if model == "dcgan" or width <= 16:
+        return 5.1e-3
+    return 1e-3
+
+
 def _if_narrow(model: str, width: object, narrow: float, other: float) -> float:
-    """`narrow` for built-in networks of a generator's width up to 32, and `other` for all else."""
+    """`narrow` for built-in networks of a generator's width up to 32, and `other` for all else.
+
+    Users' copies of recommended.yaml name it.
+    """
     return narrow if model != "custom" and whole("model.g_width", width) <= 32 else other
 
 

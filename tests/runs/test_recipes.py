@@ -119,13 +119,29 @@ def test_settings_that_do_not_fit_get_one_line(train, images, word, message):
 
 
 @pytest.mark.parametrize(
-    ("words", "rate"), [(["model=dcgan"], 5.1e-3), ([], 2e-4), (["model=custom", *NAMING_THE_CLASSES], 2e-4)]
+    ("words", "rate"),
+    [
+        (["model=dcgan"], 5.1e-3),
+        (["model=small"], 5.1e-3),
+        (["model.g_width=32", "model.d_width=32"], 1e-3),
+        (["model=dcgan", "model.g_width=64"], 2e-4),
+        ([], 2e-4),
+        (["model=custom", *NAMING_THE_CLASSES], 2e-4),
+    ],
 )
 def test_the_recommended_rate_suits_the_model_and_each_average_forgets_its_start(words, rate):
     settings = planned_job(["experiment=recommended", "iterations=6000", *words]).settings
     assert settings.lr_g == rate
     assert settings.ema_decay**6000 < 1e-5
     assert settings.ema_slow_decay ** (6000 // 5) < 1e-5
+
+
+@pytest.mark.parametrize(("model", "rate"), [("small", 5.1e-3), ("paper", 2e-4)])
+def test_a_users_copy_of_an_earlier_recommended_preset_keeps_its_rate(tmp_path, model, rate):
+    (tmp_path / "experiment").mkdir()
+    text = "# @package _global_\nlr: ${fogda.if_narrow:${model.name},${model.g_width},5.1e-3,2e-4}\n"
+    (tmp_path / "experiment/mine.yaml").write_text(text)
+    assert planned_job(["experiment=mine", f"model={model}"], tmp_path).settings.lr_g == rate
 
 
 def test_the_slow_average_has_its_own_decay_and_one_that_keeps_its_start_is_named(train, images, tmp_path):
