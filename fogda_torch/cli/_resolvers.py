@@ -51,20 +51,14 @@ def _choose(name: str, by_name: Mapping[str, object]) -> object:
 
 def _recommended_rate(model: str, g_width: object) -> float:
     """LA-GDA's rate for these networks. docs/study.md has the evidence for each."""
-    if model == "custom":
-        return _PAPERS_RATE
-    width = whole("model.g_width", g_width)
-    if width > 32:
-        return _PAPERS_RATE
-    if model == "dcgan" or width <= 16:
-        return 5.1e-3
-    return 1e-3
+    tuned = 5.1e-3 if model == "dcgan" else 1e-3
+    return _if_narrow(model, g_width, narrow=tuned, other=_PAPERS_RATE)
 
 
 def _if_narrow(model: str, width: object, narrow: float, other: float) -> float:
     """`narrow` for built-in networks of a generator's width up to 32, and `other` for all else.
 
-    Users' copies of recommended.yaml name it.
+    Users' copies of recommended.yaml name it, so it stays registered.
     """
     return narrow if model != "custom" and whole("model.g_width", width) <= 32 else other
 

@@ -122,7 +122,7 @@ def test_settings_that_do_not_fit_get_one_line(train, images, word, message):
     ("words", "rate"),
     [
         (["model=dcgan"], 5.1e-3),
-        (["model=small"], 5.1e-3),
+        (["model=small"], 1e-3),
         (["model.g_width=32", "model.d_width=32"], 1e-3),
         (["model=dcgan", "model.g_width=64"], 2e-4),
         ([], 2e-4),
