@@ -75,8 +75,8 @@ def difference_row(method):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_the_stored_runs_are_the_presets_and_each_method_has_the_same_seeds(method):
-    flags = ["data=images", "data.path=images.zip", "trainer.precision=bf16-mixed"]
+def test_the_stored_runs_are_the_presets_and_each_method_has_the_same_seeds(method, images):
+    flags = ["data=images", f"data.path={images}", "trainer.precision=bf16-mixed"]
     preset = planned_job(["experiment=miniature", f"optimizer={method}", *flags]).settings
     records = [record(folder) for folder in runs_of(method)]
     assert [found["settings"]["seed"] for found in records] == list(range(len(runs_of("lagda"))))
