@@ -59,7 +59,7 @@ def _final_scores(group: Group, weights: str, metric: str) -> BySeed:
 def _method_of(group: Group) -> str:
     """All that tells the group from the others but the size of its rates."""
     settings = {key: value for key, value in group.differences.items() if key not in RATES}
-    ratio = _to_two_digits(group.recipe["lr_d"] / group.recipe["lr_g"])
+    ratio = float(rounded(group.recipe["lr_d"] / group.recipe["lr_g"], digits=2))
     if ratio != 1:
         settings["lr_d/lr_g"] = ratio
     return described(settings)
@@ -164,7 +164,3 @@ def difference_cell(ours: BySeed, theirs: BySeed, lower_wins: bool) -> str:
 
 def _signed(value: float) -> str:
     return rounded(value, digits=3, signed=True)
-
-
-def _to_two_digits(value: float) -> float:
-    return float(f"{value:.2g}")
