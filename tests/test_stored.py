@@ -77,7 +77,7 @@ def test_a_stored_run_samples_and_resumes_to_the_released_weights(stored, train,
     expected = torch.load(folder / "reached.pt", weights_only=True)[name]
     fogda("sample", run, "--weights", "ema", "--count", 2, "--out", "x.npy")
     assert np.abs(np.load("x.npy").astype(int) - expected["samples"].numpy()).max() <= 1
-    if name == "fogda":
+    if not checkpoint(run)["settings"].get("conditional"):
         drawn = to_uint8(load_generator(run, "ema")(latents(2, 2, 0, "samples")))
         assert np.array_equal(drawn.permute(0, 2, 3, 1), np.load("x.npy"))
 
