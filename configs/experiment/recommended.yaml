@@ -1,5 +1,5 @@
 # @package _global_
-# LA-GDA, at a rate from 5.1e-3 for a narrow DCGAN to the paper's 2e-4 for wide ones and your own.
+# LA-GDA, at a rate from 5.1e-3 for a narrow DCGAN to the paper's 2e-4 for wide networks and your own.
 # docs/study.md has the rates, and the evidence for each.
 defaults:
   - override /optimizer: lagda
