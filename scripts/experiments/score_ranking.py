@@ -4,6 +4,7 @@ Usage: python -m scripts.experiments.score_ranking [--seen 2500] [--count 230]
 """
 
 import argparse
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -50,8 +51,8 @@ def scores_of(images: Tensor, scorer: Scorer) -> dict[str, float]:
     return scorer.score(len(images), lambda part: images[part] / 127.5 - 1)
 
 
-def ranking(name: str, seen: int, count: int) -> dict[str, dict[str, float]]:
-    """The scores of each set against `seen` of the 5,000 digits."""
+def ranking(name: str, seen: int, count: int, titles: Sequence[str] = ()) -> dict[str, dict[str, float]]:
+    """The scores of the sets with these titles, by default of all, against `seen` of the 5,000 digits."""
     digits = load_data("digits")
     images = channels_first(digits.pixels)
     labels = torch.from_numpy(digits.labels)
@@ -59,7 +60,7 @@ def ranking(name: str, seen: int, count: int) -> dict[str, dict[str, float]]:
     known, unseen = order.tensor_split([seen])
     scorer = scorer_for(name, images[known], labels[known])
     sets = damaged(images[unseen], labels[unseen], count)
-    return {title: scores_of(pixels, scorer) for title, pixels in sets.items()}
+    return {title: scores_of(sets[title], scorer) for title in titles or sets}
 
 
 def main() -> None:

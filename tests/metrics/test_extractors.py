@@ -32,7 +32,7 @@ def test_the_proxy_without_labels_orders_noise():
 
 
 def test_efficientnet_orders_noise_blur_and_lost_classes():
-    scores = ranking("efficientnet", seen=300, count=150)
+    scores = ranking("efficientnet", seen=300, count=150, titles=["held-out", *NOISE, *BLUR, *LOST_CLASSES])
     assert_ordered(scores, "efficientnet_fd", NOISE, BLUR, LOST_CLASSES)
     whole = scores["held-out"]
     half = scores["5 classes"]

@@ -43,6 +43,12 @@ def report(fogda, tmp_path):
     return run
 
 
+@pytest.fixture
+def no_figures(monkeypatch):
+    """For reports with many sections, of which only the tables are read: drawing is most of their time."""
+    monkeypatch.setattr("fogda_torch.report._document._figures", lambda *_: [])
+
+
 def table(path):
     return list(csv.DictReader(path.read_text().splitlines()))
 
@@ -67,7 +73,7 @@ def test_tables_curves_and_heat_map(write_run, report, tmp_path):
     assert all(Image.open(out / name).width > 300 for name in ("curves-1.png", "kinds-1.png", "heat_map-1.png"))
 
 
-def test_other_extractors_and_sample_counts_are_never_mixed(write_run, report):
+def test_other_extractors_and_sample_counts_are_never_mixed(write_run, report, no_figures):
     for seed, scorer in enumerate(({}, {"samples": 41}, {"extractor": "other"}, {"real": "other"})):
         write_run(str(seed), [seed + 1], seed=seed, scorer=scorer)
     text = report()
@@ -209,7 +215,7 @@ def test_the_papers_figures_stand_beside_its_recipes_marked_as_its_own(write_inc
     assert "were not computed here" in text
 
 
-def test_the_papers_figures_stand_beside_no_other_run(write_inception_run, report, images):
+def test_the_papers_figures_stand_beside_no_other_run(write_inception_run, report, images, no_figures):
     changes = ["alpha=10", "iterations=1000", "optimizer=adam", "model=small", "conditional=true", "accumulate=2"]
     changes += ["metrics.samples=5000", "metrics.weights=other.pth", "trainer.precision=bf16-mixed", "metrics=proxy"]
     for words in [*changes, f"data=images data.path={images}", "optimizer=lagda lr=1e-4"]:
