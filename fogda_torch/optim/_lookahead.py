@@ -70,8 +70,12 @@ class LookaheadMinmax(Wrapper, _torch_private.NeverUnscaled):
     def __init__(
         self, params: ParamsT, k: int = 5, alpha: float = 0.5, *, outer_k: int | None = None, capturable: bool = False
     ) -> None:
-        if isinstance(params, Optimizer):
-            raise InputError("LookaheadMinmax takes the parameters of both players, not an optimizer")
+        given = params if isinstance(params, list | tuple) else [params]
+        if any(isinstance(item, Optimizer) for item in given):
+            raise InputError(
+                "LookaheadMinmax takes the parameters of both players, not an optimizer: "
+                "write LookaheadMinmax([*G.parameters(), *D.parameters()]), and step it after the players' optimizers"
+            )
         defaults: dict[str, Any] = {"k": k, "alpha": alpha}
         # A distributed checkpoint must have every key of a group, so an option that is not used has none.
         if outer_k is not None:

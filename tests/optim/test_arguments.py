@@ -88,6 +88,7 @@ def test_an_optimizer_is_not_wrapped_twice():
         (lambda p: LookaheadMinmax(p, alpha=math.nan), "alpha"),
         (lambda p: LookaheadMinmax([{"params": p, "lr": 0.1}]), "ignore lr"),
         (lambda p: LookaheadMinmax(optim.Adam(p)), "not an optimizer"),
+        (lambda p: LookaheadMinmax([optim.Adam(p[:1]), optim.Adam(p[1:])]), "not an optimizer"),
     ],
 )
 def test_refusals(build, message):
