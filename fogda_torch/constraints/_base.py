@@ -179,7 +179,7 @@ class RowSet(Constraint):
     the set by far more than one rounding.
     """
 
-    _length: int | None = None  # of the vectors, if the set fixes it
+    _length: int | None = None  # of the vectors, if the set fixes it; any other length is then refused
 
     def project(self, x: Tensor) -> Tensor:
         return self._widened(self._project, x)
@@ -193,7 +193,10 @@ class RowSet(Constraint):
         raise NotImplementedError
 
     def _tangent(self, x: Tensor, v: Tensor, slack: float) -> Tensor:
-        """`slack` is the relative distance within which `x` counts as on the boundary."""
+        """The part of the direction `v` that does not lead out of the set at its point `x`: all of it, in the interior.
+
+        `slack` is the relative distance within which `x` counts as on the boundary.
+        """
         raise NotImplementedError
 
     def _widened(self, function: Callable[..., Tensor], x: Tensor, *others: Tensor) -> Tensor:

@@ -61,7 +61,7 @@ def test_feasible_points_stay(name):
     constraint, contains = SETS[name]
     candidates = torch.tensor([[0.5, 0.5, 0, 0], [0, 0, 0, 0], [0, 1, 1, 0], [0.5, -9, 1, 2], [1, 1, 1, 0]]).double()
     inside = [x for x in candidates if contains(x.numpy())]
-    assert inside
+    assert inside, "add a point of this set to the candidates"
     for x in inside:
         assert_close(constraint(x), x)
 
