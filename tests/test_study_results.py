@@ -75,11 +75,11 @@ def difference_row(method):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_the_stored_runs_are_the_presets_and_each_method_has_the_same_seeds(method, images):
+def test_the_stored_runs_are_the_presets_and_each_method_has_all_five_seeds(method, images):
     flags = ["data=images", f"data.path={images}", "trainer.precision=bf16-mixed"]
     preset = planned_job(["experiment=miniature", f"optimizer={method}", *flags]).settings
     records = [record(folder) for folder in runs_of(method)]
-    assert [found["settings"]["seed"] for found in records] == list(range(len(runs_of("lagda"))))
+    assert [found["settings"]["seed"] for found in records] == [0, 1, 2, 3, 4]
     for found in records:
         assert found["status"] == "finished"
         assert recipe(preset).items() <= found["recipe"].items()
@@ -93,6 +93,11 @@ def test_the_page_has_each_methods_means(method):
 @pytest.mark.parametrize("method", ["fogda", "adam"])
 def test_the_page_has_each_difference_from_lagda(method):
     assert difference_row(method) in PAGE
+
+
+def test_lagda_has_the_best_ema_on_every_seed():
+    for method in ("fogda", "adam"):
+        assert (curves("lagda", "ema")[:, -1] < curves(method, "ema")[:, -1]).all()
 
 
 def test_the_report_of_the_stored_runs_agrees(fogda, tmp_path):
