@@ -74,9 +74,16 @@ def test_a_weights_file_is_never_unpickled_unchecked(train, images, tmp_path):
         def __reduce__(self):
             return open, (str(tmp_path / "opened"), "w")
 
-    (tmp_path / "trap.pth").write_bytes(pickle.dumps(Trap(), 2))
+    torch.save(Trap(), tmp_path / "trap.pth")
+    (tmp_path / "old_trap.pth").write_bytes(pickle.dumps(Trap(), 2))
     torch.save({"weight": torch.ones(1)}, tmp_path / "other.pth")
-    for name, message in (("trap.pth", "more than tensors"), ("other.pth", "does not hold"), ("absent.pth", "no file")):
+    messages = {
+        "trap.pth": "more than tensors",
+        "old_trap.pth": "is damaged, or",  # the rest depends on whether this torch reads the old format
+        "other.pth": "does not hold",
+        "absent.pth": "no file",
+    }
+    for name, message in messages.items():
         assert message in train(*tiny(images, metrics="inception", metrics__weights=name), status=2).err
     assert not (tmp_path / "opened").exists()
 
