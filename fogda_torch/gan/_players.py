@@ -97,7 +97,7 @@ def summed(player: str, terms: Terms, device: torch.device) -> tuple[Tensor, dic
     if not loss.requires_grad:
         raise no_gradient(player)
     for name, term in named.items():
-        if not term.requires_grad and isinstance(terms[name], Tensor):  # type: ignore[index]
+        if not term.requires_grad and isinstance(terms[name], Tensor):  # type: ignore[index, unused-ignore]
             warnings.warn(
                 f"the term {name} of {player}_loss gives the {player} no gradient; look for a detach() or no_grad "
                 "on its way. Beside others, a term that is switched off can be the number 0.",
