@@ -6,9 +6,11 @@ import signal
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
+from tests.forks import Fork
 from tests.tiny_runs import record
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -34,43 +36,54 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def torchrun(*arguments):
-    """The arguments after `python` that start two ranks on loopback."""
-    launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
-    return [*launcher, "--local-addr=127.0.0.1", f"--master-port={free_port()}", *arguments]
+def torchrun(script, *arguments):
+    """The arguments after `python` that start two ranks on loopback. They are forks of torchrun's own process."""
+    addresses = ["--master-addr=127.0.0.1", "--local-addr=127.0.0.1", f"--master-port={free_port()}"]
+    ranks = ["--nproc-per-node=2", "--start-method=fork", "--run-path"]
+    return ["-m", "torch.distributed.run", *addresses, *ranks, script, *arguments]
+
+
+def _interpreter(arguments, cwd, env, stdout, stderr):
+    with stdout.open("a") as out, stderr.open("a") as err:
+        command = [sys.executable, *arguments]
+        return subprocess.Popen(command, cwd=cwd, env=env, stdout=out, stderr=err, start_new_session=True)
 
 
 @contextlib.contextmanager
-def _in_own_group(arguments, variables, **options):
+def _in_own_group(arguments, cwd, variables, stdout, stderr, forked):
     """A process that is killed at the end of the block, with all that it has started."""
-    command = [sys.executable, *map(str, arguments)]
-    process = subprocess.Popen(command, env=environment(**variables), start_new_session=True, text=True, **options)
+    start = Fork if forked else _interpreter
+    stdout.touch()
+    stderr.touch()
+    process = start(list(map(str, arguments)), cwd, environment(**variables or {}), stdout, stderr)
     try:
         yield process
     finally:
+        process.send_signal(signal.SIGKILL)  # a fork may not have made its group yet
         with contextlib.suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)
         process.wait()
 
 
-def python(*arguments, variables=None, **options):
-    """Run Python to its end, and capture its output. `options` are those of `subprocess.Popen`."""
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    with _in_own_group(arguments, variables or {}, **pipes, **options) as process:
-        stdout, stderr = process.communicate(timeout=_TIME_TO_END)
-    return subprocess.CompletedProcess(arguments, process.returncode, stdout, stderr)
+def python(*arguments, cwd=ROOT, variables=None, forked=False):
+    """Run Python to its end, and capture its output. `forks.py` says what `forked` saves, and what it hides."""
+    with tempfile.TemporaryDirectory() as folder:
+        stdout = Path(folder, "stdout")
+        stderr = Path(folder, "stderr")
+        with _in_own_group(arguments, cwd, variables, stdout, stderr, forked) as process:
+            status = process.wait(_TIME_TO_END)
+        return subprocess.CompletedProcess(arguments, status, stdout.read_text(), stderr.read_text())
 
 
 @contextlib.contextmanager
-def started(folder, *arguments, **variables):
+def started(folder, *arguments, variables=None, forked=False):
     """Python, running in `folder` during the block. Its output is printed afterwards, for a failed test to show."""
-    log_file = folder / "log"
-    with log_file.open("a") as log:
-        try:
-            with _in_own_group(arguments, variables, stdout=log, stderr=log, cwd=folder) as process:
-                yield process
-        finally:
-            print(log_file.read_text())
+    log = folder / "log"
+    try:
+        with _in_own_group(arguments, folder, variables, log, log, forked) as process:
+            yield process
+    finally:
+        print(log.read_text())
 
 
 def wait_for(folder, iteration, process):
@@ -79,7 +92,7 @@ def wait_for(folder, iteration, process):
     while not _has_saved(folder, iteration):
         assert process.poll() is None
         assert time.monotonic() < deadline
-        time.sleep(0.01)
+        time.sleep(0.05)
 
 
 def _has_saved(folder, iteration):

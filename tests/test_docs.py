@@ -165,7 +165,7 @@ def test_a_copy_of_the_package_trains_with_the_additions_of_the_architecture_pag
     # One process runs them all, which saves importing torch again.
     words = [shlex.split(line)[1:] for line in commands.splitlines()]
     program = f"import runpy, sys\nfor sys.argv in {words}: runpy.run_path(sys.argv[0], run_name='__main__')"
-    result = python("-c", program, cwd=tmp_path)
+    result = python("-c", program, cwd=tmp_path, forked=True)
     assert result.returncode == 0, result.stderr
     assert "saved at iteration 4 of 4" in result.stdout
     assert "Optimizer: adamax, lr 0.001; absolute_error loss" in result.stdout

@@ -43,7 +43,7 @@ def check_links(file, pages):
 def test_the_site(tmp_path):
     """One test, since each worker would build the site for itself."""
     site = tmp_path.resolve()
-    built = python("-m", "mkdocs", "build", "--strict", "--site-dir", site, cwd=ROOT)
+    built = python("-m", "mkdocs", "build", "--strict", "--site-dir", site)
     assert built.returncode == 0, built.stderr
 
     # The page for a wrong address has links from the server's root.

@@ -96,7 +96,7 @@ def test_two_accumulated_batches_are_one_of_twice_the_size(optimizer, kind):
 
 
 def test_two_ranks_are_one_batch_of_twice_the_size(tmp_path):
-    result = python("-m", "tests.gan.two_ranks", tmp_path)
+    result = python("-m", "tests.gan.two_ranks", tmp_path, forked=True)
     assert result.returncode == 0, result.stderr
     assert result.stdout.count("all agree") == 2
 

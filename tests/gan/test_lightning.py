@@ -35,7 +35,7 @@ try:
 except UserWarning as warning:
     print(warning)
 """
-    result = python("-c", program, cwd=tmp_path)
+    result = python("-c", program, cwd=tmp_path, forked=True)
     assert result.returncode == 0, result.stderr
     assert sorted(file.name for file in (tmp_path / "saved").iterdir()) == ["step=3.ckpt", "step=6.ckpt"]
     assert "put `import pytorch_lightning` above" in result.stdout.splitlines()[-1]

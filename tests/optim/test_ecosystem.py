@@ -149,6 +149,6 @@ def test_a_step_reads_no_value_on_the_host():
 
 
 def test_ddp_and_fsdp2_on_two_ranks_match_one_process(tmp_path):
-    result = python("-m", "tests.optim.two_ranks", tmp_path)
+    result = python("-m", "tests.optim.two_ranks", tmp_path, forked=True)
     assert result.returncode == 0, result.stderr
     assert result.stdout.count("all matched") == 2

@@ -26,7 +26,8 @@ def test_a_run_survives_ctrl_c_and_sigkill(train, images, tmp_path):
     words = tiny(images, **settings, iterations=10**6, checkpoint_every=1, out_dir=run)
     done = 0
     for number, exit_status, run_status in endings:
-        with started(tmp_path, QUICK_TRAIN, *words) as process:
+        # A killed process does not shut down, so a fork shows all of that ending.
+        with started(tmp_path, QUICK_TRAIN, *words, forked=number == signal.SIGKILL) as process:
             wait_for(run, done + 4, process)
             assert "another process" in train(f"resume={run}", status=2).err
             process.send_signal(number)
@@ -87,9 +88,9 @@ def test_two_ranks_stop_together_resume_and_agree_with_torchrun(images, tmp_path
 
     # Lightning starts the second rank, and only the first gets the signal.
     words = tiny(images, **settings, iterations=10**6, trainer__devices=2, out_dir=run)
-    with started(tmp_path, QUICK_TRAIN, *words) as process:
+    with started(tmp_path, QUICK_TRAIN, *words, forked=True) as process:
         wait_for(run, 4, process)
-        process.terminate()
+        process.send_signal(signal.SIGTERM)
         assert process.wait(60) == 143
     end = checkpoint(run)["iteration"] + 4
     resumed = python(QUICK_TRAIN, f"resume={run}", f"iterations={end}", cwd=tmp_path, variables=USUAL_STARTUP)
@@ -98,7 +99,7 @@ def test_two_ranks_stop_together_resume_and_agree_with_torchrun(images, tmp_path
 
     # This entry point also asserts, after every iteration, that the ranks hold equal weights.
     words = tiny(images, **settings, iterations=end, trainer__max_time="00:01:00:00", out_dir=whole)
-    checked = python(*torchrun("-m", "tests.runs.checked_train", *words))
+    checked = python(*torchrun("tests/runs/checked_train.py", *words), forked=True)
     assert checked.returncode == 0, checked.stderr
     assert checked.stdout.count("ranks agree") == 2 * end
     assert_same_training(run, whole)
@@ -114,7 +115,7 @@ def test_two_ranks_stop_together_resume_and_agree_with_torchrun(images, tmp_path
     "launcher", ["hydra/launcher=basic", "hydra/launcher=joblib hydra.launcher.n_jobs=2"], ids=["basic", "joblib"]
 )
 def test_a_diverged_job_does_not_end_a_sweep(train, images, tmp_path, launcher):
-    train("-m", *tiny(images, lr="1e38,1e-3", iterations=3, out_dir="sweep"), *launcher.split())
+    train("-m", *tiny(images, model="dcgan", lr="1e38,1e-3", iterations=3, out_dir="sweep"), *launcher.split())
     assert record(tmp_path / "sweep/0")["status"] == "diverged"
     assert record(tmp_path / "sweep/1")["status"] == "finished"
 
@@ -131,8 +132,10 @@ def test_a_pre_empted_submitit_job_is_requeued_and_resumes(train, images, tmp_pa
     import psutil
 
     run = tmp_path / "sweep/0"
-    settings = {"optimizer": "la_fogda", "iterations": 100, "d_steps": 1, "checkpoint_every": 5, "metrics.every": 1000}
-    with started(tmp_path, QUICK_TRAIN, "cluster=local", *tiny(images, **settings, out_dir="sweep")) as process:
+    recipe = {"model": "dcgan", "optimizer": "la_fogda", "d_steps": 1}
+    settings = {**recipe, "iterations": 100, "checkpoint_every": 5, "metrics.every": 1000}
+    words = tiny(images, **settings, out_dir="sweep")
+    with started(tmp_path, QUICK_TRAIN, "cluster=local", *words, forked=True) as process:
         wait_for(run, 5, process)
         family = psutil.Process(process.pid).children(recursive=True)
         (job,) = [member for member in family if "submitit.core._submit" in member.cmdline()]

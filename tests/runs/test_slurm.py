@@ -92,7 +92,7 @@ def test_two_ranks_save_and_requeue_once_on_usr1(images, tmp_path, tasks, device
     with contextlib.ExitStack() as stack:
         processes = []
         for rank in range(tasks):
-            task = started(tmp_path, QUICK_TRAIN, *words, **shared, **job(tasks, rank=rank))
+            task = started(tmp_path, QUICK_TRAIN, *words, variables=shared | job(tasks, rank=rank), forked=True)
             processes.append(stack.enter_context(task))
         first, *others = processes
         wait_for(tmp_path / "run", 2, first)
