@@ -9,9 +9,9 @@ from unittest import mock
 
 import pytest
 import torch
-from hydra._internal.hydra import Hydra
 
 from fogda_torch import cli
+from tests.quick_hydra import spare_hydra_its_repeats
 from tests.runs.quick_train import shorten_snapshots
 from tests.stored.cases import write_images
 from tests.tiny_runs import tiny
@@ -25,6 +25,13 @@ def _own_caches(tmp_path_factory):
         for name in [name for name in os.environ if name.startswith(("SLURM", "WANDB", "MLFLOW"))]:
             patch.delenv(name)
         patch.setenv("no_proxy", "127.0.0.1")
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _quick_hydra():
+    with pytest.MonkeyPatch.context() as patch:
+        spare_hydra_its_repeats(patch)
         yield
 
 
@@ -80,25 +87,11 @@ def quick_checks(monkeypatch, short_snapshots):
     """`fogda check` times as few iterations as it can, compiles nothing, and leaves its garbage."""
     monkeypatch.setattr("fogda_torch.check._timing._SECONDS", 0)
     monkeypatch.setattr("fogda_torch.check._results.gc", mock.Mock())
-    monkeypatch.setattr("fogda_torch.gan._sampling._CALIBRATION_LATENTS", 4)
     monkeypatch.setattr(torch, "compile", lambda network: network)
 
 
 @pytest.fixture
-def _one_composition(monkeypatch):
-    """Hydra composes a whole config just to read `hydra.mode`, which only an experiment or a cluster sets."""
-    get_mode = Hydra.get_mode
-
-    def only_where_it_may_be_set(self, config_name, overrides):
-        if any(word in override for override in overrides for word in ("experiment", "cluster", "hydra")):
-            return get_mode(self, config_name, overrides)
-        return None
-
-    monkeypatch.setattr(Hydra, "get_mode", only_where_it_may_be_set)
-
-
-@pytest.fixture
-def train(capsys, tmp_path, monkeypatch, short_snapshots, _one_composition):
+def train(capsys, tmp_path, monkeypatch, short_snapshots):
     monkeypatch.chdir(tmp_path)
     return _in_process(cli.train, capsys)
 

@@ -24,13 +24,8 @@ from tests.device.simulated.rules import COSTS  # noqa: E402
 from tests.gan.players import Denoiser, noisy_loader, points, smooth_pair, trainer  # noqa: E402
 from tests.tiny_runs import assert_same_training, checkpoint, record, rows, telling, tiny  # noqa: E402
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.usefixtures("short_snapshots")]
 STEADY = 2  # the iteration that is watched, counted from 0
-
-
-@pytest.fixture(autouse=True)
-def _shortest_snapshots(monkeypatch, short_snapshots):
-    monkeypatch.setattr("fogda_torch.gan._sampling._CALIBRATION_LATENTS", 4)
 
 
 @pytest.fixture
