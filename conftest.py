@@ -17,6 +17,10 @@ def pytest_collection_finish():
     gc.freeze()  # what has been imported stays alive, so the collector's full passes can skip it
 
 
+def pytest_sessionfinish():
+    gc.freeze()  # pytest ends with several full passes
+
+
 @pytest.fixture(autouse=True)
 def _torch_ready(doctest_namespace):
     import torch

@@ -4,7 +4,7 @@ import json
 from html.parser import HTMLParser
 from urllib.parse import unquote, urlsplit
 
-from tests.processes import ROOT, python
+from tests.processes import python
 from tests.public import public_names
 
 

@@ -1,5 +1,6 @@
 """Files that earlier releases wrote. Add a folder for each new format, and never write an old one again."""
 
+import functools
 import shutil
 from pathlib import Path
 
@@ -60,6 +61,12 @@ def test_optimizers_reach_the_released_weights_afresh_and_from_a_stored_state(fo
     assert_close(cases.advance(params, optimizer, cases.END - cases.SAVED_AT), stored["end"], atol=1e-12, rtol=0)
 
 
+@functools.cache
+def reached_in(folder):
+    """By the name of each run, the weights and samples that the release of this folder reached."""
+    return torch.load(folder / "reached.pt", weights_only=True)
+
+
 def assert_reached(run, expected):
     found = checkpoint(run)
     assert found["weights"].keys() == expected["weights"].keys()
@@ -80,10 +87,10 @@ def test_a_stored_run_samples_and_resumes_to_the_released_weights(stored, train,
     folder = stored.parents[1]
     name = stored.name
     run = shutil.copytree(stored, tmp_path / "run")
-    expected = torch.load(folder / "reached.pt", weights_only=True)[name]
+    expected = reached_in(folder)[name]
     fogda("sample", run, "--weights", "ema", "--count", 2, "--out", "x.npy")
     assert np.abs(np.load("x.npy").astype(int) - expected["samples"].numpy()).max() <= 1
-    if not checkpoint(run)["settings"].get("conditional"):
+    if not record(run)["settings"].get("conditional"):
         drawn = to_uint8(load_generator(run, "ema")(latents(2, 2, 0, "samples")))
         assert np.array_equal(drawn.permute(0, 2, 3, 1), np.load("x.npy"))
 
@@ -102,7 +109,7 @@ def test_a_stored_run_samples_and_resumes_to_the_released_weights(stored, train,
 @pytest.mark.parametrize("name", ["fogda", "lagda", "adam", "la_fogda"])
 def test_a_new_run_reaches_the_weights_of_the_first_release(name, train, images, tmp_path):
     train(*cases.RUNS[name].split(), f"data.path={images}", f"iterations={cases.RUN_END}", "out_dir=run")
-    assert_reached(tmp_path / "run", torch.load(FIRST / "reached.pt", weights_only=True)[name])
+    assert_reached(tmp_path / "run", reached_in(FIRST)[name])
 
 
 @pytest.mark.full_snapshots

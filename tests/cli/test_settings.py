@@ -85,7 +85,7 @@ def test_whole_floats_pass_and_a_setting_without_effect_is_named(train, images, 
 
 @pytest.mark.parametrize("shown", [True, False])
 def test_the_progress_bar_is_a_switch(train, images, shown):
-    result = train(*tiny(images, iterations=1, trainer__enable_progress_bar=shown))
+    result = train(*tiny(images, model="dcgan", iterations=1, trainer__enable_progress_bar=shown))
     has_bar = "1/1 [" in result.err
     assert has_bar == shown
 

@@ -9,7 +9,7 @@ from tests.tiny_runs import record, tiny
 
 
 def test_a_setting_may_refer_to_a_swept_one(train, images, tmp_path):
-    train("-m", *tiny(images, iterations=1, lr_g="0.1,0.2", lr_d="${lr_g}", out_dir="sweep"))
+    train("-m", *tiny(images, model="dcgan", iterations=1, lr_g="0.1,0.2", lr_d="${lr_g}", out_dir="sweep"))
     assert record(tmp_path / "sweep/0")["settings"]["lr_d"] == 0.1
     assert record(tmp_path / "sweep/1")["settings"]["lr_d"] == 0.2
 
@@ -37,13 +37,13 @@ def test_slurm_is_refused_where_there_is_none(train, monkeypatch):
 
 
 def test_a_job_that_cannot_start_is_named_at_once_and_the_others_run(train, images, tmp_path):
-    err = train("-m", *tiny(images, iterations=1, batch_size="64,8", out_dir="sweep"), status=2).err
+    err = train("-m", *tiny(images, model="dcgan", iterations=1, batch_size="64,8", out_dir="sweep"), status=2).err
     assert err.startswith("error: job 0 failed: the data has 44 images")
     assert record(tmp_path / "sweep" / "1")["status"] == "finished"
 
 
 def test_a_line_of_scores_names_its_job(train, images):
-    settings = tiny(images, iterations=1, metrics="proxy", seed="0,1", out_dir="sweep")
+    settings = tiny(images, model="dcgan", iterations=1, metrics="proxy", seed="0,1", out_dir="sweep")
     err = train("-m", *settings, "metrics.samples=20").err
     assert "sweep/0: iteration 1, proxy_fd: last" in err
     assert "sweep/1: iteration 1, proxy_fd: last" in err

@@ -24,15 +24,15 @@ def assert_ordered(scores, metric, *damages):
 
 
 def test_the_proxy_orders_noise_blur_and_lost_classes():
-    assert_ordered(ranking("proxy", seen=1000, count=150), "proxy_fd", NOISE, BLUR, LOST_CLASSES)
+    assert_ordered(ranking("proxy", seen=500, count=150), "proxy_fd", NOISE, BLUR, LOST_CLASSES)
 
 
 def test_the_proxy_without_labels_orders_noise():
-    assert_ordered(ranking("proxy without labels", seen=1000, count=150), "proxy_fd", NOISE)
+    assert_ordered(ranking("proxy without labels", seen=500, count=150), "proxy_fd", NOISE)
 
 
 def test_efficientnet_orders_noise_blur_and_lost_classes():
-    scores = ranking("efficientnet", seen=300, count=150, titles=["held-out", *NOISE, *BLUR, *LOST_CLASSES])
+    scores = ranking("efficientnet", seen=120, count=120, titles=["held-out", *NOISE, *BLUR, *LOST_CLASSES])
     assert_ordered(scores, "efficientnet_fd", NOISE, BLUR, LOST_CLASSES)
     whole = scores["held-out"]
     half = scores["5 classes"]

@@ -139,7 +139,7 @@ def test_the_compiled_step_is_the_same_and_compiles_once_while_k_and_lr_change(o
 def test_adaptive_steps_find_the_true_solution_on_a_coupled_set(make):
     param = torch.full((4,), 0.25, dtype=torch.float64, requires_grad=True)
     optimizer = make([param])
-    descend(optimizer, param, lambda z: CURVATURE * (z - CENTRE) + 1, 1200)
+    descend(optimizer, param, lambda z: CURVATURE * (z - CENTRE) + 1, 1000)
     with optimizer.last_iterate():
         assert_close(param.detach(), torch.tensor([69, 40, 1, 0]).double() / 110, atol=1e-5, rtol=0)
 

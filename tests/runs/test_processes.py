@@ -12,6 +12,8 @@ from tests.processes import QUICK_TRAIN, USUAL_STARTUP, python, started, torchru
 from tests.tiny_runs import assert_same_training, checkpoint, record, rows, score, tiny
 
 SCORED = {"optimizer": "la_fogda", "n": 3, "metrics": "proxy", "metrics.samples": 20, "metrics.every": 25}
+# A launcher's worker learns a snapshot's statistics from all the usual latents, which is quicker in few batches.
+LARGE_BATCH = 32
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 
 
@@ -19,7 +21,7 @@ pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals"
 def test_a_run_survives_ctrl_c_and_sigkill(train, images, tmp_path):
     """SIGTERM is sent in the test of two ranks."""
     run = tmp_path / "run"
-    settings = {**SCORED, "accumulate": 2, "clip": 1}
+    settings = {**SCORED, "model": "dcgan", "accumulate": 2, "clip": 1}
     # Each signal, the exit status that it gives, and the status that it leaves in run.json.
     endings = [(signal.SIGINT, 130, "stopped"), (signal.SIGKILL, -9, "running")]
 
@@ -54,17 +56,17 @@ def test_a_signal_during_scoring_loses_no_row(train, images, tmp_path, monkeypat
         return scorers_score(*arguments)
 
     monkeypatch.setattr(Scorer, "score", interrupted_the_third_time)
-    train(*tiny(images, **SCORED, iterations=3, out_dir="run"), status=143)
+    train(*tiny(images, **SCORED, model="dcgan", iterations=3, out_dir="run"), status=143)
     assert {row["iteration"] for row in rows(tmp_path / "run")} == {"0"}
     train("resume=run")
-    train(*tiny(images, **SCORED, iterations=3, out_dir="whole"))
+    train(*tiny(images, **SCORED, model="dcgan", iterations=3, out_dir="whole"))
     assert rows(tmp_path / "run") == rows(tmp_path / "whole")
 
 
 def test_a_full_disk_leaves_the_last_checkpoint_whole(train, images, tmp_path):
     import resource
 
-    train(*tiny(images, iterations=2, out_dir="run"))
+    train(*tiny(images, model="dcgan", iterations=2, out_dir="run"))
     before = (tmp_path / "run/checkpoints/last.ckpt").read_bytes()
     soft_limit, hard_limit = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (len(before) // 2, hard_limit))
@@ -115,7 +117,8 @@ def test_two_ranks_stop_together_resume_and_agree_with_torchrun(images, tmp_path
     "launcher", ["hydra/launcher=basic", "hydra/launcher=joblib hydra.launcher.n_jobs=2"], ids=["basic", "joblib"]
 )
 def test_a_diverged_job_does_not_end_a_sweep(train, images, tmp_path, launcher):
-    train("-m", *tiny(images, model="dcgan", lr="1e38,1e-3", iterations=3, out_dir="sweep"), *launcher.split())
+    words = tiny(images, model="dcgan", batch_size=LARGE_BATCH, lr="1e38,1e-3", iterations=3, out_dir="sweep")
+    train("-m", *words, *launcher.split())
     assert record(tmp_path / "sweep/0")["status"] == "diverged"
     assert record(tmp_path / "sweep/1")["status"] == "finished"
 
@@ -123,7 +126,7 @@ def test_a_diverged_job_does_not_end_a_sweep(train, images, tmp_path, launcher):
 def test_a_sweeps_worker_gives_a_warning_as_one_line(train, images, monkeypatch):
     """A launcher calls the job in a new process, outside all that the command has set up."""
     monkeypatch.setattr("fogda_torch.cli.plain_errors", contextlib.nullcontext)
-    err = train("-m", *tiny(images, optimizer="adam", alpha=10, iterations=1, out_dir="sweep")).err
+    err = train("-m", *tiny(images, model="dcgan", optimizer="adam", alpha=10, iterations=1, out_dir="sweep")).err
     assert "warning: alpha has no effect with optimizer=adam\n" in err
 
 

@@ -18,7 +18,7 @@ from tests.tiny_runs import tiny
 def test_classes_are_drawn_by_name_or_number_and_the_grid_has_a_row_for_each(train, fogda, tmp_path):
     names = ["cat", "dög"]
     write_folder(tmp_path / "set", {f"{names[i % 2]}/{i}.png": encoded(image) for i, image in enumerate(STACK)})
-    out = train(*tiny("set", conditional="true", iterations=2, out_dir="run")).out
+    out = train(*tiny("set", model="dcgan", conditional="true", iterations=2, out_dir="run")).out
     assert "run/samples/0000002-last.png" in out.splitlines()[-1]
 
     # One class, by its name and by its number.
