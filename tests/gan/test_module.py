@@ -28,9 +28,10 @@ def test_each_loss_learns_a_gaussian(loss):
     D = nn.Sequential(nn.Linear(2, 32), nn.Softplus(5), nn.Linear(32, 1))
     if loss == "binary_cross_entropy":
         D.append(nn.Sigmoid())
-    optimizers = [partial(FOGDAVI, lr=lr, n=2) for lr in (2e-2, 5e-2)]
+    optimizers = [partial(FOGDAVI, lr=lr, n=2) for lr in (4e-2, 5e-2)]
     gan = GAN(G, D, 2, optimizers, loss, schedule="linear", decay_start=0.5, gp=0.3 if loss == "wgan_gp" else None)
-    trainer(max_steps=500, callbacks=[Averaging()]).fit(gan, loader(4096, 128))
+    batches = DataLoader(points(4096).split(128), batch_size=None)
+    trainer(max_steps=250, callbacks=[Averaging(0.95)]).fit(gan, batches)
     samples = gan.snapshot("ema")(torch.randn(4000, 2))
     assert_close(samples.mean(0), MEAN, atol=0.15, rtol=0)
     assert_close(samples.std(0), torch.full((2,), 0.5), atol=0.15, rtol=0)
