@@ -20,11 +20,17 @@ from tests.tiny_runs import assert_same_training, record
 SHORT_DEMO = ["experiment=demo", "iterations=2", "model.g_width=2", "model.d_width=2", "metrics=none"]
 
 # The commands share a process, since most of their time goes into imports.
-EVALUATE_AND_REPORT = """
+EVALUATE_REPORT_AND_RUN_A_SCRIPT = """
+import runpy
+import sys
+
 from fogda_torch import cli
 
 cli.main(["evaluate", "scored", "--weights", "ema"])
 cli.main(["report", "scored"])
+
+sys.argv = sys.argv[1:]
+runpy.run_path(sys.argv[0], run_name="__main__")
 """
 
 WITHOUT_THE_EXTRA = """
@@ -116,28 +122,29 @@ def test_the_installed_package(tmp_path, finished_run):
 
     # Neither may need its source any longer.
     moved_source = source.rename(tmp_path / "moved")
-    check_both_train_the_demo(wheel_env, git_env, work)
-    check_the_other_commands(wheel_env, git_env, work)
+    check_the_wheels_commands(wheel_env, work)
+    check_the_urls_commands(git_env, work)
 
     moved_source.rename(source)
     check_without_the_extra(git_env, work, f"fogda-torch[gan] @ git+{source.as_uri()}@{commit}")
 
 
-def check_both_train_the_demo(wheel_env, git_env, work):
-    assert "Run finished" in call(wheel_env / "bin/fogda-train", *SHORT_DEMO, "out_dir=from_wheel", cwd=work)
-    assert "Run finished" in call(git_env / "bin/fogda-train", *SHORT_DEMO, "out_dir=from_git", cwd=work)
-    assert record(work / "from_git")["iteration"] == 2
-    assert_same_training(work / "from_wheel", work / "from_git")
-
-
-def check_the_other_commands(wheel_env, git_env, work):
-    call(git_env / "bin/fogda", "sample", "from_wheel", cwd=work)
-    assert (work / "grid.png").stat().st_size > 1000
-
-    printed = call(wheel_env / "bin/python", "-c", EVALUATE_AND_REPORT, cwd=work)
+def check_the_wheels_commands(env, work):
+    training = [env / "bin/fogda-train", *SHORT_DEMO, "out_dir=from_wheel"]
+    printed = call(env / "bin/python", "-c", EVALUATE_REPORT_AND_RUN_A_SCRIPT, *training, cwd=work)
     assert "weights  proxy_" in printed  # the head of evaluate's table
     assert "proxy_fd" in printed
     assert "Overall best" in printed
+    assert "Run finished" in printed
+
+
+def check_the_urls_commands(env, work):
+    assert "Run finished" in call(env / "bin/fogda-train", *SHORT_DEMO, "out_dir=from_git", cwd=work)
+    assert record(work / "from_git")["iteration"] == 2
+    assert_same_training(work / "from_wheel", work / "from_git")
+
+    call(env / "bin/fogda", "sample", "from_wheel", cwd=work)
+    assert (work / "grid.png").stat().st_size > 1000
 
 
 def check_without_the_extra(env, work, requirement):
