@@ -88,9 +88,10 @@ class Swap:
 
     def check_hidden(self) -> None:
         """Refuse a step at z."""
+        if self.held is not None and self.blocks:
+            raise RuntimeError("step() was called inside last_iterate(); take the gradient and step outside the block")
         if self.held is not None:
-            how = "inside last_iterate(); step outside the with block" if self.blocks else "after eval(); call train()"
-            raise RuntimeError(f"step() was called {how} before you take the gradient")
+            raise RuntimeError("step() was called after eval(); call train() before you take the gradient")
         for param, w in self.returned.items():
             if self._holds_z(param) and not _is_close(param, w):
                 raise RuntimeError(

@@ -16,6 +16,7 @@ from fogda_torch._common.checks import InputError, number, whole
 from fogda_torch.optim import _buckets, _device, _torch_private
 from fogda_torch.optim._buckets import Bucket
 from fogda_torch.optim._lists import Factor, copy_where, indicator, lerp
+from fogda_torch.optim._options import holds_an_optimizer
 from fogda_torch.optim._saving import FORMAT_KEY
 from fogda_torch.optim._start import FirstMoveWatch
 from fogda_torch.optim._state import LAST_COUNT, Group, fit, fit_counter, params_of
@@ -70,8 +71,7 @@ class LookaheadMinmax(Wrapper, _torch_private.NeverUnscaled):
     def __init__(
         self, params: ParamsT, k: int = 5, alpha: float = 0.5, *, outer_k: int | None = None, capturable: bool = False
     ) -> None:
-        given = params if isinstance(params, list | tuple) else [params]
-        if any(isinstance(item, Optimizer) for item in given):
+        if isinstance(params, Optimizer) or holds_an_optimizer(params):
             raise InputError(
                 "LookaheadMinmax takes the parameters of both players, not an optimizer: "
                 "write LookaheadMinmax([*G.parameters(), *D.parameters()]), and step it after the players' optimizers"

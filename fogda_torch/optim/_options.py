@@ -21,8 +21,16 @@ def given(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
+def holds_an_optimizer(params: object) -> bool:
+    """Whether a list that should hold parameters holds an optimizer. An iterator is left unread."""
+    return isinstance(params, list | tuple) and any(isinstance(item, Optimizer) for item in params)
+
+
 def new_adam(params: ParamsT, options: dict[str, Any]) -> Adam:
     """An Adam with the paper's rate and betas, unless `options` has others."""
+    if holds_an_optimizer(params):
+        # The type is that of torch's own refusal.
+        raise TypeError("got a list of optimizers in place of parameters; make one optimizer for each player")
     settings: dict[str, Any] = {"lr": _PAPERS_LR, "betas": _PAPERS_BETAS} | options
     settings["betas"] = tuple(float(beta) for beta in settings["betas"])
     return Adam(params, **settings)

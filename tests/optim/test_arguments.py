@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch import optim
 
-from fogda_torch import FOGDAVI, ExtraAdam, LookaheadMinmax
+from fogda_torch import FOGDAVI, ExtraAdam, LookaheadMinmax, OptimisticAdam
 from fogda_torch.constraints import Box, Simplex
 from tests.optim.table import (
     assert_same,
@@ -94,3 +94,9 @@ def test_an_optimizer_is_not_wrapped_twice():
 def test_refusals(build, message):
     with pytest.raises(ValueError, match=message):
         build(list(network().parameters()))
+
+
+@pytest.mark.parametrize("kind", [FOGDAVI, OptimisticAdam, ExtraAdam])
+def test_a_list_of_optimizers_is_refused_with_the_fix(kind):
+    with pytest.raises(TypeError, match="one optimizer for each player"):
+        kind([optim.Adam(network().parameters()), optim.Adam(network().parameters())])
