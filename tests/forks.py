@@ -1,8 +1,11 @@
 """Python processes that are forked from one that has imported torch already, which saves seconds on each.
 
 Such a process has its own arguments, variables, signals and exit status, and imports Lightning and the package
-itself. It cannot show what happens before torch is imported, or while the interpreter shuts down: a test of that
-starts a real interpreter.
+itself. A test starts a real interpreter instead if it is about:
+
+- what happens before torch is imported, or the variables that Python and torch read as they start;
+- what happens while the interpreter shuts down;
+- the order of a set of strings, which all forks share.
 """
 
 import gc
@@ -11,6 +14,7 @@ import os
 import runpy
 import subprocess
 import sys
+import types
 from pathlib import Path
 from unittest import mock
 
@@ -57,6 +61,7 @@ def _become(arguments, cwd, env, stdout, stderr):
     os.chdir(cwd)
     os.environ.clear()
     os.environ.update(env)
+    multiprocessing.set_start_method(None, force=True)  # the platform's, in place of the server's
     for path, stream in ((stdout, sys.stdout), (stderr, sys.stderr)):
         with Path(path).open("a") as file:
             os.dup2(file.fileno(), stream.fileno())
@@ -77,7 +82,8 @@ def _run_as_python_does(arguments):
         case ["-c", program, *rest]:
             sys.argv = ["-c", *rest]
             sys.path.insert(0, str(Path.cwd()))
-            exec(program, {"__name__": "__main__"})
+            sys.modules["__main__"] = types.ModuleType("__main__")
+            exec(program, vars(sys.modules["__main__"]))
         case [script, *_]:
             sys.argv = arguments
             sys.path.insert(0, str(Path(script).parent))

@@ -1,4 +1,7 @@
-"""Python processes that tests start, and that never outlive their test."""
+"""Python processes that tests start, and that never outlive their test.
+
+With `forked=True` a process that needs torch starts seconds sooner. `forks.py` says what it then cannot show.
+"""
 
 import contextlib
 import os
@@ -18,6 +21,8 @@ QUICK_TRAIN = ROOT / "tests/runs/quick_train.py"
 QUICK_STARTUP = ROOT / "tests/startup"  # on PYTHONPATH, it shortens a process's start and end
 # Variables for a process that starts and ends just as a user's does.
 USUAL_STARTUP = {"PYTHONPATH": str(ROOT)}
+# The variables that Python and torch read as they start begin like this.
+_READ_AT_THE_START = ("PYTHON", "OMP_", "MKL_", "TORCH")
 # Seconds after which a process is taken to hang.
 _TIME_TO_END = 400
 _TIME_TO_REACH_AN_ITERATION = 200
@@ -52,21 +57,29 @@ def _interpreter(arguments, cwd, env, stdout, stderr):
 @contextlib.contextmanager
 def _in_own_group(arguments, cwd, variables, stdout, stderr, forked):
     """A process that is killed at the end of the block, with all that it has started."""
+    variables = variables or {}
+    if forked and any(name.startswith(_READ_AT_THE_START) for name in variables):
+        raise ValueError(f"a fork would ignore one of {list(variables)}; leave forked=True out")
     start = Fork if forked else _interpreter
     stdout.touch()
     stderr.touch()
-    process = start(list(map(str, arguments)), cwd, environment(**variables or {}), stdout, stderr)
+    process = start(list(map(str, arguments)), cwd, environment(**variables), stdout, stderr)
     try:
-        yield process
+        with _killing_the_group(process.pid):
+            yield process
     finally:
         process.send_signal(signal.SIGKILL)  # a fork may not have made its group yet
-        with contextlib.suppress(ProcessLookupError):
-            os.killpg(process.pid, signal.SIGKILL)
         process.wait()
 
 
+def _killing_the_group(group):
+    """A shell that kills the group when its input closes: at the end of a `with` block, or if pytest is killed."""
+    command = ["sh", "-c", f"read nothing; kill -s KILL -- -{group}"]
+    return subprocess.Popen(command, stdin=subprocess.PIPE, stderr=subprocess.DEVNULL, start_new_session=True)
+
+
 def python(*arguments, cwd=ROOT, variables=None, forked=False):
-    """Run Python to its end, and capture its output. `forks.py` says what `forked` saves, and what it hides."""
+    """Run Python to its end, and capture its output."""
     with tempfile.TemporaryDirectory() as folder:
         stdout = Path(folder, "stdout")
         stderr = Path(folder, "stderr")

@@ -27,8 +27,9 @@ def spare_hydra_its_repeats(monkeypatch):
 
 
 def _get_mode(hydra, config_name, overrides):
-    """Hydra composes a whole config just to read `hydra.mode`, which only an experiment or a cluster sets."""
-    if any(word in override for override in overrides for word in ("experiment", "cluster", "hydra")):
+    """Hydra composes a config just to read `hydra.mode`, which of our files only experiments and clusters set."""
+    may_set_it = any(word in override for override in overrides for word in ("experiment", "cluster", "hydra"))
+    if may_set_it or not _has_only_usual_files(hydra.config_loader):
         return _GET_MODE(hydra, config_name, overrides)
     return None
 
@@ -42,9 +43,12 @@ def _merge(loader, defaults, repo):
     return _remembered(repo, files, lambda: _MERGE(loader, defaults, repo))
 
 
+def _has_only_usual_files(reader):
+    return {source.path for source in reader.get_sources()} == _USUAL_PLACES
+
+
 def _remembered(repo, key, work_out):
-    places = {source.path for source in repo.get_sources()}
-    if places != _USUAL_PLACES:
+    if not _has_only_usual_files(repo):
         return work_out()
     if key not in _RESULTS:
         _RESULTS[key] = pickle.dumps(work_out())
