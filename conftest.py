@@ -1,3 +1,4 @@
+import atexit
 import gc
 import os
 
@@ -7,6 +8,10 @@ import tests.startup.sitecustomize  # noqa: F401
 
 # Two test workers share two cores, and the commands that they start inherit this.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+# Objects that are still frozen at the exit are not freed, and newer Triton lists them as leaks, after the results.
+atexit.unregister(gc.freeze)
+atexit.register(gc.unfreeze)
 
 
 def pytest_collection_modifyitems(items):
