@@ -50,7 +50,8 @@ class GAN(Adversarial[Batch]):
         optimizer: a function from one player's parameters to its optimizer; or a pair of them, the generator's first.
         loss: `hinge`, `nonsaturating`, `wgan_gp`, `relativistic`, `least_squares`, or for a discriminator that ends
             in a sigmoid `binary_cross_entropy`. A loss of your own is one function, from the real and the fake
-            scores to the discriminator's loss and the generator's.
+            scores to the discriminator's loss and the generator's. It gets them in at least float32, and as lists
+            if the discriminator returns a list.
         d_steps: the discriminator's steps in an iteration.
         accumulate: a step takes the mean gradient of this many batches.
         clip: the largest norm of each player's gradient.

@@ -148,3 +148,32 @@ def test_schedules():
     assert [factor("linear", t, 4, 0) for t in range(4)] == [1, 0.75, 0.5, 0.25]
     assert [factor("linear", t, 8, 0.5) for t in range(8)] == [1, 1, 1, 1, 1, 0.75, 0.5, 0.25]
     assert [factor("cosine", t, 3, 0) for t in range(3)] == pytest.approx([1, 0.75, 0.25])
+
+
+class TwoScales(nn.Module):
+    """Its first scale is a sample's entries and its second their sum, both in half precision."""
+
+    def __init__(self, samplewise):
+        super().__init__()
+        self.samplewise = samplewise
+
+    def forward(self, x):
+        return [x.bfloat16(), x.sum(1).bfloat16()]
+
+
+@pytest.mark.parametrize("samplewise", [True, False])
+def test_a_function_gets_the_scales_as_lists_in_float32(samplewise):
+    calls = []
+
+    def loss(real, fake):
+        calls.append((real, fake))
+        return real[1].mean(), fake[1].mean()
+
+    real = torch.tensor([[1.0, 2.0], [3.0, 4.0]])
+    objective = Objective(torch.neg, TwoScales(samplewise), loss)
+    assert objective.discriminator_loss(real, real, None).item() == 5
+    assert objective.generator_loss(real, real, None).item() == -5
+
+    sums = torch.tensor([3.0, 7.0])
+    expected = ([real, sums], [-real, -sums])
+    assert_close(calls, [expected, expected])
