@@ -29,7 +29,8 @@ def test_a_run_survives_ctrl_c_and_sigkill(train, images, tmp_path):
     done = 0
     for number, exit_status, run_status in endings:
         # A killed process does not shut down, so a fork shows all of that ending.
-        with started(tmp_path, QUICK_TRAIN, *words, forked=number == signal.SIGKILL) as process:
+        is_killed = number == signal.SIGKILL
+        with started(tmp_path, QUICK_TRAIN, *words, forked=is_killed) as process:
             wait_for(run, done + 4, process)
             assert "another process" in train(f"resume={run}", status=2).err
             process.send_signal(number)
