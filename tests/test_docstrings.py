@@ -50,7 +50,8 @@ def test_a_public_name_has_a_summary_and_an_example(name):
 def test_a_public_name_explains_each_argument(name):
     public = NAMES[name]
     text = inspect.cleandoc(public.__doc__)
-    for argument in inspect.signature(public).parameters:
+    is_warning = inspect.isclass(public) and issubclass(public, Warning)
+    for argument in [] if is_warning else inspect.signature(public).parameters:
         explained = re.search(rf"^    \*{{0,2}}{argument}:", text, re.MULTILINE)
         is_inherited_field = dataclasses.is_dataclass(public) and argument not in public.__annotations__
         assert explained or is_inherited_field, argument

@@ -118,6 +118,14 @@ def test_no_modules_import_each_other_in_a_circle():
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
 
 
+def test_every_warning_has_our_category():
+    for file in MODULES.values():
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.Call) and ast.unparse(node.func) == "warnings.warn":
+                categories = [ast.unparse(argument) for argument in node.args[1:]]
+                assert categories in (["FogdaWarning"], ["SolverWarning"]), f"{file}, line {node.lineno}"
+
+
 def test_released_import_paths():
     import fogda_torch
     from fogda_torch.vi import GameSolution, MatrixGame

@@ -1,4 +1,4 @@
-"""The error for bad input, and the checks on numbers that the whole package shares."""
+"""The package's errors and warnings, and the checks on numbers that the whole package shares."""
 
 import math
 from collections.abc import Collection
@@ -7,11 +7,26 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """A fault that the user can mend. The commands print its message without a traceback."""
+    """An error that the user can fix. The commands print its message without a traceback."""
 
 
 class Diverged(FloatingPointError):
     """A loss, a weight or a sample is not finite."""
+
+
+class FogdaWarning(UserWarning):
+    """The category of every warning that fogda-torch gives, so that one filter covers them all.
+
+    Examples:
+        >>> import warnings
+        >>> from fogda_torch import FogdaWarning
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", FogdaWarning)  # or "ignore"
+    """
+
+
+class SolverWarning(FogdaWarning, RuntimeWarning):
+    """A solver did not converge, or its result is doubtful. Users' filters know it as a `RuntimeWarning` too."""
 
 
 def one_of(name: str, value: Any, options: Collection[Any]) -> Any:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from fogda_torch._common.checks import InputError
+from fogda_torch._common.checks import FogdaWarning, InputError
 from fogda_torch._disk.locks import Lock
 
 LONGEST_WAIT = 3600.0  # seconds
@@ -47,7 +47,7 @@ def _wait_for(lock: Lock) -> None:
         waited = time.monotonic() - start
         if waited > LONGEST_WAIT:
             # Entries appear in one move, so doing the work twice is safe.
-            warnings.warn(f"another process still holds {lock.path}; going on without it", stacklevel=1)
+            warnings.warn(f"another process still holds {lock.path}; going on without it", FogdaWarning, stacklevel=1)
             return
         if waited > _QUIET_WAIT and not has_told_user:
             print(f"Waiting for the process that holds {lock.path}", file=sys.stderr)

@@ -7,6 +7,7 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
+from fogda_torch._common.checks import FogdaWarning
 from fogda_torch.cli._errors import DIVERGED, SIGNALLED, complain, printable
 from fogda_torch.cli._plan import Job
 from fogda_torch.cli._printing import print_best_scores
@@ -31,7 +32,7 @@ def check_parts(job: Job, with_devices: bool) -> None:
 def run_job(job: Job) -> None:
     """Train. A job that is stopped ends in `SystemExit`, and so does one that diverges outside a sweep."""
     for remark in job.remarks:
-        warnings.warn(remark, stacklevel=1)
+        warnings.warn(remark, FogdaWarning, stacklevel=1)
     # Lightning takes seconds to import, so the settings are checked first.
     from fogda_torch.runs.internal import Stopped, train
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from fogda_torch._common.checks import FogdaWarning
 from fogda_torch.data._arrays import from_memory
 from fogda_torch.data._decoding import Options
 from fogda_torch.data._entry import ImageSet
@@ -37,7 +38,7 @@ def load_data(
     """
     data = SOURCES[name](path, options, option_names)
     for warning in data.notes.warnings:
-        warnings.warn(warning, stacklevel=2)
+        warnings.warn(warning, FogdaWarning, stacklevel=2)
     return data
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fogda_torch._common.checks import InputError, number, one_of, whole
+from fogda_torch._common.checks import InputError, SolverWarning, number, one_of, whole
 from fogda_torch._common.tensors import as_tensor
 from fogda_torch.constraints import Product, Simplex
 from fogda_torch.constraints.internal import Numbers
@@ -263,7 +263,7 @@ class MatrixGame:
         """
         solution = self.solve(tol, max_iter, method=method, progress=progress)
         if solution.message != "converged":
-            warnings.warn(solution.message, RuntimeWarning, stacklevel=2)
+            warnings.warn(solution.message, SolverWarning, stacklevel=2)
         device, dtype = self._form
         return self._expected_payoff(solution.x, solution.y).to(dtype).to(device)
 

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from fogda_torch._common.checks import FogdaWarning
 from fogda_torch._disk.storage import fingerprint
 from fogda_torch.gan._copies import uncompiled_name
 
@@ -49,12 +50,15 @@ class Averages:
     def start(self, generator: nn.Module, with_slow: bool) -> None:
         """Get ready for a fit: put the averages where the generator is, and begin those that are missing."""
         if not self.belong_to(generator):
-            warnings.warn("the averages were those of another generator, so they start again", stacklevel=1)
+            warnings.warn(
+                "the averages were those of another generator, so they start again", FogdaWarning, stacklevel=1
+            )
             self.load_state_dict({"counts": {}, "means": {}})
         if self._left_at is not None and self._left_at != fingerprint(generator.parameters()):
             warnings.warn(
                 "the generator's weights have changed since the last fit, and its averages go on from the earlier "
                 "ones; to start them again, make a new module and a new Averaging",
+                FogdaWarning,
                 stacklevel=1,
             )
         self._generator = generator

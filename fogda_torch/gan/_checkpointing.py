@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import nn
 
-from fogda_torch._common.checks import Diverged
+from fogda_torch._common.checks import Diverged, FogdaWarning
 from fogda_torch.gan import _stored
 from fogda_torch.gan._averages import Averages
 from fogda_torch.gan._fits import Fit, ranks_of
@@ -74,6 +74,7 @@ class Checkpointing(pl.LightningModule):
                 warnings.warn(
                     f"{cls.__name__}.{hook} must call super().{hook}(checkpoint), or a resumed fit loses its "
                     "iteration, seed and averages",
+                    FogdaWarning,
                     stacklevel=2,
                 )
 

@@ -9,7 +9,7 @@ import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
-from fogda_torch._common.checks import InputError
+from fogda_torch._common.checks import FogdaWarning, InputError
 from fogda_torch._common.ranks import Ranks
 from fogda_torch.gan import _lightning_internals
 from fogda_torch.gan._lightning import pl
@@ -64,12 +64,14 @@ def begin(trainer: pl.Trainer, iteration: int, batches_per_iteration: int, looka
         warnings.warn(
             f"an iteration takes {batches_per_iteration} batches, and this fit has fewer, so the generator never "
             f"steps; for a quick trial, use fast_dev_run={batches_per_iteration}",
+            FogdaWarning,
             stacklevel=1,
         )
     if trainer.lr_scheduler_configs:
         warnings.warn(
             "Lightning steps no scheduler for two players; use the module's schedule=, or step yours in "
             "on_train_batch_end when self.between_iterations",
+            FogdaWarning,
             stacklevel=1,
         )
     fit = Fit(
@@ -131,6 +133,7 @@ def check_schedule(schedule: str, fit: Fit, earlier_length: float) -> None:
         warnings.warn(
             f"schedule={schedule} was to end at step {earlier_length} and now ends at {fit.length}, so the rate "
             "jumps; for a whole new schedule, fit with a new Trainer and no ckpt_path",
+            FogdaWarning,
             stacklevel=1,
         )
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from fogda_torch._common.checks import InputError
+from fogda_torch._common.checks import FogdaWarning, InputError
 from fogda_torch._common.seeding import CPU, seeded_generator
 from fogda_torch._common.tensors import uploaded
 from fogda_torch.gan._copies import uncompiled
@@ -89,7 +89,11 @@ def _inferred_keys(batch: Mapping[str, Any], conditional: bool | None) -> list[s
     if conditional:
         raise InputError(f"the networks take labels, and it is not clear which tensor holds them: {advice}")
     if len(tensors) > 1:
-        warnings.warn(f"the networks may take labels, and get none: {advice}, or pass conditional=False", stacklevel=1)
+        warnings.warn(
+            f"the networks may take labels, and get none: {advice}, or pass conditional=False",
+            FogdaWarning,
+            stacklevel=1,
+        )
     return samples
 
 

@@ -11,7 +11,7 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
-from fogda_torch._common.checks import one_of
+from fogda_torch._common.checks import FogdaWarning, one_of
 
 _MODULES = {"pytorch_lightning": "pytorch_lightning", "lightning": "lightning.pytorch"}
 _VARIABLE = "FOGDA_LIGHTNING"
@@ -48,5 +48,6 @@ def warn_if_ambiguous() -> None:
             f"both Lightning packages are imported, and fogda_torch's classes are made for {_CHOSEN}; if your "
             f"Trainer is from {other}, put `import {other}` above the imports of fogda_torch, or set "
             f"{_VARIABLE}={other} ({_VARIABLE}={_CHOSEN} keeps the choice)",
+            FogdaWarning,
             stacklevel=1,
         )

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Collection
 
+from fogda_torch._common.checks import FogdaWarning
 from fogda_torch.gan import _lightning_internals
 from fogda_torch.gan._lightning import pl
 from fogda_torch.gan._lightning_internals import Monitor
@@ -28,6 +29,7 @@ class Monitors:
                 warnings.warn(
                     f"{type(callback).__name__} monitors {callback.monitor}, which is new only every {every} "
                     "iterations; make it look at those, or it will read an old score",
+                    FogdaWarning,
                     stacklevel=1,
                 )
                 continue

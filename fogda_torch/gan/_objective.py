@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fogda_torch._common.checks import InputError, number, one_of
+from fogda_torch._common.checks import FogdaWarning, InputError, number, one_of
 from fogda_torch.gan import _ranges
 from fogda_torch.gan._augment import AUGMENTATIONS, REAL_ONLY, Augmentation
 from fogda_torch.gan._copies import is_built_in
@@ -157,6 +157,7 @@ def checked_scores(output: object, count: int) -> Scores:
         warnings.warn(
             "the discriminator returns a tuple, and each of its parts is taken as the scores of one scale. If that "
             "is meant, return a list; if some are features or class logits, return the scores alone.",
+            FogdaWarning,
             stacklevel=1,
         )
     return scales([_checked_scale(part, count) for part in output])

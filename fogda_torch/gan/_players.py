@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from fogda_torch._common.checks import InputError
+from fogda_torch._common.checks import FogdaWarning, InputError
 from fogda_torch.gan._scores import described, widened
 
 PLAYERS = ("generator", "discriminator")
@@ -47,6 +47,7 @@ def check_players(module: nn.Module) -> None:
             warnings.warn(
                 f"{name} belongs to neither player, so it is never trained; make it a part of one, as in a "
                 "ModuleDict, or freeze it with requires_grad_(False)",
+                FogdaWarning,
                 stacklevel=1,
             )
             return
@@ -101,6 +102,7 @@ def summed(player: str, terms: Terms, device: torch.device) -> tuple[Tensor, dic
             warnings.warn(
                 f"the term {name} of {player}_loss gives the {player} no gradient; look for a detach() or no_grad "
                 "on its way. Beside others, a term that is switched off can be the number 0.",
+                FogdaWarning,
                 stacklevel=1,
             )
     return loss, named

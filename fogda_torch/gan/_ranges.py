@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fogda_torch._common.checks import InputError, number
+from fogda_torch._common.checks import FogdaWarning, InputError, number
 from fogda_torch.gan._sampling import USUAL_RANGE, Range
 
 _ACTIVATION_RANGES = {"sigmoid": (0.0, 1.0), "tanh": (-1.0, 1.0)}
@@ -45,6 +45,7 @@ def check_samples(found: Range, stated: Range | None, what: str, reader: str) ->
         warnings.warn(
             f"{what} lie in {_written(found)}, but {reader} takes black and white to be {_written(assumed)}; set "
             "sample_range to the range of the generator and its data, such as [0,1] or [-1,1]",
+            FogdaWarning,
             stacklevel=1,
         )
 
@@ -57,6 +58,7 @@ def check_reach(fake: Tensor, real: Range) -> None:
         warnings.warn(
             f"the generator ends in a {activation}, so its samples lie in {reach}, but the real ones lie in "
             f"{_written(real)}; bring the data to the generator's range, and set sample_range={reach}",
+            FogdaWarning,
             stacklevel=1,
         )
 
@@ -118,6 +120,7 @@ def _warn_of_probabilities(evidence: str) -> None:
     warnings.warn(
         f"{evidence}, but the loss takes raw scores and not probabilities; remove the sigmoid, or use "
         "loss=binary_cross_entropy",
+        FogdaWarning,
         stacklevel=1,
     )
 

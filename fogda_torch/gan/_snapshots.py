@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from fogda_torch._common.checks import InputError
+from fogda_torch._common.checks import FogdaWarning, InputError
 from fogda_torch._common.devices import full_float32
 from fogda_torch._common.seeding import derived_seed, random_state, reseeded
 from fogda_torch.gan import _statistics, _torch_private
@@ -168,6 +168,7 @@ def _warn_of_lost_noise() -> None:
         "the generator has dropout or other noise that is on in training and off in a snapshot, which is what "
         "is scored and exported. If it gives the samples their variety, set keep_dropout = True on the "
         "generator; if not, set keep_dropout = False.",
+        FogdaWarning,
         stacklevel=1,
     )
 
@@ -187,6 +188,7 @@ class _WatchForOriginal(TorchFunctionMode):
                 warnings.warn(
                     f"a snapshot computes with the live generator's {self._names[id(value)]}, and not with its own "
                     "copy; let the generator reach its layers through self",
+                    FogdaWarning,
                     stacklevel=1,
                 )
         return function(*args, **kwargs)

@@ -11,6 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from fogda_torch._common.checks import FogdaWarning
 from fogda_torch.gan._snapshot_calls import Call
 from fogda_torch.gan._torch_private import POWER_ITERATES
 
@@ -77,7 +78,7 @@ def warn_of_stale(kind: str, name: str, had_inputs: bool) -> None:
             f"the {kind} snapshot keeps the statistics of training in buffers such as {name}, and they fit the last "
             "weights; to have them computed for its own, pass snapshot(inputs=...) or define snapshot_inputs()"
         )
-    warnings.warn(message, stacklevel=1)
+    warnings.warn(message, FogdaWarning, stacklevel=1)
 
 
 class _FreshStatistics(TorchFunctionMode):

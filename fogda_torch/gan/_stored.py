@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from fogda_torch._common.checks import InputError
+from fogda_torch._common.checks import FogdaWarning, InputError
 from fogda_torch._common.ranks import Ranks
 from fogda_torch.gan._labels import LabelPool
 from fogda_torch.gan._sampling import PAPERS_BATCH_SIZE
@@ -60,6 +60,7 @@ def waiting_batches(batches: list[Any], ranks: Ranks) -> list[list[Any]]:
         warnings.warn(
             f"a checkpoint in the middle of a step cannot hold its batches, since {error}; a fit that resumes from "
             "it takes that step on other batches. Save with every_n_train_steps, or use batches of tensors.",
+            FogdaWarning,
             stacklevel=1,
         )
         plain = []

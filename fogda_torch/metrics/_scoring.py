@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from fogda_torch._common.checks import InputError, one_of, whole
+from fogda_torch._common.checks import FogdaWarning, InputError, one_of, whole
 from fogda_torch._common.memory import explaining_out_of_memory
 from fogda_torch._common.tensors import as_tensor
 from fogda_torch._disk.storage import fingerprint
@@ -192,7 +192,9 @@ class Scoring(pl.Callback):
         """Drop the scores of another run, and take over the callbacks that monitor a score."""
         gan = as_gan(pl_module, self)
         if self._has_scores_of_another_run(gan):
-            warnings.warn("Scoring's scores were those of another run, so its list starts again", stacklevel=1)
+            warnings.warn(
+                "Scoring's scores were those of another run, so its list starts again", FogdaWarning, stacklevel=1
+            )
             self.scores = []
         self._monitors.hold(trainer, self._logged_names(), self._every, gan.iteration)
         self._awaits_first_batch = True
@@ -296,6 +298,7 @@ class Scoring(pl.Callback):
             warnings.warn(
                 f"the conditions are large, so the GAN keeps only {len(labels)} of them, and all {self._samples:,} "
                 "scored samples are drawn from those; give GAN more of them as labels=",
+                FogdaWarning,
                 stacklevel=1,
             )
 

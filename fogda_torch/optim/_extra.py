@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
-from fogda_torch._common.checks import InputError
+from fogda_torch._common.checks import FogdaWarning, InputError
 from fogda_torch.optim import _adam, _buckets, _device, _options, _probe
 from fogda_torch.optim._buckets import Bucket
 from fogda_torch.optim._lists import copy_where, scale, shift
@@ -217,6 +217,7 @@ class ExtraAdam(Wrapper, ToldOfScaler):
                 "Several ExtraAdams are stepped under a GradScaler. If it skips a half of one of them, they stay in "
                 "opposite halves, which is no longer extragradient. Put all players into one ExtraAdam, each in its "
                 "own group, or train in bfloat16, which needs no scaler.",
+                FogdaWarning,
                 stacklevel=1,
             )
         _LATELY_SCALED.append(this)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT, StateDict
 
-from fogda_torch._common.checks import InputError, whole
+from fogda_torch._common.checks import FogdaWarning, InputError, whole
 from fogda_torch.constraints.internal import ConstraintLike
 from fogda_torch.optim import _clamping, _groups, _inner, _options, _probe, _stepping
 from fogda_torch.optim._advance import advance
@@ -250,6 +250,7 @@ class FOGDAVI(Wrapper):
             warnings.warn(
                 f"{edited} of the parameters were changed after eval(), so train() leaves them as they are, and "
                 "training goes on from there. To get w back whatever happens to them, use last_iterate().",
+                FogdaWarning,
                 stacklevel=2,
             )
 

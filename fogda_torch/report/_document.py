@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from fogda_torch._common.checks import InputError
+from fogda_torch._common.checks import FogdaWarning, InputError
 from fogda_torch._disk.files import write_atomically
 from fogda_torch.report import _best, _comparison, _curves, _heat_map, _steadiness
 from fogda_torch.report._csv_files import write_csv_files
@@ -33,7 +33,9 @@ def write_report(paths: list[Path], out: Path, weights: str = "last", baseline: 
     _check(sections, weights, baseline)
     unscored = [str(run.path) for run in runs if not run.scores]
     if unscored:
-        warnings.warn(f"these runs have no scores, and are only listed: {', '.join(unscored)}", stacklevel=1)
+        warnings.warn(
+            f"these runs have no scores, and are only listed: {', '.join(unscored)}", FogdaWarning, stacklevel=1
+        )
 
     paragraphs = ["# Results"]
     if len(sections) > 1:

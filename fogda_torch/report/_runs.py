@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from fogda_torch._common.checks import InputError
+from fogda_torch._common.checks import FogdaWarning, InputError
 from fogda_torch._disk.walking import walk
 from fogda_torch.metrics.internal import Score
 from fogda_torch.runs.internal import RunFolder
@@ -75,7 +75,7 @@ def _run_folders_in(path: Path) -> list[Path]:
         if _RECORD in files:
             found.append(folder)
         elif _was_meant_to_be_a_run(folder, children, files):
-            warnings.warn(f"{folder} has no run.json, and is left out", stacklevel=1)
+            warnings.warn(f"{folder} has no run.json, and is left out", FogdaWarning, stacklevel=1)
         children[:] = [child for child in children if not child.startswith(".") and child not in _LOGGERS_FOLDERS]
     return found
 
@@ -87,4 +87,6 @@ def _was_meant_to_be_a_run(folder: Path, children: list[str], files: list[str]) 
 
 def _warn_of_unread(error: OSError) -> None:
     if not isinstance(error, FileNotFoundError):
-        warnings.warn(f"{error.filename} cannot be read ({error.strerror}), and is left out", stacklevel=1)
+        warnings.warn(
+            f"{error.filename} cannot be read ({error.strerror}), and is left out", FogdaWarning, stacklevel=1
+        )

@@ -5,7 +5,7 @@ import warnings
 
 from torch import Tensor
 
-from fogda_torch._common.checks import InputError, number
+from fogda_torch._common.checks import InputError, SolverWarning, number
 from fogda_torch.vi._lipschitz import Secants, local_lipschitz
 from fogda_torch.vi._methods import METHODS, Map, Method
 from fogda_torch.vi._options import Options
@@ -38,7 +38,7 @@ class NamedRun(SolverRun):
         given_lipschitz = _positive_or_none("lipschitz", options.lipschitz)
         if self._given_step and given_lipschitz and self._method.exceeds_bound(self._given_step, given_lipschitz):
             message = self._bound_message(self._given_step, f"L = {given_lipschitz:.4g}")
-            warnings.warn(message, RuntimeWarning, stacklevel=4)
+            warnings.warn(message, SolverWarning, stacklevel=4)
 
         self._secants = Secants(problem.dtype)
         self._next_estimate = _FIRST_NEW_ESTIMATE

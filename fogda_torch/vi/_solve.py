@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from fogda_torch._common.checks import SolverWarning
 from fogda_torch.constraints.internal import ConstraintLike, Numbers
 from fogda_torch.vi._diagnosis import Cause
 from fogda_torch.vi._implicit import check_differentiable, with_gradient, without_gradient
@@ -166,7 +167,7 @@ def solved(problem: Problem, options: Options, objection: Callable[[SolverRun], 
         message = _explanation(cause, run, converged)
         must_warn = cause.is_fault or converged
     if must_warn:
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+        warnings.warn(message, SolverWarning, stacklevel=3)
 
     # Finding the gradient goes on with the run, so its figures are read first.
     step_size = run.step_size

@@ -3,7 +3,7 @@
 import codecs
 import warnings
 
-from fogda_torch._common.checks import InputError
+from fogda_torch._common.checks import FogdaWarning, InputError
 
 ZIP_SIGNATURE = b"PK\x03\x04"  # the first bytes of an .xlsx file too
 _XLS_SIGNATURE = b"\xd0\xcf\x11\xe0"
@@ -58,5 +58,7 @@ def _decoded_by_trial(content: bytes) -> str:
     try:
         return content.decode("utf-8")
     except UnicodeError:
-        warnings.warn("the file is not UTF-8; its labels are read as Windows-1252 (see --encoding)", stacklevel=2)
+        warnings.warn(
+            "the file is not UTF-8; its labels are read as Windows-1252 (see --encoding)", FogdaWarning, stacklevel=2
+        )
         return content.decode("cp1252", "replace")

@@ -7,7 +7,7 @@ import re
 import warnings
 from itertools import pairwise
 
-from fogda_torch._common.checks import InputError
+from fogda_torch._common.checks import FogdaWarning, InputError
 from fogda_torch.games._files.cells import begins_as_number, is_label, is_number, to_number
 from fogda_torch.games._files.limits import LABELS
 from fogda_torch.games._files.rows import Row
@@ -182,4 +182,4 @@ def _count_up(cells: list[str]) -> bool:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=3)
+    warnings.warn(message, FogdaWarning, stacklevel=3)

@@ -3,6 +3,7 @@
 import warnings
 from collections import Counter
 
+from fogda_torch._common.checks import FogdaWarning
 from fogda_torch.games._files.cells import begins_as_number, is_label
 from fogda_torch.games._files.rows import Row
 
@@ -21,7 +22,7 @@ def without_empty_columns(rows: list[Row]) -> list[Row]:
     gaps = _empty_columns(rows)
     if not gaps:
         return rows
-    warnings.warn(f"column {margin + gaps[0] + 1} of the file is empty, and is passed over", stacklevel=2)
+    warnings.warn(f"column {margin + gaps[0] + 1} of the file is empty, and is passed over", FogdaWarning, stacklevel=2)
     return [_without_columns(row, gaps) for row in rows]
 
 

@@ -3,6 +3,7 @@
 import re
 import warnings
 
+from fogda_torch._common.checks import FogdaWarning
 from fogda_torch.games._files.cells import is_label, is_number
 from fogda_torch.games._files.pairs import with_pairs_joined
 
@@ -64,7 +65,9 @@ def markdown_labels(lines: list[str], rule: int) -> str | None:
     if not header[0]:
         return "both"
     if all(is_number(cell) for cell in header if cell):
-        warnings.warn(f"line {rule} is the table's header; if it holds payoffs, set --labels to none", stacklevel=2)
+        warnings.warn(
+            f"line {rule} is the table's header; if it holds payoffs, set --labels to none", FogdaWarning, stacklevel=2
+        )
 
     body = map(_markdown_cells, lines[rule + 1 :])
     has_row_labels = all(is_label(cells[0]) for cells in body if len(cells) > 1)

@@ -8,7 +8,7 @@ import warnings
 
 import numpy as np
 
-from fogda_torch._common.checks import InputError
+from fogda_torch._common.checks import FogdaWarning, InputError
 from fogda_torch.games._files.cells import PAIR_JOINER, is_number
 from fogda_torch.games._files.rows import Row
 
@@ -112,4 +112,6 @@ def _warn_if_decimals_may_be_pairs(rows: list[Row]) -> None:
     first, second = np.moveaxis(np.array(halves, float), -1, 0)
     is_symmetric = np.array_equal(first, second.T)
     if is_symmetric or np.ptp(first + second) == 0:
-        warnings.warn("cells such as 3,3 are read as decimals; if they are pairs, write them as (3,3)", stacklevel=2)
+        warnings.warn(
+            "cells such as 3,3 are read as decimals; if they are pairs, write them as (3,3)", FogdaWarning, stacklevel=2
+        )

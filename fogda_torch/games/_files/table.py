@@ -5,7 +5,7 @@ from collections import Counter
 
 import numpy as np
 
-from fogda_torch._common.checks import InputError
+from fogda_torch._common.checks import FogdaWarning, InputError
 from fogda_torch.games._files import margins, pairs
 from fogda_torch.games._files.labels import (
     MOST_QUOTED,
@@ -68,7 +68,7 @@ def _row_names(body: list[Row], notes: dict[int, str], is_labelled: bool) -> lis
         return texts
     if texts:
         example = f"{texts[0][:MOST_QUOTED]!r} in line {noted_lines[0]}"
-        warnings.warn(f"words after the payoffs, such as {example}, are passed over", stacklevel=2)
+        warnings.warn(f"words after the payoffs, such as {example}, are passed over", FogdaWarning, stacklevel=2)
     if is_labelled:
         return [row.cells[0] for row in body]
     return numbered(len(body))
@@ -109,9 +109,15 @@ def _row_players_matrix(body: list[Row], width: int) -> np.ndarray:
 def _warn_of_other_layouts(matrix: np.ndarray, body: list[Row]) -> None:
     """Other solvers take a line with the sizes, and one matrix for each player."""
     if _may_start_with_sizes(matrix):
-        warnings.warn(f"line {body[0].line} is read as payoffs; if it gives the game's size, remove it", stacklevel=2)
+        warnings.warn(
+            f"line {body[0].line} is read as payoffs; if it gives the game's size, remove it",
+            FogdaWarning,
+            stacklevel=2,
+        )
     elif _is_two_blocks(body):
-        warnings.warn("the two blocks are read as one matrix; if each is a player's, keep the first", stacklevel=2)
+        warnings.warn(
+            "the two blocks are read as one matrix; if each is a player's, keep the first", FogdaWarning, stacklevel=2
+        )
 
 
 def _may_start_with_sizes(matrix: np.ndarray) -> bool:
@@ -135,4 +141,6 @@ def _is_two_blocks(body: list[Row]) -> bool:
 def _warn_of_totals(names: list[str]) -> None:
     last = names[-1]
     if last.lower() in ("total", "totals", "sum"):
-        warnings.warn(f"{last!r} is read as an action; remove it if it only adds up the others", stacklevel=2)
+        warnings.warn(
+            f"{last!r} is read as an action; remove it if it only adds up the others", FogdaWarning, stacklevel=2
+        )

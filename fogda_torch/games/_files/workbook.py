@@ -5,7 +5,7 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from fogda_torch._common.checks import InputError
+from fogda_torch._common.checks import FogdaWarning, InputError
 from fogda_torch._common.installation import how_to_add
 from fogda_torch.games._files.limits import MOST_BYTES, MOST_MEBIBYTES
 from fogda_torch.games._files.rows import Row
@@ -21,7 +21,9 @@ def first_sheet(path: Path, decimal: str) -> list[Row]:
         return []
     title = next(iter(sheets))
     if len(sheets) > 1:
-        warnings.warn(f"only the sheet {title!r} is read, of {len(sheets)} that hold something", stacklevel=2)
+        warnings.warn(
+            f"only the sheet {title!r} is read, of {len(sheets)} that hold something", FogdaWarning, stacklevel=2
+        )
     return sheets[title]
 
 

@@ -4,7 +4,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from fogda_torch._common.checks import InputError
+from fogda_torch._common.checks import FogdaWarning, InputError
 from fogda_torch._common.memory import explaining_out_of_memory
 from fogda_torch.runs._parts.data_and_scorer import DataAndScorer
 from fogda_torch.runs._settings.schema import Settings
@@ -58,14 +58,14 @@ def _usual_kinds(saved: SavedRun, settings: Settings) -> list[str]:
 def _warn_of_mixed_splits(loaded: DataAndScorer) -> None:
     splits = loaded.data.notes.mixed_splits
     if splits is not None:
-        warnings.warn(splits.described(use="scored against", path_option="--data"), stacklevel=1)
+        warnings.warn(splits.described(use="scored against", path_option="--data"), FogdaWarning, stacklevel=1)
 
 
 def _warn_of_changed_images(saved: SavedRun, settings: Settings, loaded: DataAndScorer) -> None:
     if not saved.folder.record_file.exists():
         return
     if loaded.data.fingerprint != saved.folder.read_record()["data"]:
-        warnings.warn(f"the images in {settings.data.path} are no longer those of the run", stacklevel=1)
+        warnings.warn(f"the images in {settings.data.path} are no longer those of the run", FogdaWarning, stacklevel=1)
 
 
 def _changed_settings(run: Settings, changes: dict[str, Any], statistics: Path | None) -> Settings:
@@ -93,9 +93,11 @@ def _check_options_beside_statistics(run: Settings, changes: dict[str, Any]) -> 
     if "metrics.extra" in changes:
         raise InputError("--extra needs the real images' features, which --stats lacks; drop one")
     if run.metrics.extra:
-        warnings.warn(f"--stats gives no features, so {' and '.join(run.metrics.extra)} are left out", stacklevel=1)
+        warnings.warn(
+            f"--stats gives no features, so {' and '.join(run.metrics.extra)} are left out", FogdaWarning, stacklevel=1
+        )
     if "data.path" in changes:
-        warnings.warn("--stats takes the place of the images of --data", stacklevel=1)
+        warnings.warn("--stats takes the place of the images of --data", FogdaWarning, stacklevel=1)
 
 
 def _is_cifar10(source: str) -> bool:

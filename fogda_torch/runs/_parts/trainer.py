@@ -6,7 +6,7 @@ import os
 import warnings
 from typing import Any
 
-from fogda_torch._common.checks import InputError
+from fogda_torch._common.checks import FogdaWarning, InputError
 from fogda_torch._common.devices import unseen_card, why_unusable
 from fogda_torch.gan.internal import environments, pl, stop_broadcasting_sigterm
 from fogda_torch.runs._parts.plugins import SlurmRanks, TimeLimit, UnwrappedDDP
@@ -63,13 +63,13 @@ def usable_trainer(settings: Settings, in_sweep: bool) -> pl.Trainer:
     fault = why_unusable(trainer.strategy.root_device)
     if not fault:
         if why_unseen:
-            warnings.warn(f"{why_unseen}. This run uses the CPU.", stacklevel=1)
+            warnings.warn(f"{why_unseen}. This run uses the CPU.", FogdaWarning, stacklevel=1)
         return trainer
 
     may_fall_back = is_automatic and settings.preset == "demo"
     if not may_fall_back:
         raise InputError(f"{fault}. To train without it, set trainer.accelerator=cpu.")
-    warnings.warn(f"{fault}. This run uses the CPU.", stacklevel=1)
+    warnings.warn(f"{fault}. This run uses the CPU.", FogdaWarning, stacklevel=1)
     return build_trainer(settings.changed({"trainer.accelerator": "cpu"}), in_sweep)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 import fogda_torch
+from fogda_torch._common.checks import FogdaWarning
 from fogda_torch._common.devices import device_name, uses_tf32
 from fogda_torch.gan.internal import pl
 from fogda_torch.runs._settings.schema import Settings
@@ -56,6 +57,7 @@ def warn_of_other_random_numbers(earlier_record: dict[str, Any], settings: Setti
             warnings.warn(
                 "this run drew its data order and latents on the GPU, and from here on draws them on the CPU, so "
                 "its current epoch is shuffled anew. Its scores so far may have used TF32.",
+                FogdaWarning,
                 stacklevel=1,
             )
         return
@@ -66,5 +68,6 @@ def warn_of_other_random_numbers(earlier_record: dict[str, Any], settings: Setti
         warnings.warn(
             f"this run moves from {was_on} to {device.type}; its data order and latents stay the same, but "
             "augmentation, loss.gp and dropout draw other random numbers there",
+            FogdaWarning,
             stacklevel=1,
         )

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from fogda_torch._common.checks import InputError
+from fogda_torch._common.checks import FogdaWarning, InputError
 from fogda_torch._disk.files import write_atomically, write_csv
 from fogda_torch.metrics.internal import Score
 from fogda_torch.runs._settings.migration import migrated_record
@@ -98,7 +98,9 @@ class RunFolder:
             write_csv(self.scores_file, [Score._fields, *scores])
         except PermissionError:
             # On Windows, a spreadsheet that shows the file keeps it from being replaced.
-            warnings.warn(f"{self.scores_file} is in use; it is written again at the next checkpoint", stacklevel=1)
+            warnings.warn(
+                f"{self.scores_file} is in use; it is written again at the next checkpoint", FogdaWarning, stacklevel=1
+            )
 
 
 def _parsed_score(row: dict[str, str]) -> Score:

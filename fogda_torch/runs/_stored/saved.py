@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, cast
 import torch
 from torch import nn
 
-from fogda_torch._common.checks import InputError, one_of
+from fogda_torch._common.checks import FogdaWarning, InputError, one_of
 from fogda_torch._common.devices import why_unusable
 from fogda_torch._common.seeding import reseeded
 from fogda_torch._disk.storage import load
@@ -184,7 +184,9 @@ def _locate_checkpoint(path: Path, which: str | None) -> tuple[RunFolder, Path]:
     """The run's folder and the checkpoint file, from a `path` that is either of them."""
     if path.is_file():
         if which not in (None, path.stem):
-            warnings.warn(f"the checkpoint {which} is ignored, since the file {path} is named", stacklevel=1)
+            warnings.warn(
+                f"the checkpoint {which} is ignored, since the file {path} is named", FogdaWarning, stacklevel=1
+            )
         checkpoints_folder = path.resolve().parent
         return RunFolder(checkpoints_folder.parent), path
 

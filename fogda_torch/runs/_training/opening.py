@@ -6,6 +6,7 @@ from pathlib import Path
 import torch
 from torch import nn
 
+from fogda_torch._common.checks import FogdaWarning
 from fogda_torch._common.devices import device_name, uses_tf32
 from fogda_torch.data.internal import ImageSet, listed
 from fogda_torch.gan import GAN
@@ -23,6 +24,7 @@ def warn_if_too_large_for_cpu(generator: nn.Module, device: torch.device) -> Non
         warnings.warn(
             f"a generator of {size:,} parameters is about to train on a CPU, which is very slow. If you meant "
             "a GPU, check that torch sees one; on SLURM, ask for it with --gres=gpu:1.",
+            FogdaWarning,
             stacklevel=1,
         )
 

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 import yaml
 
-from fogda_torch._common.checks import Diverged, InputError
+from fogda_torch._common.checks import Diverged, FogdaWarning, InputError
 from fogda_torch._common.memory import explaining_out_of_memory
 from fogda_torch._common.seeding import CPU, seeded_generator
 from fogda_torch._disk.files import write_atomically
@@ -151,6 +151,7 @@ def _checkpoint_to_resume(folder: RunFolder, record: dict[str, Any], settings: S
         warnings.warn(
             f"schedule={settings.schedule} now ends at iteration {settings.iterations}, so the rate jumps, and the "
             "run differs from one that had this length from the start",
+            FogdaWarning,
             stacklevel=1,
         )
     return saved

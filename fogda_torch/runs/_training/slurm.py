@@ -6,7 +6,7 @@ import subprocess
 import warnings
 from dataclasses import dataclass
 
-from fogda_torch._common.checks import InputError
+from fogda_torch._common.checks import FogdaWarning, InputError
 
 _SCONTROL_TIMEOUT = 60  # seconds
 
@@ -28,7 +28,7 @@ def tasks() -> Tasks | None:
     if _is_started_by_srun():
         return Tasks(count, min(nodes, count))
     if nodes > 1:
-        warnings.warn(f"the job has {nodes} nodes, and without srun this command uses one", stacklevel=1)
+        warnings.warn(f"the job has {nodes} nodes, and without srun this command uses one", FogdaWarning, stacklevel=1)
     return Tasks(count=1, nodes=1)
 
 
@@ -92,6 +92,6 @@ def requeue() -> bool:
     try:
         subprocess.run(["scontrol", "requeue", job], check=True, timeout=_SCONTROL_TIMEOUT)
     except (OSError, subprocess.SubprocessError) as error:
-        warnings.warn(f"could not requeue job {job} ({error}); submit it again", stacklevel=1)
+        warnings.warn(f"could not requeue job {job} ({error}); submit it again", FogdaWarning, stacklevel=1)
         return False
     return True
