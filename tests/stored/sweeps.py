@@ -50,10 +50,10 @@ def _has_paths(module):
 if __name__ == "__main__":
     import pkgutil
 
-    import fogda_torch.runs
+    import fogda_torch
 
     # The module of the settings has moved between releases.
-    for found in pkgutil.walk_packages(fogda_torch.runs.__path__, "fogda_torch.runs."):
+    for found in pkgutil.walk_packages(fogda_torch.__path__, "fogda_torch."):
         __import__(found.name)
     target = Path(sys.argv[1]).resolve()
     with tempfile.TemporaryDirectory() as scratch:
