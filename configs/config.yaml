@@ -71,6 +71,7 @@ metrics:
   extra: []
   every: 10000
   samples: 50000
+  real_samples: null
   batch_size: 250
   weights: null
   last_iterate: false

@@ -5,20 +5,18 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
-from torch import nn
 
 from fogda_torch._common.devices import wait_for
-from fogda_torch._common.seeding import reseeded
 from fogda_torch.check._timing import CLASSES
 from fogda_torch.check._trials import random_images
 from fogda_torch.data.internal import channels_first
 from fogda_torch.gan import GAN
 from fogda_torch.gan.internal import sampler_of
-from fogda_torch.metrics.internal import ProxyClassifier, Scorer, pretrained, untrained_inception
+from fogda_torch.metrics.internal import Scorer, untrained
 from fogda_torch.runs.internal import Settings
 
 _FEWEST_SAMPLES = 20
-_BATCHES_ON_A_CARD = 4
+_BATCHES_ON_A_GPU = 4
 _SECONDS = 3.0  # that the timing of the samples aims at, on any other device
 
 
@@ -32,14 +30,14 @@ class ScoringTime(NamedTuple):
 def time_scorer(settings: Settings, gan: GAN, device: torch.device) -> ScoringTime:
     """Score a few of the GAN's samples as the run would, and time it."""
     metrics = settings.metrics
-    extractor = _untrained(metrics.name)
+    extractor = untrained(metrics.name, CLASSES)
     scorer = Scorer(metrics.name, extractor, device, metrics.batch_size)
     real = channels_first(random_images(_FEWEST_SAMPLES, settings.data.size))
     on_the_fewest = seconds_of(lambda: scorer.compare_with(real, use_cache=False), device)
 
-    # A card needs whole batches to show its speed. A slow device gets as many samples as it can do in a while.
+    # A GPU needs whole batches to show its speed. A slow device gets as many samples as it can do in a while.
     if device.type == "cuda":
-        count = _BATCHES_ON_A_CARD * metrics.batch_size
+        count = _BATCHES_ON_A_GPU * metrics.batch_size
     else:
         count = round(_FEWEST_SAMPLES * _SECONDS / on_the_fewest)
     count = min(max(count, _FEWEST_SAMPLES), metrics.samples)
@@ -49,16 +47,16 @@ def time_scorer(settings: Settings, gan: GAN, device: torch.device) -> ScoringTi
     if device.type == "cuda":
         scorer.score_generator(generator, sampler, metrics.batch_size)  # in which cuDNN chooses its kernels
 
-    ends_of_calls: list[float] = []
+    # The samples take from the start of the first batch to the end of the extractor's last call.
+    moments: list[float] = []
 
-    def note_call(*_: object) -> None:
+    def note_moment(*_: object) -> None:
         wait_for(device)
-        ends_of_calls.append(time.perf_counter())
+        moments.append(time.perf_counter())
 
-    extractor.register_forward_hook(note_call)
-    total = seconds_of(lambda: scorer.score_generator(generator, sampler, count), device)
-    # The scorer's first call of the extractor is on one sample, and the others are on all of them.
-    on_samples = ends_of_calls[-1] - ends_of_calls[0]
+    extractor.register_forward_hook(note_moment)
+    total = seconds_of(lambda: scorer.score_generator(generator, sampler, count, between_batches=note_moment), device)
+    on_samples = moments[-1] - moments[0]
     return ScoringTime(fixed=total - on_samples, per_sample=on_samples / count)
 
 
@@ -68,11 +66,3 @@ def seconds_of(work: Callable[[], object], device: torch.device) -> float:
     work()
     wait_for(device)
     return time.perf_counter() - start
-
-
-def _untrained(kind: str) -> nn.Module:
-    """An extractor that is as fast as the run's, with nothing to download or train."""
-    if kind == "inception":
-        return untrained_inception()
-    with reseeded(0):
-        return ProxyClassifier(CLASSES) if kind == "proxy" else pretrained(kind)

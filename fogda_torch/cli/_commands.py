@@ -74,6 +74,8 @@ def _sample(options: Namespace) -> None:
 def _evaluate(options: Namespace) -> None:
     changes = _changed_settings(options)
     saved = _saved_run(options)
+    if options.dinov2_weights:
+        _check_extractor("--dinov2-weights", options.metrics or saved.settings.metrics.name)
 
     from fogda_torch.runs.internal import evaluate
 
@@ -130,11 +132,22 @@ def _changed_settings(options: Namespace) -> dict[str, object]:
         # It may be written as the setting is, as in [kid,precision_recall].
         for name in given.strip("[]").split(","):
             extra.append(one_of("--extra", name, EXTRAS))
+    extractor = options.metrics
+    if options.inception_weights:
+        extractor = extractor or "inception"
+        _check_extractor("--inception-weights", extractor)
     changes = {
-        "metrics.name": options.metrics,
+        "metrics.name": extractor,
         "metrics.extra": extra or None,
         "metrics.samples": options.samples,
-        "metrics.weights": options.inception_weights,
+        "metrics.real_samples": options.real_samples,
+        "metrics.weights": options.inception_weights or options.dinov2_weights,
         "data.path": options.data,
     }
     return {key: value for key, value in changes.items() if value is not None}
+
+
+def _check_extractor(option: str, extractor: str) -> None:
+    """Refuse an option such as `--dinov2-weights`, if it names the weights of another extractor."""
+    if not extractor.startswith(option.removeprefix("--").removesuffix("-weights")):
+        raise InputError(f"{option} would be ignored with --metrics {extractor}; drop it, or set --metrics to match")

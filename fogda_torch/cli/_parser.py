@@ -74,9 +74,14 @@ def _add_evaluate(add_command: _AddCommand) -> None:
     parser.add_argument("--metrics", choices=EXTRACTORS, help="default: the run's")
     parser.add_argument("--extra", action="append", help=f"{' or '.join(EXTRAS)}; may be repeated (default: the run's)")
     parser.add_argument("--samples", type=int, help="default: the run's")
+    parser.add_argument(
+        "--real-samples", type=int, help="compare with a fixed subset of this size (default: the run's)"
+    )
     parser.add_argument("--data", help="where the real images are now")
     parser.add_argument("--stats", type=Path, help="a .npz with mu and sigma, in place of the real images")
-    parser.add_argument("--inception-weights", help="a local copy of the Inception weights")
+    weights = parser.add_mutually_exclusive_group()
+    weights.add_argument("--inception-weights", help="a local copy of the Inception weights")
+    weights.add_argument("--dinov2-weights", help="a local folder with DINOv2's model.safetensors")
     _add_saved_run(parser)
     _add_json_flag(parser)
     parser.set_defaults(command="evaluate")
@@ -108,7 +113,11 @@ def _add_check(add_command: _AddCommand) -> None:
     )
     parser.add_argument("--device", help="such as cuda:0 or cpu (default: the one that train.py would take)")
     parser.add_argument("--config-dir", type=Path, help="a folder of your own config groups, as for train.py")
-    parser.add_argument("--scores", action="store_true", help="also check FID and IS; it may download 260 MB")
+    parser.add_argument(
+        "--scores",
+        action="store_true",
+        help="also check FID and IS, or with metrics=dinov2 FD-DINOv2; it may download 260 MB, or 1.4 GB",
+    )
     _add_json_flag(parser)
     parser.set_defaults(command="check")
 

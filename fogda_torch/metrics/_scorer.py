@@ -2,13 +2,14 @@
 
 import sys
 import zipfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from tqdm import tqdm
 
 from fogda_torch._common.checks import InputError
 from fogda_torch._common.devices import full_float32
@@ -16,21 +17,25 @@ from fogda_torch._common.memory import require_memory
 from fogda_torch._common.ranks import Ranks
 from fogda_torch._common.seeding import CPU, derived_seed, reseeded, seeded_generator
 from fogda_torch._disk.storage import cached, fingerprint
-from fogda_torch.gan.internal import USUAL_RANGE, Range, Sampler, is_built_in, rescaled, to_uint8
+from fogda_torch.gan.internal import USUAL_RANGE, Sampler, described, is_built_in, rescaled
+from fogda_torch.metrics._extractors import Extractor, as_rgb
 from fogda_torch.metrics._measures import EXTRA_MEASURES, NEIGHBOURS, frechet_distance, inception_score
-from fogda_torch.metrics._summary import Summary, Sums
+from fogda_torch.metrics._summary import Summary, Sums, check_count
 from fogda_torch.metrics._table import EXTRACTORS, metric_name
 
-# From a batch of samples to their features, or to their features and logits.
-Extractor = Callable[[Tensor], Tensor | Sequence[Tensor]]
 # From a slice of a set to those samples.
 Draw = Callable[[slice], Tensor]
+# One rank's batches of a set, each after its position among the batches of all ranks.
+Numbered = Iterable[tuple[int, Tensor]]
 
 # Of a larger real set, the features of this many are kept for the extra measures.
 _MOST_REAL = 50_000
 _INCEPTION_LOGITS = 1008
 _COPIES_OF_LOGITS = 5  # in float32's worth, while the Inception score is computed
 _FLOAT32_BYTES = 4
+# The seconds before a progress bar appears, and between its updates. In a log file, each update stays.
+_BAR_IN_TERMINAL = 2
+_BAR_IN_LOG = 60
 
 
 class _Extracted(NamedTuple):
@@ -38,20 +43,8 @@ class _Extracted(NamedTuple):
     logits: Tensor | None  # (N, classes)
 
 
-def pretrained(kind: str, weights: str | None = None, fix: str = "") -> nn.Module:
-    """The extractor `inception` or `efficientnet`. `weights` and `fix` are for the first, as `inception` takes them."""
-    # Each is imported only when it is asked for, since the imports are slow.
-    if kind == "inception":
-        from fogda_torch.metrics._inception import inception
-
-        return inception(weights, fix)
-    from fogda_torch.metrics._efficientnet import EfficientNetFeatures
-
-    return EfficientNetFeatures()
-
-
 class Scorer:
-    """Scores samples against a real set. Call `compare_with` or `compare_with_file` first, to give it that set.
+    """Scores samples against a real set. Call one of the `compare_with` methods first, to give it that set.
 
     Args:
         kind: one of `EXTRACTORS`, which are given uint8 RGB images; or any other word, for a user's extractor,
@@ -71,6 +64,7 @@ class Scorer:
         self._device = device
         self._batch_size = batch_size
         self._built_in = kind in EXTRACTORS
+        self._fewest = NEIGHBOURS + 1 if "precision_recall" in self._extra else 2  # samples in a set
         self._fingerprint = ""  # of a built-in extractor's weights
         if isinstance(extractor, nn.Module):
             extractor.to(device).eval()
@@ -79,13 +73,11 @@ class Scorer:
 
     def compare_with(self, real: Tensor, identity: str = "", use_cache: bool = True) -> None:
         """Take these samples as the real set. `identity` is their fingerprint, if that is known."""
-        fewest = NEIGHBOURS + 1 if "precision_recall" in self._extra else 2
-        if len(real) < fewest:
-            raise InputError(f"{len(real)} real samples are too few to score against")
+        check_count(len(real), self._fewest, "the real samples")
         self._reference = identity or fingerprint([real])
 
         def summarise() -> Summary:
-            if use_cache:
+            if self._built_in and use_cache:
                 print("Computing the real samples' statistics, once for this data.", file=sys.stderr)
             return self._real_summary(real)
 
@@ -96,6 +88,16 @@ class Scorer:
         else:
             self._real = summarise()
 
+    def compare_with_batches(self, real: Iterable[Tensor]) -> None:
+        """Take a stream of batches as the real set. It is not cached: its fingerprint is not known beforehand."""
+        sums = Sums()
+        for position, (features, _) in self._extracted_batches(enumerate(real), sums, None, "Real samples"):
+            if self._extra:
+                sums.keep("features", position, features)
+        self._real = sums.summary(Ranks(), self._fewest, "the real samples")
+        if self._extra:
+            self._real["features"] = self._real["features"][_are_kept(len(self._real["features"]))]
+
     def compare_with_file(self, path: Path) -> None:
         """Take published statistics for the real set: a .npz file with `mu` and `sigma`, of any float type."""
         mu, sigma = _read_statistics(path)
@@ -104,7 +106,7 @@ class Scorer:
         if mu.shape != (size,) or sigma.shape != (size, size):
             raise InputError(
                 f"{path} has mu {tuple(mu.shape)} and sigma {tuple(sigma.shape)}, but the "
-                f"{self.kind} extractor has {size} features; published statistics are those of inception"
+                f"{self.kind} extractor has {size} features; choose the extractor that they were computed with"
             )
         if not (mu.isfinite().all() and sigma.isfinite().all()):
             raise InputError(f"{path} holds NaN or infinite values; get a whole copy")
@@ -141,7 +143,7 @@ class Scorer:
         def draw(part: slice) -> Tensor:
             part_labels = None if labels is None else labels[part]
             noise_seed = derived_seed(sampler.seed, "scoring noise", part.start)
-            with reseeded(noise_seed, self._device), full_float32(self._device):
+            with torch.no_grad(), reseeded(noise_seed, self._device), full_float32(self._device):
                 samples = sampler.draw(generator, latents[part], part_labels)
             if self._built_in:
                 return rescaled(samples, sampler.sample_range, USUAL_RANGE)
@@ -174,16 +176,44 @@ class Scorer:
         Raises:
             Diverged: if a sample or a feature is not finite.
         """
-        is_kept = torch.ones(count, dtype=torch.bool, device=CPU) if self._extra else None
-        fake = self._summary(
-            count,
-            draw,
-            slice_size or self._batch_size,
-            is_kept,
-            with_logits=True,
-            ranks=ranks or Ranks(),
-            between_batches=between_batches,
-        )
+        ranks = ranks or Ranks()
+        size = slice_size or self._batch_size
+
+        def own_slices() -> Numbered:
+            # In each round every rank takes one slice. All go through all rounds, as `between_batches` may need them.
+            for round_start in range(0, count, size * ranks.count):
+                between_batches()
+                start = round_start + ranks.index * size
+                if start < count:
+                    yield start, draw(slice(start, min(start + size, count)))
+
+        return self.score_batches(own_slices(), ranks, expected=count // ranks.count)
+
+    def score_batches(
+        self, batches: Numbered, ranks: Ranks, expected: int | None = None, fewest: int = 0
+    ) -> dict[str, float]:
+        """The scores of a stream of samples, of which only one batch exists at a time.
+
+        Args:
+            batches: this rank's share.
+            ranks: must all call this.
+            expected: about how many samples that share has, for the progress bar.
+            fewest: a set with fewer samples is refused.
+        """
+        sums = Sums()
+        title = "Scoring" if ranks.index == 0 else None
+        for position, (features, logits) in self._extracted_batches(batches, sums, expected, title):
+            if self._extra:
+                sums.keep("features", position, features)
+            if logits is not None:
+                sums.keep("logits", position, logits)
+        fake = sums.summary(ranks, max(fewest, self._fewest), "the generated samples")
+        if fake["mu"].shape != self._real["mu"].shape:
+            raise InputError(
+                f"the generated samples have {len(fake['mu'])} features and the real ones {len(self._real['mu'])}; "
+                "give both the same shape"
+            )
+
         values = {"fd": frechet_distance(fake, self._real)}
         if "logits" in fake:
             values["is"] = inception_score(fake["logits"])
@@ -192,56 +222,29 @@ class Scorer:
         return {metric_name(self.kind, measure): value for measure, value in values.items()}
 
     def _real_summary(self, real: Tensor) -> Summary:
-        is_kept = None
-        if self._extra:
-            lots = torch.randperm(len(real), generator=seeded_generator(0, "real"), device=CPU)
-            is_kept = lots < _MOST_REAL
-        return self._summary(
-            len(real),
-            lambda part: real[part],
-            self._batch_size,
-            is_kept,
-            with_logits=False,
-            ranks=Ranks(),
-            between_batches=lambda: None,
-        )
+        sums = Sums()
+        are_kept = _are_kept(len(real)).split(self._batch_size)
+        batches = enumerate(real.split(self._batch_size))
+        for position, (features, _) in self._extracted_batches(batches, sums, len(real), "Real samples"):
+            if self._extra:
+                sums.keep("features", position, features[are_kept[position]])
+        return sums.summary(Ranks(), self._fewest, "the real samples")
 
-    @torch.no_grad()
-    def _summary(
-        self,
-        count: int,
-        draw: Draw,
-        slice_size: int,
-        is_kept: Tensor | None,
-        *,
-        with_logits: bool,
-        ranks: Ranks,
-        between_batches: Callable[[], None],
-    ) -> Summary:
-        """One pass over a set, in which only one slice of its samples exists at a time."""
-        # One sample shows the sizes, which a rank that gets no slice needs too.
-        first = self._extracted(draw(slice(0, 1)).nan_to_num(nan=0, posinf=0, neginf=0))
-        logit_size = None
-        if with_logits and first.logits is not None:
-            logit_size = first.logits.shape[1]
-        sums = Sums(count, first.features.shape[1], logit_size, is_kept)
-
-        # In each round every rank takes one slice. All go through all rounds, since `between_batches` may need them.
-        is_finite = True
-        for round_start in range(0, count, slice_size * ranks.count):
-            between_batches()
-            start = round_start + ranks.index * slice_size
-            if start >= count or not is_finite:
-                continue
-            part = slice(start, min(start + slice_size, count))
-            samples = draw(part)
-            is_finite = bool(samples.isfinite().all())
-            if is_finite:
-                features, logits = self._extracted(samples)
-                sums.add(part, features, logits)
-            else:
-                sums.mark_as_not_finite()
-        return sums.summary(ranks)
+    def _extracted_batches(
+        self, batches: Numbered, sums: Sums, expected: int | None, title: str | None
+    ) -> Iterator[tuple[int, _Extracted]]:
+        """Add each batch's features to `sums`, and yield them. Long work shows a progress bar, if it has a `title`."""
+        seconds = _BAR_IN_TERMINAL if sys.stderr.isatty() else _BAR_IN_LOG
+        timing = {"delay": seconds, "mininterval": seconds, "maxinterval": _BAR_IN_LOG}
+        with tqdm(desc=title, total=expected, unit=" samples", leave=False, disable=not title, **timing) as bar:
+            for position, samples in batches:
+                # After a bad batch the rest is still drawn, since other ranks may be in step with this one.
+                sums.is_finite = sums.is_finite and bool(samples.isfinite().all())
+                if sums.is_finite and len(samples) > 0:
+                    extracted = self._extracted(samples)
+                    sums.add(extracted.features)
+                    yield position, extracted
+                bar.update(len(samples))
 
     @torch.no_grad()
     def _extracted(self, samples: Tensor) -> _Extracted:
@@ -253,22 +256,20 @@ class Scorer:
                 inputs = as_rgb(batch) if self._built_in else batch
                 output = self.extractor(inputs.to(self._device))
             batch_features, *others = [output] if isinstance(output, Tensor) else output
+            if not isinstance(batch_features, Tensor) or batch_features.shape[:1] != (len(batch),):
+                raise InputError(
+                    f"the extractor returns {described(batch_features)} for {len(batch)} samples; it must return a "
+                    "tensor with one row of features for each"
+                )
             features.append(batch_features.reshape(len(batch), -1).cpu())
             if others:
                 logits.append(others[0].reshape(len(batch), -1).cpu())
         return _Extracted(torch.cat(features), torch.cat(logits) if logits else None)
 
 
-def as_rgb(images: Tensor, sample_range: Range = USUAL_RANGE) -> Tensor:
-    """Grey or colour images, which are uint8 or floats in `sample_range`, as (N, 3, H, W) uint8."""
-    if images.ndim != 4 or images.shape[1] not in (1, 3):
-        raise InputError(
-            f"the built-in extractors need images (N, 1 or 3, H, W), and the samples have {tuple(images.shape)}; "
-            "for other samples, pass a function that gives their features as metrics="
-        )
-    if images.dtype != torch.uint8:
-        images = to_uint8(images, sample_range)
-    return images.expand(-1, 3, -1, -1)
+def _are_kept(count: int) -> Tensor:
+    """For each of so many real samples, whether it is in the fixed random subset whose features are kept."""
+    return torch.randperm(count, generator=seeded_generator(0, "real"), device=CPU) < _MOST_REAL
 
 
 def _fingerprint_of(extractor: nn.Module) -> str:

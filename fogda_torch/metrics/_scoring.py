@@ -1,50 +1,58 @@
-"""The callback that scores each kind of a GAN's weights."""
+"""The callback that scores each kind of a generator's weights."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import torch
 from torch import Tensor, nn
 
-from fogda_torch._common.checks import FogdaWarning, InputError, one_of, whole
+from fogda_torch._common.checks import FogdaWarning, InputError, whole
 from fogda_torch._common.memory import explaining_out_of_memory
 from fogda_torch._common.tensors import as_tensor
-from fogda_torch._disk.storage import fingerprint
-from fogda_torch.gan import GAN
+from fogda_torch.gan import GAN, Adversarial
+from fogda_torch.gan._ranges import as_range
 from fogda_torch.gan.internal import (
     USUAL_RANGE,
     WEIGHTS,
     Monitors,
-    as_gan,
+    Range,
     check_samples,
     has_thinned_labels,
     note_batch_size,
     pl,
+    ranks_of,
     real_samples,
+    rescaled,
     sampler_of,
     value_range,
     warn_if_ambiguous,
 )
-from fogda_torch.metrics._kinds import log_scores, score_kinds
-from fogda_torch.metrics._proxy import proxy_from, proxy_weights
-from fogda_torch.metrics._scorer import Extractor, Scorer, as_rgb, pretrained
-from fogda_torch.metrics._table import EXTRACTORS, EXTRAS, FEWEST_SAMPLES, MEASURES, Score, metric_name
-
-_WITHOUT_INCEPTION = (
-    'pass weights= a copy of {file}, or use metrics="efficientnet" or metrics="proxy" (other scores, which need no '
-    "download)"
+from fogda_torch.metrics._extractors import (
+    Extractor,
+    as_rgb,
+    check_image_shape,
+    checked_choice,
+    pretrained,
+    trained_proxy,
 )
+from fogda_torch.metrics._kinds import ScoreSnapshot, log_scores, on_latents, score_kinds
+from fogda_torch.metrics._outputs import Outputs, own_randomness
+from fogda_torch.metrics._scorer import Numbered, Scorer
+from fogda_torch.metrics._table import FEWEST_SAMPLES, MEASURES, Score, checked_extras, metric_name
+
 _ROUNDING = 0.01  # by which real images may leave their range
 _FEW_CONDITIONS = 1000  # samples that are drawn from fewer are worth a warning
-_PUBLISHED_SAMPLES = 50_000  # as FID and IS are reported
+_PUBLISHED_SAMPLES = 50_000  # as FID, IS and FD-DINOv2 are reported
 _QUICK_SAMPLES = 5_000
 
 
 class Scoring(pl.Callback):
-    """A Lightning callback that scores the samples of a `GAN` against real ones while it trains.
+    """A Lightning callback that compares a generator's samples with real ones while it trains.
+
+    A `GAN` is sampled on its own latents. For any other `Adversarial`, give `inputs`, and `generate` if needed.
 
     It scores the last weights and each of `Averaging`'s averages: at the start, every `every` iterations, and at the
-    end. An extractor turns the samples into features. With μ and Σ their mean and covariance, over the generated
+    end. A feature extractor turns the samples into features. With μ and Σ their mean and covariance, over the generated
     samples (g) and the real ones (r), the main score is the Fréchet distance, of which lower is better:
 
         d² = ‖μ_g − μ_r‖² + tr(Σ_g + Σ_r − 2·√(Σ_g·Σ_r))
@@ -55,35 +63,42 @@ class Scoring(pl.Callback):
         exp(mean KL(p(y | x) ‖ p(y)))
 
     Only Inception's scores have the published names `fid`, `is`, `kid`, `precision` and `recall`. The others cannot
-    be compared with those, and begin with their extractor's name, as `efficientnet_fd` and `proxy_is` do. With a
-    function of your own they begin with `feature`, as in `feature_fd`.
+    be compared with those, and begin with their extractor's name, as `efficientnet_fd` and `proxy_is` do.
+    `dinov2_fd` is the published FD-DINOv2. With a function of your own they begin with `feature`, as in `feature_fd`.
 
     The scores are logged as `METRIC/KIND`, such as `fid/ema`. An `EarlyStopping` or a `ModelCheckpoint` that monitors
     one acts once on each score after the start, with the weights that earned it. Every scoring draws the same
-    latents, works in full float32, and leaves the training trajectory as it is.
+    latents or reads the same inputs, works in full float32, and leaves the training trajectory as it is.
 
     Args:
         real: the real samples, as a tensor or an array. The built-in extractors need images (N, 1 or 3, H, W), as
-            uint8 or as floats in the GAN's `sample_range`, which must then lie within [−1, 1]. A function of your
-            own may take any samples.
+            uint8 or as floats in `sample_range`. A function of your own may take any samples.
         labels: the classes of `real`, which the `proxy` classifier learns. Without them it learns rotations.
-        metrics: the extractor. `"inception"` gives FID and IS, and downloads its weights once. `"efficientnet"` has
-            ImageNet's features too, and needs no download. `"proxy"` is a small classifier that is trained on
-            `real`. Or pass a function from a batch of samples to their features (N, F), or to their features and
-            logits.
+        metrics: the extractor. `"inception"` gives FID and IS. `"dinov2"` gives FD-DINOv2, and `"dinov2_small"` the
+            same distance from a network that a CPU can afford; both need the `dinov2` extra. These three download
+            their weights once. `"efficientnet"` has ImageNet's features, and needs no download. `"proxy"` is a
+            small classifier that is trained on `real`. Or pass a function from a batch of samples to their
+            features (N, F), or to their features and logits.
         extra: further measures: any of `"kid"` and `"precision_recall"`.
         every: the iterations between two scorings.
-        samples: how many to draw for each score, at least 20. By default 50,000 for `"inception"`, and else 5,000.
-        batch_size: the extractor's. The generator gets batches of the size that it trains on.
-        weights: a file or URL with the Inception weights, in place of the usual download.
+        samples: how many to draw for each score, at least 20. By default all of `inputs`; without those, 50,000
+            for `"inception"` and `"dinov2"`, and else 5,000.
+        batch_size: the extractor's. A GAN's generator gets batches of the size that it trains on.
+        weights: in place of the download, a file or URL with Inception's weights, or a folder with DINOv2's.
         last_iterate: whether to score fOGDA's z as well, as the kind `last_z`.
+        inputs: what the generator is scored on: a DataLoader, a list of batches, or a tensor. Give every rank the same
+            inputs, with no `DistributedSampler`. The ranks share the batches out.
+        generate: `generate(G, batch)` returns the samples for one batch of `inputs`, which is on the module's device.
+            G is a snapshot of the generator. By default it is `G(batch)`.
+        sample_range: with `inputs`, the values of black and of white in float images; by default (−1, 1). A `GAN` has
+            a `sample_range` of its own.
 
     Attributes:
         scores: every score so far, as named tuples `(iteration, weights, metric, value)`, where `weights` is the kind,
             such as `"last"` or `"ema"`. Lightning's checkpoints keep the list.
 
     Raises:
-        ValueError: for a bad argument. Once the `Trainer` starts, also if its module is no `GAN`, if the Inception
+        ValueError: for a bad argument. Once the `Trainer` starts, also if its module needs `inputs`, if the extractor's
             weights cannot be had, or if there is not enough memory.
         FloatingPointError: during a scoring, if the samples or their features are not finite.
 
@@ -105,6 +120,12 @@ class Scoring(pl.Callback):
         2 last feature_fd
         3 last feature_fd
 
+        A model that maps one image to another takes them from a loader:
+
+        >>> pairs = [{"blurred": x / 2, "sharp": x} for x in real]
+        >>> inputs = torch.utils.data.DataLoader(pairs, batch_size=16)
+        >>> scoring = Scoring(real, metrics=lambda x: x, inputs=inputs, generate=lambda G, batch: G(batch["blurred"]))
+
     References:
         Heusel et al., GANs Trained by a Two Time-Scale Update Rule Converge to a Local Nash Equilibrium, NeurIPS 2017.
 
@@ -113,7 +134,14 @@ class Scoring(pl.Callback):
         Bińkowski et al., Demystifying MMD GANs, ICLR 2018.
 
         Kynkäänniemi et al., Improved Precision and Recall Metric for Assessing Generative Models, NeurIPS 2019.
+
+        Stein et al., Exposing Flaws of Generative Model Evaluation Metrics and Their Unfair Treatment of Diffusion
+        Models, NeurIPS 2023.
     """
+
+    # Also of a callback that was pickled without them.
+    _outputs: Outputs | None = None
+    _sample_range: Range | None = None
 
     def __init__(
         self,
@@ -127,25 +155,28 @@ class Scoring(pl.Callback):
         batch_size: int = 250,
         weights: str | None = None,
         last_iterate: bool = False,
+        inputs: Iterable[object] | None = None,
+        generate: Callable[..., Tensor] | None = None,
+        sample_range: Sequence[float] | None = None,
     ) -> None:
         warn_if_ambiguous()
-        self._metrics = metrics if callable(metrics) else one_of("metrics", metrics, EXTRACTORS)
+        self._metrics = checked_choice(metrics, weights)
+        self._weights = str(weights) if weights else None
+        self._extra = checked_extras(extra)
+        if inputs is None and (generate is not None or sample_range is not None):
+            raise InputError("generate and sample_range go with inputs; a GAN needs neither, and has its own range")
+        self._sample_range = None if sample_range is None else as_range("sample_range", sample_range)
         self._real = as_tensor(real, "the real samples must be a tensor or an array").detach()
         self._labels = None if labels is None else as_tensor(labels, "the labels must be numbers")
         if not callable(metrics):
-            _check_images(self._real)
-        if weights is not None and metrics != "inception":
-            raise InputError("weights are those of Inception, and would be ignored with other metrics")
-        self._weights = str(weights) if weights else None
-        if isinstance(extra, str):
-            extra = [extra]
-        self._extra = [one_of("each of extra", name, EXTRAS) for name in extra]
-        if samples is None:
-            samples = _PUBLISHED_SAMPLES if metrics == "inception" else _QUICK_SAMPLES
-        self._samples = whole("samples", samples, least=FEWEST_SAMPLES)
+            _check_images(self._real, self._sample_range or USUAL_RANGE)
+        if samples is not None:
+            samples = whole("samples", samples, least=FEWEST_SAMPLES)
+        self._samples = samples or (_PUBLISHED_SAMPLES if metrics in ("inception", "dinov2") else _QUICK_SAMPLES)
         self._every = whole("every", every)
         self._batch_size = whole("batch_size", batch_size)
         self._last_iterate = last_iterate
+        self._outputs = None if inputs is None else Outputs(inputs, generate, samples, self._batch_size)
 
         self.scores: list[Score] = []
         self._scorer: Scorer | None = None
@@ -153,8 +184,8 @@ class Scoring(pl.Callback):
         self._awaits_first_batch = False
         self._is_only_evaluating = False
 
-    def evaluate(self, gan: GAN) -> list[Score]:
-        """Score and log the GAN as it is now, unless this iteration has been scored.
+    def evaluate(self, gan: Adversarial) -> list[Score]:
+        """Score and log the module as it is now, unless this iteration has been scored.
 
         The callback does this by itself. Call it for a score at another time, once the `Trainer` has started. With
         several ranks, all must call it.
@@ -168,10 +199,10 @@ class Scoring(pl.Callback):
         if self.scores and self.scores[-1].iteration == gan.iteration:
             return []
         new = []
-        with explaining_out_of_memory("Scoring's samples or batch_size"):
-            for scored in score_kinds(gan, self._scorer, self._samples, self._last_iterate):
+        # A snapshot may read a loader too, for its batch-norm statistics.
+        with explaining_out_of_memory("Scoring's samples or batch_size"), own_randomness(gan.device):
+            for scored in score_kinds(gan, self._way_to_score(gan), self._last_iterate):
                 new += scored.scores
-        self._warn_of_few_conditions(gan)
         self.scores += new
         log_scores(gan, new)
         # The untrained weights are no candidate for the best, and no mark to beat.
@@ -183,50 +214,54 @@ class Scoring(pl.Callback):
 
     def setup(self, trainer: pl.Trainer, pl_module: pl.LightningModule, stage: str) -> None:
         """Load the extractor and pass the real samples through it, the first time."""
-        gan = as_gan(pl_module, self)
+        module = self._checked(pl_module)
         self._is_only_evaluating = stage != "fit"
         if self._scorer is None:
-            self._scorer = self._new_scorer(gan, trainer.strategy.root_device)
+            self._scorer = self._new_scorer(module, trainer.strategy.root_device)
 
     def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         """Drop the scores of another run, and take over the callbacks that monitor a score."""
-        gan = as_gan(pl_module, self)
-        if self._has_scores_of_another_run(gan):
+        module = self._checked(pl_module)
+        if self._outputs is not None:
+            self._outputs.check_apart_from_training(trainer)
+        if self._has_scores_of_another_run(module):
             warnings.warn(
                 "Scoring's scores were those of another run, so its list starts again", FogdaWarning, stacklevel=1
             )
             self.scores = []
-        self._monitors.hold(trainer, self._logged_names(), self._every, gan.iteration)
+        self._monitors.hold(trainer, self._logged_names(), self._every, module.iteration)
         self._awaits_first_batch = True
 
     def on_train_batch_start(
         self, trainer: pl.Trainer, pl_module: pl.LightningModule, batch: object, *_: object
     ) -> None:
-        """Score the start, once the first batch has shown the samples' range and a batch size that fits."""
+        """Score the start, once the first batch has shown a GAN's range of samples and a batch size that fits."""
         if not self._awaits_first_batch:
             return
         self._awaits_first_batch = False
-        gan = as_gan(pl_module, self)
-        real = real_samples(gan, batch)
-        note_batch_size(gan, len(real))
-        if isinstance(self._metrics, str):
-            check_samples(value_range(real), gan.sample_range, "the training samples", "Scoring")
-        # A conditional GAN may not know yet which labels there are.
-        can_draw = gan.conditional is False or gan.labels is not None
-        if gan.iteration == 0 and can_draw:
-            self.evaluate(gan)
+        module = self._checked(pl_module)
+        can_draw = True
+        if isinstance(module, GAN):
+            real = real_samples(module, batch)
+            note_batch_size(module, len(real))
+            if isinstance(self._metrics, str):
+                check_samples(value_range(real), module.sample_range, "the training samples", "Scoring")
+            # A conditional GAN may not know yet which labels there are.
+            can_draw = module.conditional is False or module.labels is not None
+        if module.iteration == 0 and can_draw:
+            self.evaluate(module)
 
     def on_train_batch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule, *_: object) -> None:
         """Score every `every` iterations, and the last one."""
-        gan = as_gan(pl_module, self)
-        if not gan.between_iterations:
+        module = self._checked(pl_module)
+        if not module.between_iterations:
             return
-        if gan.iteration % self._every == 0 or gan.iteration == gan.total:
-            self.evaluate(gan)
+        if module.iteration % self._every == 0 or module.iteration == module.total:
+            self.evaluate(module)
 
     def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         """Score the end, also of a fit that has stopped early."""
-        self.evaluate(as_gan(pl_module, self))
+        self.evaluate(self._checked(pl_module))
 
     def teardown(self, trainer: pl.Trainer, pl_module: pl.LightningModule, stage: str) -> None:
         """Give the callbacks that monitor a score back to Lightning."""
@@ -250,36 +285,66 @@ class Scoring(pl.Callback):
 
     # Their steps.
 
-    def _new_scorer(self, gan: GAN, device: torch.device) -> Scorer:
+    def _checked(self, module: pl.LightningModule) -> Adversarial:
+        name = type(module).__name__
+        if not isinstance(module, Adversarial):
+            raise InputError(
+                f"Scoring works with GAN or Adversarial, not with {name}; call fogda_torch.metrics.score on its samples"
+            )
+        if self._outputs is None and not isinstance(module, GAN):
+            raise InputError(
+                f"{name} is no GAN, so Scoring must be told what its generator takes; pass inputs=loader and "
+                "generate=lambda G, batch: G(...)"
+            )
+        return module
+
+    def _stated_range(self, module: Adversarial) -> Range | None:
+        return self._sample_range or (module.sample_range if isinstance(module, GAN) else None)
+
+    def _new_scorer(self, module: Adversarial, device: torch.device) -> Scorer:
+        real = self._real
         if isinstance(self._metrics, str):
             kind = self._metrics
-            real = self._real_images(gan)
-            extractor: Extractor = self._built_in_extractor(kind, real, device)
+            if real.is_floating_point():
+                check_samples(value_range(real), self._stated_range(module), "the real images", "Scoring")
+            real = as_rgb(real, self._stated_range(module) or USUAL_RANGE)
+            extractor: Extractor = (
+                trained_proxy(real, self._labels, device) if kind == "proxy" else pretrained(kind, self._weights)
+            )
         else:
             kind = "feature"
-            real = self._real
             extractor = self._metrics
         scorer = Scorer(kind, extractor, device, self._batch_size, self._extra)
         with explaining_out_of_memory("Scoring's batch_size"):
             scorer.compare_with(real)
-        scorer.check_memory(self._samples, sampler_of(gan).latent_size, "Scoring's samples")
+        if self._outputs is None:
+            assert isinstance(module, GAN)
+            scorer.check_memory(self._samples, sampler_of(module).latent_size, "Scoring's samples")
         return scorer
 
-    def _real_images(self, gan: GAN) -> Tensor:
-        """The real samples as the built-in extractors take them: (N, 3, H, W) uint8."""
-        if self._real.is_floating_point():
-            check_samples(value_range(self._real), gan.sample_range, "the real images", "Scoring")
-        return as_rgb(self._real, gan.sample_range or USUAL_RANGE)
+    def _way_to_score(self, module: Adversarial) -> ScoreSnapshot:
+        scorer = self._scorer
+        outputs = self._outputs
+        if outputs is None:
+            assert isinstance(module, GAN)
+            score_snapshot = on_latents(module, scorer, self._samples)
+            self._warn_of_few_conditions(module)
+            return score_snapshot
 
-    def _built_in_extractor(self, kind: str, real: Tensor, device: torch.device) -> nn.Module:
-        if kind == "proxy":
-            return proxy_from(proxy_weights(real, self._labels, fingerprint([real]), device))
-        return pretrained(kind, self._weights, _WITHOUT_INCEPTION)
+        def on_inputs(generator: nn.Module) -> dict[str, float]:
+            assert scorer is not None
+            batches = outputs.of(generator, module)
+            if isinstance(self._metrics, str):
+                batches = _in_usual_range(batches, self._stated_range(module), is_trained=module.iteration > 0)
+            with own_randomness(module.device):  # so that each kind of weights gets the same inputs
+                return scorer.score_batches(batches, ranks_of(module), fewest=FEWEST_SAMPLES)
 
-    def _has_scores_of_another_run(self, gan: GAN) -> bool:
+        return on_inputs
+
+    def _has_scores_of_another_run(self, module: Adversarial) -> bool:
         if not self.scores:
             return False
-        return gan.iteration == 0 or gan.iteration < self.scores[-1].iteration
+        return module.iteration == 0 or module.iteration < self.scores[-1].iteration
 
     def _logged_names(self) -> list[str]:
         """Every name under which a score of this extractor may be logged."""
@@ -303,14 +368,26 @@ class Scoring(pl.Callback):
             )
 
 
-def _check_images(real: Tensor) -> None:
+def _in_usual_range(batches: Numbered, stated: Range | None, is_trained: bool) -> Numbered:
+    """The images as the scorer takes them. An untrained generator's values say nothing about its range."""
+    for position, images in batches:
+        if images.dtype != torch.uint8:
+            if position == 0 and is_trained:
+                check_samples(value_range(images), stated, "the generated images", "Scoring")
+            images = rescaled(images, stated or USUAL_RANGE, USUAL_RANGE)
+        yield position, images
+
+
+def _check_images(real: Tensor, allowed: Range) -> None:
     """Raise an `InputError` unless the built-in extractors can take these samples."""
-    as_rgb(real[:1])  # which checks the shape
+    check_image_shape(real, "the real samples")
     if real.dtype == torch.uint8:
         return
     low, high = value_range(real)
-    if not real.is_floating_point() or max(-low, high) > 1 + _ROUNDING:
+    black, white = allowed
+    slack = _ROUNDING * (white - black) / 2
+    if not (real.is_floating_point() and black - slack <= low <= high <= white + slack):
         raise InputError(
-            f"the real images must be uint8, or floats in [−1, 1] like the generator's; got {real.dtype} from "
-            f"{low:g} to {high:g}. If the generator has another range, pass uint8, and give GAN its sample_range."
+            f"the real images must be uint8, or floats in [{black:g}, {white:g}] like the generator's; got "
+            f"{real.dtype} from {low:g} to {high:g}. For another range, pass uint8, and set sample_range."
         )

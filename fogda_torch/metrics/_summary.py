@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from fogda_torch._common.checks import Diverged
+from fogda_torch._common.checks import Diverged, InputError
 from fogda_torch._common.ranks import Ranks
 from fogda_torch._common.seeding import CPU
 
@@ -16,57 +16,80 @@ Summary = dict[str, Tensor]
 
 
 class Sums:
-    """One rank's sums over a set, on the CPU. Rows of other ranks' samples stay zero, so the ranks' sums add up.
+    """One rank's running sums over its batches of a set, on the CPU. The set's size need not be known."""
 
-    Args:
-        count: the samples in the whole set.
-        feature_size: the features of one sample.
-        logit_size: the logits of one sample, if they are to be kept.
-        is_kept: for each sample whether its features are kept, if those of any are.
-    """
+    def __init__(self) -> None:
+        self._count = 0
+        self._total = torch.zeros(0, dtype=torch.float64, device=CPU)  # Σ x
+        self._outer = torch.zeros(0, 0, dtype=torch.float64, device=CPU)  # Σ x xᵀ
+        # The rows that are kept, by the position of their batch in the set.
+        self._rows: dict[str, dict[int, Tensor]] = {"logits": {}, "features": {}}
+        # Whoever finds a bad sample sets this, and `summary` raises in every rank. To raise in one rank alone would
+        # leave the others waiting.
+        self.is_finite = True
 
-    def __init__(self, count: int, feature_size: int, logit_size: int | None, is_kept: Tensor | None) -> None:
-        self._count = count
-        self._total = torch.zeros(feature_size, dtype=torch.float64, device=CPU)  # Σ x
-        self._outer = torch.zeros(feature_size, feature_size, dtype=torch.float64, device=CPU)  # Σ x xᵀ
-
-        self._logits = None
-        if logit_size is not None:
-            self._logits = torch.zeros(count, logit_size, dtype=torch.float32, device=CPU)
-
-        self._is_kept = is_kept
-        if is_kept is not None:
-            self._kept = torch.zeros(int(is_kept.sum()), feature_size, dtype=torch.float32, device=CPU)
-            self._row_in_kept = is_kept.cumsum(0) - 1
-
-    def add(self, part: slice, features: Tensor, logits: Tensor | None) -> None:
-        """Add what the extractor has made of this part of the set."""
-        if self._logits is not None and logits is not None:
-            self._logits[part] = logits
-        if self._is_kept is not None:
-            is_kept = self._is_kept[part]
-            rows = self._row_in_kept[part][is_kept]
-            self._kept[rows] = features[is_kept].float()
+    def add(self, features: Tensor) -> None:
+        """Add a batch of features to the sums."""
+        if self._count == 0:
+            self._start(features.shape[1])
+        if features.shape[1] != len(self._total):
+            raise InputError(
+                f"the extractor gave {len(self._total)} features for a sample, and then {features.shape[1]}; it must "
+                "give as many for every batch"
+            )
         features = features.double()
+        self._count += len(features)
         self._total += features.sum(0)
         self._outer.addmm_(features.T, features)
 
-    def mark_as_not_finite(self) -> None:
-        """Make `summary` raise in every rank. To raise in this one alone would leave the others waiting."""
-        self._total.fill_(torch.nan)
+    def keep(self, key: str, position: int, rows: Tensor) -> None:
+        """Keep the `logits` or the `features` of the batch at this position."""
+        self._rows[key][position] = rows.float()
 
-    def summary(self, ranks: Ranks) -> Summary:
-        """The summary of the whole set. All ranks must call this, once."""
-        total = ranks.sum(self._total)
-        outer = ranks.sum(self._outer)
-        mu = total / self._count
-        sigma = (outer - self._count * mu.outer(mu)) / (self._count - 1)
+    def summary(self, ranks: Ranks, fewest: int, what: str) -> Summary:
+        """The summary of the whole set, which `what` names in errors. All ranks must call this, once."""
+        counts, sizes, are_finite = zip(*ranks.gather((self._count, len(self._total), self.is_finite)))
+        if not all(are_finite):
+            raise Diverged(f"{what} are not finite")
+        count = sum(counts)
+        check_count(count, fewest, what)
+        if self._count == 0:  # this rank got no batch
+            self._start(max(sizes))
 
-        summary = {"mu": mu, "sigma": sigma}
-        if self._logits is not None:
-            summary["logits"] = ranks.sum(self._logits)
-        if self._is_kept is not None:
-            summary["features"] = ranks.sum(self._kept)
+        mu = ranks.sum(self._total) / count
+        sigma = (ranks.sum(self._outer) - count * mu.outer(mu)) / (count - 1)
         if not mu.isfinite().all():
-            raise Diverged("the samples, or their features, are not finite")
+            raise Diverged(f"the features of {what} are not finite")
+        summary = {"mu": mu, "sigma": sigma}
+        for key, batches in self._rows.items():
+            joined = _joined(batches, ranks)
+            if joined is not None:
+                summary[key] = joined
         return summary
+
+    def _start(self, size: int) -> None:
+        self._total = self._total.new_zeros(size)
+        self._outer = self._outer.new_zeros(size, size)
+
+
+def check_count(count: int, fewest: int, what: str) -> None:
+    if count < fewest:
+        raise InputError(f"{what} are too few to score: there are {count}, and at least {fewest} are needed")
+
+
+def _joined(batches: dict[int, Tensor], ranks: Ranks) -> Tensor | None:
+    """The batches of all ranks as one matrix, in the set's order. This empties `batches`."""
+    shapes = {}
+    for of_one_rank in ranks.gather({position: tuple(rows.shape) for position, rows in batches.items()}):
+        shapes.update(of_one_rank)
+    if not shapes:
+        return None
+    positions = sorted(shapes)
+    heights = [shapes[position][0] for position in positions]
+    _, width = shapes[positions[0]]
+
+    # Other ranks' rows stay zero, so the sum over the ranks is the whole.
+    whole = torch.empty(sum(heights), width, dtype=torch.float32, device=CPU)
+    for position, rows in zip(positions, whole.split(heights)):
+        rows[:] = batches.pop(position, 0)
+    return ranks.sum(whole)

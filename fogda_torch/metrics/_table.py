@@ -4,12 +4,17 @@ An extractor turns samples into features. A measure, such as the Fréchet distan
 metric is a measure on one extractor's features, such as `proxy_fd` or `fid`.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
+
+from fogda_torch._common.checks import one_of
 
 IS_SPLITS = 10
 # The Inception score needs two samples in each of its splits.
 FEWEST_SAMPLES = 2 * IS_SPLITS
-EXTRACTORS = ("inception", "efficientnet", "proxy")
+# The extractors whose weights are downloaded, unless the user names a copy.
+DOWNLOADED = ("inception", "dinov2", "dinov2_small")
+EXTRACTORS = (*DOWNLOADED, "efficientnet", "proxy")
 EXTRAS = ("kid", "precision_recall")
 MEASURES = ("fd", "is", "kid", "precision", "recall")
 
@@ -19,6 +24,12 @@ def metric_name(extractor: str, measure: str) -> str:
     if extractor != "inception":
         return f"{extractor}_{measure}"
     return "fid" if measure == "fd" else measure
+
+
+def checked_extras(extra: Sequence[str]) -> list[str]:
+    """The argument `extra` of `score` and `Scoring`. One name needs no list around it."""
+    names = [extra] if isinstance(extra, str) else extra
+    return [one_of("each of extra", name, EXTRAS) for name in names]
 
 
 def is_distance(metric: str) -> bool:

@@ -5,11 +5,13 @@ from typing import TYPE_CHECKING
 from fogda_torch._common.lazy import deferred_imports
 
 if TYPE_CHECKING:
-    from fogda_torch.metrics._inception import untrained_inception
-    from fogda_torch.metrics._kinds import log_scores, score_kinds
-    from fogda_torch.metrics._proxy import ProxyClassifier, proxy_from, proxy_weights
-    from fogda_torch.metrics._scorer import Scorer, pretrained
+    from fogda_torch.metrics._dinov2 import check_installed
+    from fogda_torch.metrics._extractors import pretrained, untrained
+    from fogda_torch.metrics._kinds import log_scores, on_latents, score_kinds
+    from fogda_torch.metrics._proxy import proxy_from, proxy_weights
+    from fogda_torch.metrics._scorer import Scorer
     from fogda_torch.metrics._table import (
+        DOWNLOADED,
         EXTRACTORS,
         EXTRAS,
         FEWEST_SAMPLES,

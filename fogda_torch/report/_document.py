@@ -74,7 +74,12 @@ def _heading(section: Section) -> list[str]:
     scorer = {key: escaped(value) for key, value in section.scorer.items()}
     data = ", ".join(dict.fromkeys(escaped(run.data) for run in section.runs))
     note = f"Data: {data} (fingerprint {scorer['real']}). Extractor {scorer['extractor']}."
-    if scorer["kind"] != "inception":
+    subset = section.runs[0].record["settings"]["metrics"]["real_samples"]
+    if subset is not None:
+        note += f" The scores are against a fixed subset of at most {subset:,} real images."
+    if section.scorer["kind"] == "dinov2":
+        note += " The distance is FD-DINOv2, not FID."
+    elif section.scorer["kind"] != "inception":
         note += " These are stand-in scores from another network than Inception, not FID and IS."
     return [f"## {section.number}. {scorer['kind']} scores on {scorer['samples']} samples", note]
 

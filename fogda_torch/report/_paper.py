@@ -50,6 +50,7 @@ _SHARED: dict[str, Any] = {
     "metrics.name": "inception",
     "metrics.every": 10_000,
     "metrics.samples": 50_000,
+    "metrics.real_samples": None,
 }
 _RECIPES = {
     "fogda": {

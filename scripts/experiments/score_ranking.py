@@ -1,6 +1,6 @@
 """How the scores order digits that the extractor has not seen: as they are, noised, blurred, and with classes lost.
 
-Usage: python -m scripts.experiments.score_ranking [--seen 2500] [--count 230]
+Usage: python -m scripts.experiments.score_ranking [--seen 2500] [--count 230] [--only EXTRACTOR ...]
 """
 
 import argparse
@@ -14,11 +14,12 @@ from fogda_torch._common.seeding import CPU
 from fogda_torch._disk.storage import fingerprint
 from fogda_torch.data._batches import channels_first
 from fogda_torch.data._sources import load_data
+from fogda_torch.metrics._extractors import pretrained
 from fogda_torch.metrics._proxy import proxy_from, proxy_weights
-from fogda_torch.metrics._scorer import Scorer, pretrained
+from fogda_torch.metrics._scorer import Scorer
 from fogda_torch.report._markdown import markdown_table
 
-EXTRACTORS = ("efficientnet", "proxy", "proxy without labels")
+EXTRACTORS = ("efficientnet", "dinov2_small", "proxy", "proxy without labels")
 
 
 def damaged(images: Tensor, labels: Tensor, count: int) -> dict[str, Tensor]:
@@ -39,6 +40,8 @@ def scorer_for(name: str, real: Tensor, labels: Tensor) -> Scorer:
     """A scorer with one of the `EXTRACTORS`, which compares with `real`. A proxy also learns from those images."""
     if name == "efficientnet":
         scorer = Scorer(name, pretrained(name), CPU, batch_size=200, extra=["kid", "precision_recall"])
+    elif name == "dinov2_small":
+        scorer = Scorer(name, pretrained(name), CPU, batch_size=200)
     else:
         known_labels = labels if name == "proxy" else None
         proxy = proxy_from(proxy_weights(real, known_labels, fingerprint([real]), CPU))
@@ -67,11 +70,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seen", type=int, default=2500, help="digits that stand for the real set")
     parser.add_argument("--count", type=int, default=230, help="digits in each set; one class has about 250")
+    parser.add_argument("--only", nargs="+", choices=EXTRACTORS, default=EXTRACTORS, help="the extractors")
     options = parser.parse_args()
 
     header = ["digits"]
     rows: dict[str, list[str]] = {}
-    for name in EXTRACTORS:
+    for name in options.only:
         found = ranking(name, options.seen, options.count)
         metrics = [metric for metric in found["held-out"] if metric != "proxy_is"]
         suffix = " without labels" if name == "proxy without labels" else ""

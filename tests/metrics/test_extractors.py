@@ -8,7 +8,8 @@ from PIL import Image
 from torch.testing import assert_close
 
 from fogda_torch.metrics._efficientnet import published_network
-from fogda_torch.metrics._scorer import Scorer, pretrained
+from fogda_torch.metrics._extractors import pretrained
+from fogda_torch.metrics._scorer import Scorer
 from scripts.experiments.score_ranking import ranking
 
 # Kinds of damage, each mild and then severe.

@@ -13,7 +13,7 @@ from torch.testing import assert_close
 from fogda_torch.gan._pictures import to_uint8
 from fogda_torch.gan._sampling import latents
 from fogda_torch.metrics import _inception, _measures
-from fogda_torch.metrics._scorer import pretrained
+from fogda_torch.metrics._extractors import pretrained
 from fogda_torch.runs import load_generator
 from tests.metrics.samples import noise
 from tests.server import served

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 import pytest
-import scipy.linalg
 import torch
 
 from fogda_torch._common.checks import Diverged
@@ -12,22 +11,13 @@ from fogda_torch.gan._pictures import to_uint8
 from fogda_torch.metrics import _measures, _scorer
 from fogda_torch.metrics._proxy import ProxyClassifier
 from fogda_torch.metrics._scorer import Scorer
-from tests.metrics.samples import noise
+from tests.metrics.samples import frechet_distance, noise
 
 CPU = torch.device("cpu")
 
 
 def scores_of(scorer, images):
     return scorer.score(len(images), lambda part: images[part] / 127.5 - 1)
-
-
-def frechet_distance(a, b):
-    """Of two sets of features, by a form with symmetric matrices alone: tr √(AB) = tr √(√A·B·√A)."""
-    root = scipy.linalg.sqrtm(np.cov(a.T) + 1e-18 * np.eye(a.shape[1]))
-    eigenvalues = np.linalg.eigvalsh((root @ np.cov(b.T) @ root).real)
-    cross_trace = np.sqrt(eigenvalues.clip(0)).sum()
-    traces = a.var(0, ddof=1).sum() + b.var(0, ddof=1).sum()
-    return ((a.mean(0) - b.mean(0)) ** 2).sum() + traces - 2 * cross_trace
 
 
 def mean_kernel(a, b):

@@ -80,7 +80,7 @@ def test_images_as_floats_or_bytes_and_conditional_networks():
 
 
 @pytest.mark.parametrize(
-    ("real", "message"), [(torch.ones(9, 2), "need images"), (torch.full((9, 3, 8, 8), 255.0), r"floats in \[−1, 1\]")]
+    ("real", "message"), [(torch.ones(9, 2), "need images"), (torch.full((9, 3, 8, 8), 255.0), "255")]
 )
 def test_refusals(real, message):
     with pytest.raises(ValueError, match=message):

@@ -37,8 +37,8 @@ def test_the_best_checkpoint_has_the_lowest_distance_after_the_start(finished_ru
 
 
 def test_the_files_hold_their_format_and_the_resolved_settings(finished_run):
-    assert checkpoint(finished_run)["format"] == 3
-    assert record(finished_run)["format"] == 3
+    assert checkpoint(finished_run)["format"] == 4
+    assert record(finished_run)["format"] == 4
     config = yaml.safe_load((finished_run / "config.yaml").read_text())
     assert config["lr_g"] == 0.01
     assert config == record(finished_run)["settings"]

@@ -92,14 +92,14 @@ def test_resuming_a_finished_run_only_restores_its_table(train, run, finished_ru
 
 
 def test_damaged_and_newer_files_are_named(train, run):
-    torch.save(checkpoint(run) | {"format": 4}, run / "checkpoints/last.ckpt")
-    assert "last.ckpt has format 4, and this release reads up to 3; upgrade" in train("resume=run", status=2).err
+    torch.save(checkpoint(run) | {"format": 99}, run / "checkpoints/last.ckpt")
+    assert "last.ckpt has format 99" in train("resume=run", status=2).err
 
     (run / "checkpoints/last.ckpt").write_bytes(b"half")
     assert "last.ckpt is damaged" in train("resume=run", status=2).err
 
-    (run / "run.json").write_text(json.dumps(record(run) | {"format": 4}))
-    assert "run.json has format 4, and this release reads up to 3; upgrade" in train("resume=run", status=2).err
+    (run / "run.json").write_text(json.dumps(record(run) | {"format": 99}))
+    assert "run.json has format 99" in train("resume=run", status=2).err
 
 
 def test_init_from_takes_the_networks_and_nothing_else(train, images, tmp_path, finished_run):

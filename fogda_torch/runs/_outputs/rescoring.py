@@ -6,11 +6,12 @@ from typing import Any
 
 from fogda_torch._common.checks import FogdaWarning, InputError
 from fogda_torch._common.memory import explaining_out_of_memory
+from fogda_torch.metrics.internal import DOWNLOADED, EXTRACTORS
 from fogda_torch.runs._parts.data_and_scorer import DataAndScorer
 from fogda_torch.runs._settings.schema import Settings
 from fogda_torch.runs._stored.saved import SavedRun
 
-_WITHOUT_INCEPTION = "give --inception-weights a copy of {file}, or use --metrics efficientnet, which is another score"
+_WITHOUT_WEIGHTS = "give {option} a copy of {{file}}, or use --metrics efficientnet, which is another metric"
 # A folder that holds one of these is a copy of CIFAR-10.
 _CIFAR10_FILES = ("data_batch_1", "cifar-10-batches-py", "cifar-10-python.tar.gz")
 
@@ -34,7 +35,8 @@ def evaluate(
     for kind in kinds:
         saved.check_kind(kind)
 
-    loaded = DataAndScorer(settings, saved.device, saved.folder.proxy_file, _WITHOUT_INCEPTION)
+    option = "--inception-weights" if settings.metrics.name == "inception" else "--dinov2-weights"
+    loaded = DataAndScorer(settings, saved.device, saved.folder.proxy_file, _WITHOUT_WEIGHTS.format(option=option))
     scorer = loaded.scorer(statistics)
     if statistics is None:
         _warn_of_mixed_splits(loaded)
@@ -71,12 +73,13 @@ def _warn_of_changed_images(saved: SavedRun, settings: Settings, loaded: DataAnd
 def _changed_settings(run: Settings, changes: dict[str, Any], statistics: Path | None) -> Settings:
     """The run's settings with the changes, and with what follows from them. An option that cannot apply is named."""
     changes = dict(changes)
-    if "metrics.weights" in changes:
-        changes.setdefault("metrics.name", "inception")
-        if changes["metrics.name"] != "inception":
-            raise InputError(f"--inception-weights would be ignored with --metrics {changes['metrics.name']}; drop one")
-    if changes.get("metrics.name", run.metrics.name) == "none":
-        raise InputError("the run was trained with metrics=none; choose --metrics inception, efficientnet or proxy")
+    name = changes.get("metrics.name", run.metrics.name)
+    if name == "none":
+        raise InputError(f"the run was trained with metrics=none; choose --metrics from {', '.join(EXTRACTORS)}")
+    # The run's `metrics.weights` are those of its own extractor. If that has none, they are Inception's.
+    owner = run.metrics.name if run.metrics.name in DOWNLOADED else "inception"
+    if name != owner:
+        changes.setdefault("metrics.weights", None)
 
     if "data.path" in changes:
         stays_cifar10 = run.data.name == "cifar10" and _is_cifar10(changes["data.path"])
@@ -92,6 +95,8 @@ def _changed_settings(run: Settings, changes: dict[str, Any], statistics: Path |
 def _check_options_beside_statistics(run: Settings, changes: dict[str, Any]) -> None:
     if "metrics.extra" in changes:
         raise InputError("--extra needs the real images' features, which --stats lacks; drop one")
+    if "metrics.real_samples" in changes:
+        raise InputError("--real-samples takes a subset of the real images, which --stats replaces; drop one")
     if run.metrics.extra:
         warnings.warn(
             f"--stats gives no features, so {' and '.join(run.metrics.extra)} are left out", FogdaWarning, stacklevel=1

@@ -8,9 +8,9 @@ from torch import Tensor, nn
 from fogda_torch._common.checks import InputError, one_of
 from fogda_torch.gan import GAN
 from fogda_torch.gan.internal import AUGMENTATIONS, LOSSES, note_batch_size
-from fogda_torch.runs._parts import models, optimizers
+from fogda_torch.metrics.internal import check_installed
+from fogda_torch.runs._parts import loggers, models, optimizers
 from fogda_torch.runs._parts.data_and_scorer import DataAndScorer
-from fogda_torch.runs._parts.loggers import check_installed
 from fogda_torch.runs._settings.schema import Settings
 from fogda_torch.runs._stored.saved import SavedRun
 
@@ -18,12 +18,13 @@ _FEWEST_IMAGES = 2  # whatever the batch size
 
 
 def check_names(settings: Settings) -> None:
-    """Refuse an unknown loss, augmentation or optimizer, and a missing logger. The schema cannot know these."""
+    """Refuse an unknown loss, augmentation or optimizer, and a missing library. The schema cannot know these."""
     one_of("loss", settings.loss.name, LOSSES)
     for name in settings.augment:
         one_of("each of augment", name, AUGMENTATIONS)
     one_of("optimizer.player", settings.optimizer.player, optimizers.OPTIMIZERS)
-    check_installed(settings.logger)
+    loggers.check_installed(settings.logger)
+    check_installed(settings.metrics.name)
 
 
 def check_data(settings: Settings, loaded: DataAndScorer) -> None:

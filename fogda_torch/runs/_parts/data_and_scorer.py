@@ -8,14 +8,15 @@ from torch import Tensor, nn
 
 from fogda_torch._common.checks import one_of
 from fogda_torch._common.memory import explaining_out_of_memory
+from fogda_torch._common.seeding import CPU, seeded_generator
 from fogda_torch._disk.storage import load
 from fogda_torch.data.internal import SOURCES, ImageSet, Options, channels_first, load_data
 from fogda_torch.metrics.internal import Scorer, pretrained, proxy_from, proxy_weights
 from fogda_torch.runs._settings.option_names import DATA_SETTINGS
 from fogda_torch.runs._settings.schema import Settings
 
-_WITHOUT_INCEPTION = (
-    "set metrics.weights to a copy of {file}, use metrics=efficientnet or metrics=proxy (other scores, which need "
+_WITHOUT_WEIGHTS = (
+    "set metrics.weights to a copy of {file}, use metrics=efficientnet or metrics=proxy (other metrics, which need "
     "no download), or use metrics=none"
 )
 
@@ -27,16 +28,16 @@ class DataAndScorer:
         settings: the run's.
         device: where the extractor works.
         saved_proxy: where the run keeps its proxy classifier, once it has one.
-        without_inception: what the user can do if the Inception weights cannot be had.
+        without_weights: what the user can do if the extractor's weights cannot be had.
     """
 
     def __init__(
-        self, settings: Settings, device: torch.device, saved_proxy: Path, without_inception: str = _WITHOUT_INCEPTION
+        self, settings: Settings, device: torch.device, saved_proxy: Path, without_weights: str = _WITHOUT_WEIGHTS
     ) -> None:
         self._settings = settings
         self._device = device
         self._saved_proxy = saved_proxy
-        self._without_inception = without_inception
+        self._without_weights = without_weights
 
     @cached_property
     def data(self) -> ImageSet:
@@ -67,7 +68,7 @@ class DataAndScorer:
         """The network whose features are scored."""
         metrics = self._settings.metrics
         if metrics.name != "proxy":
-            return pretrained(metrics.name, metrics.weights, self._without_inception)
+            return pretrained(metrics.name, metrics.weights, self._without_weights)
         # Training it again on another machine would give another extractor.
         if self._saved_proxy.exists():
             weights = load(self._saved_proxy, fix="restore it from a copy of the run")
@@ -80,9 +81,17 @@ class DataAndScorer:
         metrics = self._settings.metrics
         scorer = Scorer(metrics.name, self.extractor, self._device, metrics.batch_size, metrics.extra)
         with explaining_out_of_memory("metrics.batch_size"):
-            if statistics is None:
-                scorer.compare_with(self.images, self.data.fingerprint)
-            else:
+            if statistics is not None:
                 scorer.compare_with_file(statistics)
+            elif metrics.real_samples is not None and metrics.real_samples < len(self.images):
+                scorer.compare_with(fixed_subset(self.images, metrics.real_samples, "real samples"))
+            else:
+                scorer.compare_with(self.images, self.data.fingerprint)
         scorer.check_memory(metrics.samples, self._settings.model.latent_size, "metrics.samples (--samples)")
         return scorer
+
+
+def fixed_subset(images: Tensor, count: int, purpose: str) -> Tensor:
+    """A random subset that depends on no run's seed, in the images' order. The first ones may all be of one class."""
+    shuffled = torch.randperm(len(images), generator=seeded_generator(0, purpose), device=CPU)
+    return images[shuffled[:count].sort().values]

@@ -21,6 +21,7 @@ _ADDED_IN_2 = {
     "metrics": {"extra": []},
 }
 _ADDED_IN_3 = {"accumulate": 1, "clip": None, "ema_slow_decay": None, "sample_range": [-1.0, 1.0]}
+_ADDED_IN_4 = {"metrics": {"real_samples": None}}
 # The `data.decoder` of runs from before there was such a setting.
 _FIRST_DECODER = 1
 # Before format 3, every generator took its batch-norm statistics from batches of this size.
@@ -34,7 +35,7 @@ def with_added_settings(settings: Mapping[str, Any], decoder: int) -> dict[str, 
         settings: nested dicts.
         decoder: the value for `data.decoder`, if they have none.
     """
-    added = _ADDED_IN_2 | _ADDED_IN_3 | {"data": {"decoder": decoder}}
+    added = _merged(_ADDED_IN_2 | _ADDED_IN_3 | {"data": {"decoder": decoder}}, _ADDED_IN_4)
     return _merged(deepcopy(added), settings)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from fogda_torch._common.checks import InputError
 from fogda_torch.data.internal import matching_paths
+from fogda_torch.metrics.internal import DOWNLOADED
 from fogda_torch.runs._settings.option_names import DATA_SETTINGS
 from fogda_torch.runs._settings.schema import Settings
 
@@ -55,10 +56,10 @@ def without_effect(settings: Settings) -> dict[str, str]:
         unread("ema_slow_decay", because=optimizer)
 
     metrics = f"metrics={settings.metrics.name}"
-    if settings.metrics.name != "inception":
+    if settings.metrics.name not in DOWNLOADED:
         unread("metrics.weights", because=metrics)
     if settings.metrics.name == "none":
-        unread("metrics.samples", "metrics.batch_size", "metrics.extra", because=metrics)
+        unread("metrics.samples", "metrics.real_samples", "metrics.batch_size", "metrics.extra", because=metrics)
 
     data = f"data={settings.data.name}"
     if settings.data.name != "images":

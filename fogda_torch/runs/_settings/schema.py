@@ -48,8 +48,8 @@ def _optional_pair(key: str, value: Any) -> list[float] | None:
     return None if value is None else _pair(key, value)
 
 
-def _optional_whole(key: str, value: Any) -> int | None:
-    return None if value is None else whole(key, value)
+def _optional_whole(key: str, value: Any, **bounds: Any) -> int | None:
+    return None if value is None else whole(key, value, **bounds)
 
 
 def _optional_number(key: str, value: Any, **bounds: Any) -> float | None:
@@ -187,6 +187,7 @@ class MetricsSettings:
     extra: list[str] = _setting(_words, options=EXTRAS)
     every: int = _setting(whole)
     samples: int = _setting(whole, least=FEWEST_SAMPLES)
+    real_samples: int | None = _setting(_optional_whole, least=FEWEST_SAMPLES)
     batch_size: int = _setting(whole)
     weights: str | None = _setting(_location)
     last_iterate: bool = _setting(_switch)

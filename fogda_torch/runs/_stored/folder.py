@@ -12,7 +12,7 @@ from fogda_torch._disk.files import write_atomically, write_csv
 from fogda_torch.metrics.internal import Score
 from fogda_torch.runs._settings.migration import migrated_record
 
-FORMAT = 3  # of run.json and the folder around it
+FORMAT = 4  # of run.json and the folder around it
 
 
 def check_format(path: Path, content: Any, newest: int) -> None:

@@ -19,7 +19,7 @@ from fogda_torch.runs._settings.migration import migrated_checkpoint
 from fogda_torch.runs._settings.schema import Settings
 from fogda_torch.runs._stored.folder import RunFolder, check_format
 
-CHECKPOINT_FORMAT = 3
+CHECKPOINT_FORMAT = 4
 
 if TYPE_CHECKING:
 

@@ -9,7 +9,7 @@ from fogda_torch._common.memory import explaining_out_of_memory
 from fogda_torch._disk.files import write_atomically
 from fogda_torch.gan import GAN
 from fogda_torch.gan.internal import image_bytes, sampler_of
-from fogda_torch.metrics.internal import Score, Scorer, is_distance, log_scores, score_kinds
+from fogda_torch.metrics.internal import Score, Scorer, is_distance, log_scores, on_latents, score_kinds
 from fogda_torch.runs._outputs.samples import Samples
 from fogda_torch.runs._parts.loggers import log_image
 from fogda_torch.runs._settings.schema import Settings
@@ -49,7 +49,8 @@ class Evaluation:
         is_first_rank = gan.trainer.is_global_zero
         scores = []
         with explaining_out_of_memory("metrics.samples or metrics.batch_size"):
-            for scored in score_kinds(gan, self._scorer, metrics.samples, metrics.last_iterate, between_batches):
+            score_snapshot = on_latents(gan, self._scorer, metrics.samples, between_batches)
+            for scored in score_kinds(gan, score_snapshot, metrics.last_iterate):
                 scores += scored.scores
                 grid = self._samples.grid(scored.generator, sampler_of(gan))
                 if is_first_rank:

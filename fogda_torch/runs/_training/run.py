@@ -11,15 +11,14 @@ import yaml
 
 from fogda_torch._common.checks import Diverged, FogdaWarning, InputError
 from fogda_torch._common.memory import explaining_out_of_memory
-from fogda_torch._common.seeding import CPU, seeded_generator
 from fogda_torch._disk.files import write_atomically
 from fogda_torch._disk.storage import serialised
 from fogda_torch.data.internal import Batches
 from fogda_torch.gan import GAN
 from fogda_torch.gan.internal import grid, image_bytes, pl
-from fogda_torch.metrics.internal import Score
+from fogda_torch.metrics.internal import DOWNLOADED, Score
 from fogda_torch.runs._parts import assembly, loggers
-from fogda_torch.runs._parts.data_and_scorer import DataAndScorer
+from fogda_torch.runs._parts.data_and_scorer import DataAndScorer, fixed_subset
 from fogda_torch.runs._parts.trainer import usable_trainer
 from fogda_torch.runs._settings.schema import Settings
 from fogda_torch.runs._stored.checkpoints import Checkpoints
@@ -92,10 +91,10 @@ def train(settings: Settings, folder: RunFolder, resume: bool, in_sweep: bool, s
             earlier_record = folder.read_record()
             saved = _checkpoint_to_resume(folder, earlier_record, settings)
 
-        # Load the parts. Missing Inception weights should stop the run before the data is read, and bad networks
+        # Load the parts. Missing pretrained weights should stop the run before the data is read, and bad networks
         # before the proxy trains.
         loaded = DataAndScorer(settings, device, folder.proxy_file)
-        if settings.metrics.name == "inception":
+        if settings.metrics.name in DOWNLOADED:
             _ = loaded.extractor
         assembly.check_data(settings, loaded)
         class_names = loaded.data.classes if settings.conditional else []
@@ -165,10 +164,9 @@ def _write_first_files(folder: RunFolder, settings: Settings, record: dict[str, 
         proxy_weights = serialised(loaded.extractor.state_dict())
         write_atomically(folder.proxy_file, proxy_weights.getbuffer())
 
-    shuffled = torch.randperm(len(loaded.images), generator=seeded_generator(0, "real grid"), device=CPU)
-    chosen = shuffled[:_REAL_IMAGES_IN_GRID].sort().values
+    shown = fixed_subset(loaded.images, _REAL_IMAGES_IN_GRID, "real grid")
     with suppress(PermissionError):  # a viewer on Windows may hold it
-        write_atomically(folder.real_file, image_bytes(grid(loaded.images[chosen])))
+        write_atomically(folder.real_file, image_bytes(grid(shown)))
 
 
 def _fit(

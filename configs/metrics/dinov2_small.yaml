@@ -1,0 +1,2 @@
+name: dinov2_small
+samples: 5000
