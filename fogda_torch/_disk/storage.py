@@ -4,9 +4,10 @@ import copy
 import hashlib
 import io
 import uuid
+import zipfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import torch
 from torch import Tensor
@@ -49,13 +50,28 @@ def load(path: Path, fix: str) -> Any:
     if not path.is_file():
         raise InputError(f"there is no file {path}; {fix}")
     try:
-        return torch.load(path, map_location="cpu", weights_only=True)
+        with path.open("rb") as file:
+            _verify_checksums(file)
+            file.seek(0)
+            return torch.load(file, map_location="cpu", weights_only=True)
     except (PermissionError, MemoryError):
         raise
     except Exception as error:  # a damaged file can fail in many ways
         if "not in the zipfile format" in str(error):
             return _load_published(path, fix)
         raise InputError(f"{path} is damaged, or holds more than tensors and plain values; {fix}") from error
+
+
+def _verify_checksums(file: IO[bytes]) -> None:
+    """Raise if an entry of torch's zip format has the wrong CRC. `torch.load` would take its bytes as they are."""
+    if not zipfile.is_zipfile(file):
+        return
+    with zipfile.ZipFile(file) as archive:
+        # A file that was saved with `torch.serialization.set_crc32_options(False)` has none.
+        has_checksums = any(entry.CRC for entry in archive.infolist())
+        damaged = archive.testzip() if has_checksums else None
+    if damaged is not None:
+        raise zipfile.BadZipFile(f"{damaged} has the wrong checksum")
 
 
 def _load_published(path: Path, fix: str) -> Any:
