@@ -4,14 +4,15 @@ import os
 import signal
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from fogda_torch._common.ranks import Ranks
 
-# SLURM and submitit announce a time limit or a pre-emption with the two user signals.
-_NAMES = ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2")
-_SIGNALS = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]  # Windows lacks the last two
+# SLURM and submitit announce a time limit or a pre-emption with the two user signals. SIGHUP comes when the
+# terminal closes.
+_NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGUSR1", "SIGUSR2")
+_SIGNALS = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]  # Windows lacks the last three
 _STDERR = 2
 
 
@@ -42,6 +43,10 @@ class Signals:
         """Handle the signals inside the block. Python allows that only in the main thread; elsewhere none is noted."""
         if threading.current_thread() is threading.main_thread():
             self._earlier_handlers = {number: signal.getsignal(number) for number in _SIGNALS}
+            # Under nohup the run is meant to outlive its terminal.
+            hangup = getattr(signal, "SIGHUP", 0)
+            if self._earlier_handlers.get(hangup) == signal.SIG_IGN:
+                del self._earlier_handlers[hangup]
         self.install()
         try:
             yield
@@ -73,5 +78,6 @@ class Signals:
         # SIGTERM must not hide a user signal that came with it.
         if number != signal.SIGTERM or not self._received:
             self._received = number
-        # `print` would fail if the signal came in the middle of another.
-        os.write(_STDERR, b"\nSaving at the end of this iteration.\n")
+        # `print` would fail if the signal came in the middle of another. The terminal or the pipe may be gone.
+        with suppress(OSError):
+            os.write(_STDERR, b"\nSaving at the end of this iteration.\n")
