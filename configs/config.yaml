@@ -34,6 +34,7 @@ init_from: null
 
 compile: false
 checkpoint_every: 1000
+keep_every: null
 log_every: 50
 logger: tensorboard
 out_dir: runs/${now:%Y-%m-%d_%H-%M-%S}

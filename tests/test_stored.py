@@ -14,11 +14,12 @@ from fogda_torch.constraints import Simplex
 from fogda_torch.gan import GAN
 from fogda_torch.gan._pictures import to_uint8
 from fogda_torch.gan._sampling import latents
+from fogda_torch.metrics import _scorer
 from fogda_torch.metrics._scorer import Scorer
 from fogda_torch.runs import load_generator
 from tests.runs.quick_train import shorten_snapshots
-from tests.stored import cases, stock
-from tests.tiny_runs import checkpoint, record, rows, telling
+from tests.stored import cases, stock, sweeps
+from tests.tiny_runs import checkpoint, files_in, record, rows, telling
 
 FIRST = Path(__file__).with_name("stored") / "format-1"
 RUNS = sorted(FIRST.parent.glob("format-*/runs/*"))
@@ -134,6 +135,29 @@ def test_a_run_with_averages_of_slow_weights_carries_on(train, fogda, images, tm
     assert_close(after["lookahead"]["state"][0]["lookahead_slow"], before["lookahead"]["state"][0]["lookahead_slow"])
     for name, mean in before["weights"]["uniform"].items():
         assert_close(after["weights"]["uniform"][name], (2 * mean + after["weights"]["last"][name]) / 3)
+
+
+@formats
+def test_a_stored_sweep_branches_resumes_with_one_more_seed_and_reports(folder, train, fogda, images, tmp_path):
+    sweep = shutil.copytree(folder / "sweep", tmp_path / "sweep")
+    expected = torch.load(folder / "sweep-reached.pt", weights_only=True)
+    metrics = record(sweep / "0")["settings"]["metrics"]["name"]
+    ending = [f"data.path={images}", f"iterations={sweeps.END}"]
+    with pytest.MonkeyPatch.context() as patch:
+        # The eigenvalues of EfficientNet's 1,280 features take seconds for each score, and are not the subject.
+        patch.setattr(_scorer, "frechet_distance", lambda fake, real: float((fake["mu"] - real["mu"]).square().sum()))
+        before = files_in(sweep)
+        train("resume=sweep/1", "out_dir=slower", "lr=1e-4", *ending)
+        assert files_in(sweep) == before
+        assert [change["old"] for change in record(tmp_path / "slower")["changes"]] == [1e-3, 1e-3]
+        train("-m", *sweeps.SETTINGS.split(), f"metrics={metrics}", *ending, "seed=2,1", "out_dir=sweep", "resume=auto")
+    assert_reached(sweep / "1", expected)
+    assert [record(sweep / name)["settings"]["seed"] for name in ("0", "1", "0-2")] == [0, 1, 2]
+
+    # The first release's sweep has no scores, and its demo has.
+    report = fogda("report", sweep, "slower", FIRST / "runs/demo").out
+    assert report.count("| finished") == 5
+    assert "lr was 0.001 until 3" in report
 
 
 @pytest.mark.filterwarnings("ignore")

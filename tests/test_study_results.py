@@ -6,6 +6,7 @@ import scipy.stats
 
 from fogda_torch.cli._hydra import planned_job
 from fogda_torch.runs._settings.recipes import recipe
+from fogda_torch.runs._stored.folder import RunFolder
 from tests.processes import ROOT
 from tests.tiny_runs import record, rows
 
@@ -80,9 +81,9 @@ def test_the_stored_runs_are_the_presets_and_each_method_has_all_five_seeds(meth
     preset = planned_job(["experiment=miniature", f"optimizer={method}", *flags]).settings
     records = [record(folder) for folder in runs_of(method)]
     assert [found["settings"]["seed"] for found in records] == [0, 1, 2, 3, 4]
-    for found in records:
+    for folder, found in zip(runs_of(method), records):
         assert found["status"] == "finished"
-        assert recipe(preset).items() <= found["recipe"].items()
+        assert recipe(preset).items() <= RunFolder(folder).read_record()["recipe"].items()
 
 
 @pytest.mark.parametrize("method", METHODS)

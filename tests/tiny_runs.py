@@ -49,6 +49,11 @@ def score(folder, iteration, weights, metric):
     return float(values[iteration, weights, metric])
 
 
+def files_in(folder):
+    """The content of every file below a folder, by its path from there."""
+    return {file.relative_to(folder): file.read_bytes() for file in folder.rglob("*") if file.is_file()}
+
+
 def assert_same_training(folder, other):
     """Two runs have reached the same networks, averages and optimizer states, bit for bit."""
     assert_close(_training_state(folder), _training_state(other), atol=0, rtol=0)

@@ -3,12 +3,13 @@
 import os
 import shlex
 import signal
+import sys
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
 from fogda_torch._common.checks import FogdaWarning
-from fogda_torch.cli._errors import DIVERGED, SIGNALLED, complain, printable
+from fogda_torch.cli._errors import DIVERGED, SIGNALLED, complain, lossy_output, printable
 from fogda_torch.cli._plan import Job
 from fogda_torch.cli._printing import print_best_scores
 from fogda_torch.metrics.internal import best_scores
@@ -29,6 +30,7 @@ def check_parts(job: Job, with_devices: bool) -> None:
         build_trainer(job.settings, job.in_sweep)
 
 
+@lossy_output()
 def run_job(job: Job) -> None:
     """Train. A job that is stopped ends in `SystemExit`, and so does one that diverges outside a sweep."""
     for remark in job.remarks:
@@ -37,7 +39,7 @@ def run_job(job: Job) -> None:
     from fogda_torch.runs.internal import Stopped, train
 
     try:
-        outcome = train(job.settings, job.folder, job.resume, job.in_sweep, _say)
+        outcome = train(job.settings, job.folder, job.resume, job.in_sweep, _say, job.checkpoint)
     except OSError as error:
         if not job.folder.checkpoint_file().exists():
             raise
@@ -51,7 +53,7 @@ def run_job(job: Job) -> None:
     if isinstance(outcome.cause, Stopped):
         _exit_after_signal(outcome.cause.number)
     if outcome.status == "diverged":
-        complain(f"the run diverged: {outcome.cause}. Its last checkpoint is kept. Try a lower lr.")
+        complain(f"the run diverged: {outcome.cause}. {_how_to_go_back(job, outcome.iteration)}")
         if not job.in_sweep:
             raise SystemExit(DIVERGED)
 
@@ -104,6 +106,26 @@ def _latest_grid(job: Job, iteration: int) -> Path | None:
 
 
 def _how_to_resume(job: Job) -> str:
-    settings = {"resume": job.folder.path, **job.settings.model.targets}
-    words = [f"{key}={value}" for key, value in settings.items()]
-    return f"train again with {printable(shlex.join(words))}"
+    return f"train again with {_resuming_words(job)}"
+
+
+def _how_to_go_back(job: Job, iteration: int) -> str:
+    """Advice after a divergence. It ends in the command, so that this can be copied."""
+    if not job.folder.checkpoint_file().exists():
+        return "It has no checkpoint, since its first weights give samples that are not finite."
+    settings = job.settings
+    rates = {"lr_g": settings.lr_g / 2, "lr_d": settings.lr_d / 2}
+    if settings.lr == settings.lr_g == settings.lr_d:
+        rates = {"lr": settings.lr / 2}
+    program = shlex.join(["python", sys.argv[0]]) if sys.argv[0].endswith("train.py") else "fogda-train"
+
+    advice = f"Its last good checkpoint is of iteration {iteration}."
+    earlier = [file for at, file in job.folder.kept_checkpoints().items() if at < iteration]
+    if earlier:
+        advice += f" If the trouble began before that, give resume= an earlier one, such as {earlier[-1]}."
+    return f"{advice} To go back and halve the learning rate, run: {program} {_resuming_words(job, **rates)}"
+
+
+def _resuming_words(job: Job, **changes: float) -> str:
+    settings = {"resume": job.folder.path, **changes, **job.settings.model.targets}
+    return printable(shlex.join(f"{key}={value}" for key, value in settings.items()))

@@ -125,7 +125,7 @@ def _add_check(add_command: _AddCommand) -> None:
 def _add_saved_run(parser: argparse.ArgumentParser) -> None:
     """The arguments that say which run to open, and how."""
     parser.add_argument("run", type=Path, help="a run's folder, or a checkpoint in it")
-    parser.add_argument("--checkpoint", choices=("last", "best"), help="default: last")
+    parser.add_argument("--checkpoint", help="last (the default), best, or the iteration of a kept one")
     parser.add_argument("--trust-classes", action="store_true", help="import the classes that a custom model names")
     parser.add_argument("--device", help="default: cuda if there is one, else cpu")
 

@@ -23,7 +23,15 @@ def request_from(config: DictConfig, hydra_config: Any, overrides: list[str], sw
     for file in files:
         file_keys += _chosen_keys(file, values, main_file=Path(hydra_config.job.config_name))
     has_own_files = any(map(_is_users, files))
-    return Request(values, typed_keys, file_keys, has_own_files, sweep_folder)
+    return Request(values, typed_keys, file_keys, has_own_files, sweep_folder, _swept_keys(sweep_folder))
+
+
+def _swept_keys(job_folder: Path | None) -> list[str]:
+    """The keys that the command sweeps over. A job gets one value of each, but Hydra leaves the command beside it."""
+    if job_folder is None or not (job_folder.parent / "multirun.yaml").is_file():
+        return []
+    command = read_yaml(job_folder.parent / "multirun.yaml")["hydra"]["overrides"]["task"]
+    return [override.key_or_group for override in parse_overrides(command) if override.is_sweep_override()]
 
 
 def typed_overrides(hydra_config: Any) -> list[str]:

@@ -37,6 +37,12 @@ def is_distance(metric: str) -> bool:
     return metric == "fid" or metric.endswith("_fd")
 
 
+def place_of_metric(metric: str) -> tuple[int, str]:
+    """A key by which metrics sort in the order of `MEASURES`, with the distance first."""
+    measure = "fd" if metric == "fid" else metric.rpartition("_")[2]
+    return (MEASURES.index(measure) if measure in MEASURES else len(MEASURES)), metric
+
+
 def lower_is_better(metric: str) -> bool:
     return is_distance(metric) or metric.endswith("kid")
 

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
         best_scores,
         is_distance,
         lower_is_better,
+        place_of_metric,
     )
 
 __getattr__, __dir__ = deferred_imports(__name__)

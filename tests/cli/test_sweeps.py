@@ -1,8 +1,10 @@
 """Several jobs from one command, on this machine or on a cluster."""
 
 import itertools
+from pathlib import Path
 
 import hydra
+import pytest
 
 from tests.processes import ROOT
 from tests.tiny_runs import record, tiny
@@ -47,3 +49,49 @@ def test_a_line_of_scores_names_its_job(train, images):
     err = train("-m", *settings, "metrics.samples=20").err
     assert "sweep/0: iteration 1, proxy_fd: last" in err
     assert "sweep/1: iteration 1, proxy_fd: last" in err
+
+
+def runs_by(*keys):
+    """The records of the sweep's runs, by their values of these settings."""
+    records = [record(file.parent) for file in Path("sweep").glob("*/run.json")]
+    by_values = {tuple(found["settings"][key] for key in keys): found for found in records}
+    assert len(by_values) == len(records)
+    return by_values
+
+
+@pytest.fixture
+def sweep(train, images):
+    def run(status=0, **changes):
+        usual = {"model": "dcgan", "d_steps": 1, "iterations": 1, "out_dir": "sweep", "resume": "auto"}
+        return train("-m", *tiny(images, **usual | changes), status=status)
+
+    return run
+
+
+def test_a_sweep_takes_one_more_seed(sweep):
+    sweep(lr="0.1,0.2", seed="0")
+    first = runs_by("lr", "seed")
+    assert sweep(lr="0.1,0.2", seed="0,1").out.count("iterations 0 to 1") == 2
+    assert sweep(lr="0.2,0.1", seed="1,0").out.count("iterations 1 to 1") == 4
+    found = runs_by("lr", "seed")
+    assert sorted(found) == [(0.1, 0), (0.1, 1), (0.2, 0), (0.2, 1)]
+    assert all(found[key] == earlier for key, earlier in first.items())
+    assert all((folder / "run.json").exists() for folder in Path("sweep").iterdir() if folder.is_dir())
+
+
+def test_a_swept_length_tells_jobs_apart_and_one_that_is_not_swept_extends_them(sweep):
+    sweep(seed="0")
+    sweep(seed="0", iterations=2)
+    assert list(runs_by("iterations")) == [(2,)]
+    sweep(seed="0", iterations="3,2")
+    assert sorted(runs_by("iterations")) == [(2,), (3,)]
+
+
+def test_a_forgotten_setting_is_refused_and_starts_no_second_run(sweep):
+    sweep(seed="0", alpha=10)
+    assert "alpha=10" in sweep(seed="0", status=2).err
+    assert list(runs_by("alpha")) == [(10,)]
+
+
+def test_a_sweep_ends_with_a_count_of_its_diverged_runs(sweep):
+    assert sweep(lr="1e38,0.01", iterations=3).out.splitlines()[-1] == "Runs in sweep: 1 finished, 1 diverged (0)."

@@ -2,14 +2,16 @@
 
 import itertools
 import shutil
+from types import SimpleNamespace
 
 import numpy as np
 import yaml
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from fogda_torch.gan import Discriminator, Generator
+from fogda_torch.gan import GAN, Discriminator, Generator
 from fogda_torch.runs._stored import folder
+from fogda_torch.runs._training.evaluation import Evaluation
 from tests.tiny_runs import assert_same_training, checkpoint, record, rows, tiny
 
 # Those of `finished_run`.
@@ -93,3 +95,23 @@ def test_a_run_says_what_it_is_about_to_do_and_shows_its_data(train, images, tmp
 def test_the_papers_networks_on_a_cpu_get_a_warning(train, images, monkeypatch):
     monkeypatch.setattr("fogda_torch.runs._training.run._fit", lambda *_: None)
     assert "--gres=gpu:1" in train(*tiny(images, model__g_width=256)).err
+
+
+def test_the_training_time_leaves_out_scoring_and_adds_up_over_a_resume(train, images, tmp_path, monkeypatch):
+    """On this clock a step takes a second, and a scoring an hour."""
+    clock = SimpleNamespace(now=0)
+    monkeypatch.setattr("fogda_torch.runs._training.supervisor.time", SimpleNamespace(perf_counter=lambda: clock.now))
+
+    def taking(seconds, method):
+        def timed(*arguments, **options):
+            clock.now += seconds
+            return method(*arguments, **options)
+
+        return timed
+
+    monkeypatch.setattr(GAN, "training_step", taking(1, GAN.training_step))
+    monkeypatch.setattr(Evaluation, "run", taking(3600, Evaluation.run))
+    settings = {"model": "dcgan", "metrics": "proxy", "metrics.samples": 20, "metrics.every": 3, "checkpoint_every": 2}
+    train(*tiny(images, **settings, iterations=3, out_dir="run"))
+    train("resume=run", "iterations=5")
+    assert record(tmp_path / "run")["seconds"] == [[0, 0], [3, 6], [5, 10]]

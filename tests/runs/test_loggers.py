@@ -22,6 +22,11 @@ def test_mlflow_keeps_one_run_across_a_resume(train, images, tmp_path, monkeypat
     assert run.data.params["lr_g"] == "0.01"
     assert [child.name for child in tmp_path.iterdir()] == ["a run"]
 
+    # MLflow cannot take steps back, so other settings get a run of their own there.
+    train("resume=a run", "iterations=3", "lr=0.5")
+    runs = client.search_runs([experiment.experiment_id])
+    assert sorted(run.data.params["lr_g"] for run in runs) == ["0.01", "0.5"]
+
 
 @pytest.mark.filterwarnings("ignore")
 def test_wandb_logs_each_job_of_a_sweep_offline(train, images, tmp_path, monkeypatch):

@@ -69,12 +69,11 @@ def test_a_moved_run_resumes_bit_for_bit_with_its_scores(train, images, tmp_path
     [
         ("alpha=10", "alpha=10.0 conflicts with the run, which has 100"),
         ("optimizer=adam", "optimizer=adam conflicts"),
-        ("lr=0.5", "lr=0.5 conflicts"),
+        ("lr=0.5", "raise iterations"),
         ("metrics.samples=50", "metrics.samples=50 conflicts"),
         ("experiment=demo", "conflicts"),
         ("loss=wgan_gp", "loss=wgan_gp conflicts"),
         ("iterations=3", "less than the 8 already done"),
-        ("out_dir=elsewhere", "out_dir conflicts"),
         ("data.path=other.npy", "other files; set data.path"),
     ],
 )

@@ -1,17 +1,20 @@
 """The loggers, by the name that `logger` gives. Unless told otherwise, each writes only into the run's folder."""
 
 import os
-from collections.abc import Callable
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 from urllib.parse import quote
 
 from torch import Tensor
 
-from fogda_torch._common.checks import InputError
+from fogda_torch._common.checks import FogdaWarning, InputError
 from fogda_torch._common.installation import how_to_add
 from fogda_torch.gan.internal import pl
-from fogda_torch.runs._settings.schema import Settings
 
 _PROJECT = "fogda-torch"
 # What the optional loggers need. Each has an extra of its own name that installs it.
@@ -37,8 +40,9 @@ class _TensorBoard(pl.loggers.TensorBoardLogger):
 
 
 def _tensorboard(folder: Path, run_id: str, start: int) -> pl.loggers.Logger:
-    # A killed run may have logged past its last checkpoint; TensorBoard then hides those steps.
-    first_hidden = start + 1 if start > 0 else None
+    # A run that was killed or has gone back has logged past its checkpoint, and TensorBoard then hides those steps.
+    # A new run marks its start too, since TensorBoard takes only the second such mark for a restart.
+    first_hidden = start + 1
     return _TensorBoard(folder / "tensorboard", name="", version="", default_hp_metric=False, purge_step=first_hidden)
 
 
@@ -95,25 +99,82 @@ LOGGERS: dict[str, Callable[[Path, str, int], pl.loggers.Logger]] = {
 }
 
 
-def log_settings(logger: pl.loggers.Logger, settings: Settings) -> None:
-    """Give a new run's settings to its logger. TensorBoard gets none: config.yaml lies beside its folder."""
-    if settings.logger != "tensorboard":
-        logger.log_hyperparams(settings.flat())
+class RunLogger(pl.loggers.Logger):
+    """A run's logger. One that fails, as on a deleted folder or a full disk, is dropped, and training goes on."""
+
+    def __init__(self, logger: pl.loggers.Logger) -> None:
+        super().__init__()
+        # This opens it. A failure at the start, such as a refused login, is an error.
+        _ = logger.experiment  # type: ignore[attr-defined]
+        self._logger = logger
+        self._has_failed = False
+
+    @property
+    def name(self) -> str:
+        return _PROJECT
+
+    @property
+    def version(self) -> str:
+        return ""
+
+    @property
+    def save_dir(self) -> str | None:
+        return self._logger.save_dir
+
+    def log_hyperparams(self, params: Any, *_: Any, **__: Any) -> None:
+        # TensorBoard gets none: config.yaml lies beside its folder.
+        if not isinstance(self._logger, pl.loggers.TensorBoardLogger):
+            self._try(lambda: self._logger.log_hyperparams(params))
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        self._try(lambda: self._logger.log_metrics(dict(metrics), step))
+
+    def log_image(self, tag: str, image: Tensor, iteration: int) -> None:
+        """Log a uint8 image (3, H, W). MLflow gets none: its artifacts would be a copy of samples/."""
+        logger = self._logger
+        if isinstance(logger, pl.loggers.TensorBoardLogger):
+            self._try(lambda: logger.experiment.add_image(tag, image, iteration))
+        elif isinstance(logger, pl.loggers.WandbLogger):
+            self._try(lambda: logger.log_image(tag, [image.permute(1, 2, 0).numpy()], iteration))
+
+    def finalize(self, status: str) -> None:
+        self._try(lambda: self._logger.finalize(status))
+
+    def close(self) -> None:
+        if isinstance(self._logger, pl.loggers.WandbLogger):
+            # Lightning leaves the run open, and a sweep's next job would log into it.
+            with suppress(Exception):
+                self._logger.experiment.finish()
+
+    def _try(self, call: Callable[[], object]) -> None:
+        if self._has_failed:
+            return
+        try:
+            call()
+        except Exception as error:  # a disk, a database or a server can fail in many ways
+            self._has_failed = True
+            warnings.warn(
+                f"the logger has failed ({type(error).__name__}: {error}), so the run goes on without it. Its scores "
+                "are still written to metrics.csv, and it logs again when it is resumed.",
+                FogdaWarning,
+                stacklevel=1,
+            )
 
 
-def log_image(logger: pl.loggers.Logger | None, tag: str, image: Tensor, iteration: int) -> None:
-    """Log a uint8 image (3, H, W), for which Lightning has no common call.
+@contextmanager
+def opened(name: str, folder: Path, run_id: str, start: int) -> Iterator[RunLogger]:
+    """The logger of this name, for a run in `folder` that starts from the iteration `start`."""
+    usual_hook = threading.excepthook
 
-    MLflow gets none: its artifacts would be a copy of samples/.
-    """
-    if isinstance(logger, pl.loggers.TensorBoardLogger):
-        logger.experiment.add_image(tag, image, iteration)
-    elif isinstance(logger, pl.loggers.WandbLogger):
-        channels_last = image.permute(1, 2, 0).numpy()
-        logger.log_image(tag, [channels_last], iteration)
+    def hook(failure: threading.ExceptHookArgs) -> None:
+        # TensorBoard writes in a thread, which would print a traceback. The next call raises its error again.
+        if not type(failure.thread).__module__.startswith("tensorboard."):
+            usual_hook(failure)
 
-
-def close(logger: pl.loggers.Logger | None) -> None:
-    if isinstance(logger, pl.loggers.WandbLogger):
-        # Lightning leaves the run open, and a sweep's next job would log into it.
-        logger.experiment.finish()
+    logger = RunLogger(LOGGERS[name](folder, run_id, start))
+    threading.excepthook = hook
+    try:
+        yield logger
+    finally:
+        threading.excepthook = usual_hook
+        logger.close()

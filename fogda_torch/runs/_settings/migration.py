@@ -21,7 +21,7 @@ _ADDED_IN_2 = {
     "metrics": {"extra": []},
 }
 _ADDED_IN_3 = {"accumulate": 1, "clip": None, "ema_slow_decay": None, "sample_range": [-1.0, 1.0]}
-_ADDED_IN_4 = {"metrics": {"real_samples": None}}
+_ADDED_IN_4 = {"keep_every": None, "metrics": {"real_samples": None}}
 # The `data.decoder` of runs from before there was such a setting.
 _FIRST_DECODER = 1
 # Before format 3, every generator took its batch-norm statistics from batches of this size.
@@ -51,7 +51,7 @@ def _merged(base: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]
 def migrated_record(record: dict[str, Any]) -> dict[str, Any]:
     """The content of a run.json of any format, with the keys of the newest."""
     settings = Settings.parse(with_added_settings(record["settings"], _FIRST_DECODER))
-    migrated = {"environments": [], **record}
+    migrated = {"environments": [], "changes": [], "parent": None, "seconds": None, **record}
     migrated["settings"] = settings.plain()
     # Reports group by the recipe, so an earlier run must have the keys of a later one.
     migrated["recipe"] = recipe(settings) | record["recipe"]
@@ -60,7 +60,7 @@ def migrated_record(record: dict[str, Any]) -> dict[str, Any]:
 
 def migrated_checkpoint(content: dict[str, Any]) -> dict[str, Any]:
     """The content of a checkpoint of any format, with the keys of the newest."""
-    migrated = dict(content)
+    migrated = {"id": None, "changes": [], "seconds": None, **content}
     migrated["settings"] = with_added_settings(content["settings"], _FIRST_DECODER)
     if content["format"] < 3:
         migrated["generator_batch"] = _FIRST_GENERATOR_BATCH

@@ -1,19 +1,21 @@
 """Which settings matter to a run, which go together, and which a resumed run may change."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from fogda_torch._common.checks import InputError
 from fogda_torch.data.internal import matching_paths
 from fogda_torch.metrics.internal import DOWNLOADED
+from fogda_torch.runs._settings.changes import ADJUSTABLE, Change, summary
 from fogda_torch.runs._settings.option_names import DATA_SETTINGS
 from fogda_torch.runs._settings.schema import Settings
 
-# A resumed run may change these, and all of `trainer.*` but the two below.
+# A resumed run may change these without a record, and all of `trainer.*` but the two below. See also changes.py.
 _CHANGEABLE = {
     "iterations",
     "compile",
     "checkpoint_every",
+    "keep_every",
     "log_every",
     "logger",
     "data.path",
@@ -83,7 +85,7 @@ def without_effect(settings: Settings) -> dict[str, str]:
     return causes
 
 
-def recipe(settings: Settings) -> dict[str, Any]:
+def recipe(settings: Settings, changes: Sequence[Change] = ()) -> dict[str, Any]:
     """The settings that decide the results, the seed apart. Runs with one recipe are repeats."""
     unread = without_effect(settings)
     deciding = {}
@@ -92,19 +94,36 @@ def recipe(settings: Settings) -> dict[str, Any]:
             continue
         if key in _CHANGEABLE_BUT_IN_RECIPE or not may_change(key):
             deciding[key] = value
-    return deciding
+    return deciding | {"changed": summary(list(changes))}
 
 
-def resumed(settings: Settings, requested: Mapping[str, Any]) -> Settings:
-    """The run's settings with the `requested` ones, by dotted key, put in. A conflict is refused by name."""
+def conflicts(settings: Settings, requested: Mapping[str, Any]) -> list[str]:
+    """The `requested` keys that differ from the run's settings, and cannot simply be put in."""
     saved = settings.flat()
-    for key, value in requested.items():
-        if value != saved.get(key) and not may_change(key):
-            raise InputError(
-                f"{key.removesuffix('.name')}={value} conflicts with the run, which has {saved.get(key)}. "
-                "Leave it out to resume, or start a new run."
-            )
-    return settings.changed(requested)
+    return [key for key, value in requested.items() if value != saved.get(key) and not may_change(key)]
+
+
+def resumed(settings: Settings, requested: Mapping[str, Any], typed: Collection[str], folder: object) -> Settings:
+    """The settings of the run in `folder` with the `requested` ones, by dotted key, put in.
+
+    A conflict is refused by name, and if it can be, by one of the keys that the user has `typed`.
+    """
+    found = conflicts(settings, requested)
+    if not found:
+        return settings.changed(requested)
+    key = min(found, key=lambda key: key not in typed)
+    name = "experiment" if key == "preset" else key.removesuffix(".name")
+    has = settings.flat().get(key)
+    if key not in typed:
+        raise InputError(
+            f"the run in {folder} has {name}={has}, and this command would start one with {requested[key]}. Repeat "
+            f"the command that started it, or give resume={folder} and only the settings that should change."
+        )
+    if key in ("lr", *ADJUSTABLE):
+        fix = f"To change it, name the run: resume={folder} {name}={requested[key]}"
+    else:
+        fix = "Leave it out to resume, or start a new run."
+    raise InputError(f"{name}={requested[key]} conflicts with the run, which has {has}. {fix}")
 
 
 def check(settings: Settings) -> None:

@@ -218,6 +218,7 @@ class Settings:
     init_from: str | None = _setting(_location)
     compile: bool = _setting(_switch)
     checkpoint_every: int = _setting(whole)
+    keep_every: int | None = _setting(_optional_whole)
     log_every: int = _setting(whole)
     logger: str = _setting(one_of, options=("tensorboard", "wandb", "mlflow"))
     preset: str | None = _setting(_text)

@@ -1,6 +1,5 @@
 """A run's folder: where its files lie, and the two that the trainer and the report both use."""
 
-import csv
 import json
 import warnings
 from dataclasses import dataclass
@@ -11,8 +10,10 @@ from fogda_torch._common.checks import FogdaWarning, InputError
 from fogda_torch._disk.files import write_atomically, write_csv
 from fogda_torch.metrics.internal import Score
 from fogda_torch.runs._settings.migration import migrated_record
+from fogda_torch.runs._stored.scores_file import read_scores
 
 FORMAT = 4  # of run.json and the folder around it
+SET_ASIDE = "set_aside"
 
 
 def check_format(path: Path, content: Any, newest: int) -> None:
@@ -29,6 +30,12 @@ class RunFolder:
     """The folder of one run, which need not exist yet. Its record is run.json, and its scores are metrics.csv."""
 
     path: Path
+
+    @classmethod
+    def around(cls, checkpoint: Path) -> "RunFolder":
+        """The folder that a checkpoint file lies in."""
+        is_plain = checkpoint.parent.name == "checkpoints" and not checkpoint.is_symlink()
+        return cls((checkpoint if is_plain else checkpoint.resolve()).parent.parent)
 
     @property
     def record_file(self) -> Path:
@@ -53,13 +60,40 @@ class RunFolder:
         """A grid of real images, to compare the samples with."""
         return self.path / "real.png"
 
-    def checkpoint_file(self, which: str = "last") -> Path:
-        """The `last` or the `best` checkpoint."""
-        return self.path / "checkpoints" / f"{which}.ckpt"
+    @property
+    def set_aside_folder(self) -> Path:
+        """Each time that the run goes back, what came later goes into a numbered folder in this one."""
+        return self.path / SET_ASIDE
+
+    def checkpoint_file(self, which: str | int = "last") -> Path:
+        """The `last` or the `best` checkpoint, or the one that is kept of an iteration."""
+        name = which if isinstance(which, str) else f"{which:07d}"
+        return self.path / "checkpoints" / f"{name}.ckpt"
+
+    def existing_checkpoint(self, which: str | int) -> Path:
+        """As `checkpoint_file`, but one that the run lacks is refused. For `last`, reading it says more."""
+        file = self.checkpoint_file(which)
+        if which != "last" and not file.is_file():
+            names = ", ".join(other.name for other in self.checkpoint_files()) or "none"
+            raise InputError(f"there is no {file}; the run's checkpoints are: {names}")
+        return file
+
+    def checkpoint_files(self) -> list[Path]:
+        """All that there are, the kept ones first."""
+        return sorted(self.checkpoint_file().parent.glob("[!.]*.ckpt"))
+
+    def kept_checkpoints(self) -> dict[int, Path]:
+        """Those of `keep_every`, by iteration, the earliest first."""
+        return dict(sorted((int(file.stem), file) for file in self.checkpoint_files() if file.stem.isdecimal()))
 
     def grid_file(self, weights: str, iteration: int) -> Path:
         """The grid of samples from one kind of weights, such as `ema`."""
         return self.path / "samples" / f"{iteration:07d}-{weights}.png"
+
+    def grid_files(self) -> list[tuple[int, Path]]:
+        """All the grids that there are, each after its iteration."""
+        numbered = [(file.name.partition("-")[0], file) for file in (self.path / "samples").glob("*-*.png")]
+        return [(int(number), file) for number, file in numbered if number.isdecimal()]
 
     def read_record(self) -> dict[str, Any]:
         """The run's settings, its recipe, what scored it, its status and its last saved iteration."""
@@ -82,16 +116,7 @@ class RunFolder:
         """The rows of metrics.csv, or none if there is no such file yet."""
         if not self.scores_file.exists():
             return []
-        # A spreadsheet that has saved the file may have put a byte order mark in front.
-        with self.scores_file.open(newline="", encoding="utf-8-sig") as file:
-            rows = csv.DictReader(file)
-            try:
-                return [_parsed_score(row) for row in rows]
-            except (KeyError, TypeError, ValueError):
-                raise InputError(
-                    f"{self.scores_file}, line {rows.line_num}: expected {','.join(Score._fields)}. "
-                    f"resume={self.path} writes the file again from the checkpoint."
-                ) from None
+        return read_scores(self.scores_file, fix=f"resume={self.path} writes the file again from the checkpoint")
 
     def write_scores(self, scores: list[Score]) -> None:
         try:
@@ -101,7 +126,3 @@ class RunFolder:
             warnings.warn(
                 f"{self.scores_file} is in use; it is written again at the next checkpoint", FogdaWarning, stacklevel=1
             )
-
-
-def _parsed_score(row: dict[str, str]) -> Score:
-    return Score(int(row["iteration"]), row["weights"], row["metric"], float(row["value"]))

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, cast
 import torch
 from torch import nn
 
-from fogda_torch._common.checks import FogdaWarning, InputError, one_of
+from fogda_torch._common.checks import FogdaWarning, InputError
 from fogda_torch._common.devices import why_unusable
 from fogda_torch._common.seeding import reseeded
 from fogda_torch._disk.storage import load
@@ -37,7 +37,7 @@ def load_generator(
     run: str | os.PathLike[str],
     weights: str | None = None,
     *,
-    checkpoint: str | None = None,
+    checkpoint: str | int | None = None,
     device: str | torch.device = "cpu",
     trust_classes: bool = False,
 ) -> LoadedGenerator:
@@ -52,8 +52,8 @@ def load_generator(
             `OptimisticAdam`; `uniform`, the mean over all iterations; `ema`, their exponential moving average; or
             `ema_slow`, that of lookahead's slow weights. By default it is the kind with the best latest score, and
             `last` if the run has no scores.
-        checkpoint: `last`, which is the default, or `best`. If `run` names another file, that is loaded, with a
-            warning.
+        checkpoint: `last`, which is the default; `best`; or the iteration of one that `keep_every` has kept. If `run`
+            names another file, that is loaded, with a warning.
         device: where the generator is put.
         trust_classes: allow the import of the classes that a run with `model=custom` names. That runs their code.
 
@@ -92,9 +92,41 @@ def load_generator(
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
     """The content of a checkpoint file, with the keys of the newest format."""
-    content = load(path, fix="use the run's other checkpoint, or restore this one from a copy")
+    try:
+        content = load(path, fix="")
+    except InputError as error:
+        fault = "is damaged, or holds more than tensors and plain values" if path.exists() else "does not exist"
+        raise InputError(f"{path} {fault}; {_way_out(path)}") from error
     check_format(path, content, CHECKPOINT_FORMAT)
     return migrated_checkpoint(content)
+
+
+def readable_checkpoint(path: Path) -> dict[str, Any] | None:
+    """As `read_checkpoint`, but `None` for a file that is missing, damaged or of a later release."""
+    try:
+        content = load(path, fix="")
+        check_format(path, content, CHECKPOINT_FORMAT)
+    except InputError:
+        return None
+    return migrated_checkpoint(content)
+
+
+def _way_out(bad: Path) -> str:
+    """Name the newest good checkpoint beside one that cannot be read."""
+    folder = RunFolder.around(bad)
+    # Of the kept ones, only the newest that is good has to be read.
+    kinds = [[folder.checkpoint_file("last")], reversed(folder.kept_checkpoints().values())]
+    good = {}
+    for files in [*kinds, [folder.checkpoint_file("best")]]:
+        for file in files:
+            content = readable_checkpoint(file)
+            if content is not None:
+                good[file] = content["iteration"]
+                break
+    if not good:
+        return "restore it from a copy"
+    newest = max(good, key=good.__getitem__)
+    return f"give the newest good checkpoint in its place, which is of iteration {good[newest]}: {newest}"
 
 
 class SavedRun:
@@ -102,7 +134,7 @@ class SavedRun:
 
     Args:
         path: a run's folder or a checkpoint file.
-        which: `last` or `best`, if `path` is a folder.
+        which: `last`, `best` or the iteration of a kept checkpoint, if `path` is a folder.
         device: by default CUDA if there is one.
 
     Attributes:
@@ -112,7 +144,7 @@ class SavedRun:
         sampler: gives the generator its inputs as training did.
     """
 
-    def __init__(self, path: Path, which: str | None = None, device: str | torch.device | None = None) -> None:
+    def __init__(self, path: Path, which: str | int | None = None, device: str | torch.device | None = None) -> None:
         self.folder, file = _locate_checkpoint(path, which)
         self.content = read_checkpoint(file)
         self.settings = Settings.parse(self.content["settings"])
@@ -180,20 +212,24 @@ class SavedRun:
         return generator
 
 
-def _locate_checkpoint(path: Path, which: str | None) -> tuple[RunFolder, Path]:
+def _locate_checkpoint(path: Path, which: str | int | None) -> tuple[RunFolder, Path]:
     """The run's folder and the checkpoint file, from a `path` that is either of them."""
+    if str(which).isdecimal():
+        which = int(str(which))
+    elif which not in (None, "last", "best"):
+        raise InputError(f"checkpoint must be last, best or the iteration of a kept checkpoint; got {which!r}")
+
     if path.is_file():
-        if which not in (None, path.stem):
+        folder = RunFolder.around(path)
+        if which is not None and folder.checkpoint_file(which).name != path.name:
             warnings.warn(
                 f"the checkpoint {which} is ignored, since the file {path} is named", FogdaWarning, stacklevel=1
             )
-        checkpoints_folder = path.resolve().parent
-        return RunFolder(checkpoints_folder.parent), path
+        return folder, path
 
     folder = RunFolder(path)
     folder.read_record()  # raises if the folder is not a run
-    which = one_of("checkpoint", which or "last", ("last", "best"))
-    return folder, folder.checkpoint_file(which)
+    return folder, folder.existing_checkpoint("last" if which is None else which)
 
 
 def _usable_device(name: str | torch.device) -> torch.device:

@@ -11,7 +11,7 @@ from fogda_torch.gan import GAN
 from fogda_torch.gan.internal import image_bytes, sampler_of
 from fogda_torch.metrics.internal import Score, Scorer, is_distance, log_scores, on_latents, score_kinds
 from fogda_torch.runs._outputs.samples import Samples
-from fogda_torch.runs._parts.loggers import log_image
+from fogda_torch.runs._parts.loggers import RunLogger
 from fogda_torch.runs._settings.schema import Settings
 from fogda_torch.runs._stored.folder import RunFolder
 
@@ -55,7 +55,8 @@ class Evaluation:
                 grid = self._samples.grid(scored.generator, sampler_of(gan))
                 if is_first_rank:
                     write_atomically(self._folder.grid_file(scored.kind, gan.iteration), image_bytes(grid))
-                    log_image(gan.trainer.logger, f"samples/{scored.kind}", grid, gan.iteration)
+                if isinstance(gan.trainer.logger, RunLogger):
+                    gan.trainer.logger.log_image(f"samples/{scored.kind}", grid, gan.iteration)
         log_scores(gan, scores)
         if is_first_rank:
             _print_distances(scores, f"{self._prefix}iteration {gan.iteration}")

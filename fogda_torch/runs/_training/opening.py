@@ -1,7 +1,9 @@
 """What a run says before it starts."""
 
+import shutil
 import warnings
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import nn
@@ -11,7 +13,9 @@ from fogda_torch._common.devices import device_name, uses_tf32
 from fogda_torch.data.internal import ImageSet, listed
 from fogda_torch.gan import GAN
 from fogda_torch.gan.internal import pl
+from fogda_torch.runs._settings import changes
 from fogda_torch.runs._settings.schema import Settings
+from fogda_torch.runs._stored.checkpoints import expected_bytes
 
 _TOO_LARGE_FOR_A_CPU = 2_000_000  # parameters of a generator that would take weeks there
 _NOTICEABLE_SHARE = 0.01  # of the initial weights in an average
@@ -29,7 +33,15 @@ def warn_if_too_large_for_cpu(generator: nn.Module, device: torch.device) -> Non
         )
 
 
-def opening_lines(settings: Settings, data: ImageSet, gan: GAN, trainer: pl.Trainer, folder: Path) -> list[str]:
+def opening_lines(
+    settings: Settings,
+    data: ImageSet,
+    gan: GAN,
+    trainer: pl.Trainer,
+    folder: Path,
+    record: dict[str, Any],
+    set_aside: Path | None,
+) -> list[str]:
     """A table of what is about to be trained, on what and where. A row with nothing to say is left out."""
     rows = {
         "Device:": _device_text(trainer.strategy.root_device, trainer.world_size),
@@ -39,7 +51,11 @@ def opening_lines(settings: Settings, data: ImageSet, gan: GAN, trainer: pl.Trai
         "Cache:": f"{data.file.parent} (safe to delete between runs)",
         "Networks:": _networks_text(settings, gan),
         "Optimizer:": _optimizer_text(settings),
+        "Changed:": changes.summary(record["changes"]) or "",
         "Averages:": _averages_text(settings),
+        "Branch of:": record["parent"]["checkpoint"] if record["parent"] else "",
+        "Set aside:": f"what came after iteration {gan.iteration:,} is in {set_aside}" if set_aside else "",
+        "Keeping:": _keeping_text(settings, gan, folder),
         "Folder:": f"{folder}, iterations {gan.iteration:,} to {settings.iterations:,}",
     }
     return [title.ljust(_TITLE_WIDTH) + text for title, text in rows.items() if text]
@@ -92,6 +108,21 @@ def _averages_text(settings: Settings) -> str:
         lookahead_steps = settings.iterations // settings.optimizer.lookahead_k
         consider("ema_slow", "ema_slow_decay", slow_decay, lookahead_steps)
     return "; ".join(remarks)
+
+
+def _keeping_text(settings: Settings, gan: GAN, folder: Path) -> str:
+    """The disk space that `keep_every` will take from here on."""
+    if settings.keep_every is None:
+        return ""
+    count = settings.iterations // settings.keep_every - gan.iteration // settings.keep_every
+    each = expected_bytes(gan, settings)
+    free = shutil.disk_usage(folder).free
+    text = f"{count:,} checkpoints of about {_size(each)}, which take {_size(count * each)} of the {_size(free)} free"
+    return text + ("; that will not fit, so raise keep_every" if count * each > free else "")
+
+
+def _size(count: int) -> str:
+    return f"{count / 2**30:,.1f} GiB" if count >= 2**30 else f"{count / 2**20:,.1f} MiB"
 
 
 def _parameter_count(network: nn.Module) -> int:

@@ -13,6 +13,7 @@ from fogda_torch.runs._settings.recipes import recipe
 from fogda_torch.runs._settings.schema import Settings
 from fogda_torch.runs._stored.environment import environment_history
 from fogda_torch.runs._training import slurm
+from fogda_torch.runs._training.start import Start
 
 _ID_LENGTH = 12
 # The entries that identify a run's input files, each with the setting that says where those are.
@@ -20,32 +21,38 @@ _INPUTS = {"data": "data.path", "labels": "data.path", "scorer": "metrics.weight
 
 
 def new_record(
-    settings: Settings,
-    loaded: DataAndScorer,
-    scorer: Scorer | None,
-    trainer: pl.Trainer,
-    iteration: int,
-    earlier_record: dict[str, Any],
+    settings: Settings, loaded: DataAndScorer, scorer: Scorer | None, trainer: pl.Trainer, start: Start
 ) -> dict[str, Any]:
-    """The record of a run that starts at `iteration`. `earlier_record` is empty unless the run resumes."""
+    """The record of a run as it is at `start`."""
     device = trainer.strategy.root_device
     ranks = trainer.world_size
     labels_fingerprint = None
     if settings.conditional and loaded.labels is not None:
         labels_fingerprint = fingerprint([loaded.labels])
+    iteration = start.saved["iteration"] if start.saved else 0
+    environments = [entry for entry in start.record.get("environments", []) if entry["from_iteration"] <= iteration]
+    run_id = new_id() if start.parent else start.record.get("id") or new_id()
     return {
         "status": "running",
         "iteration": iteration,
-        "id": earlier_record.get("id") or uuid.uuid4().hex[:_ID_LENGTH],
+        "id": run_id,
+        "logger_id": run_id if start.parent else start.record.get("logger_id", run_id),
+        "parent": start.parent or start.record.get("parent"),
+        "changes": start.changes,
+        "seconds": start.saved["seconds"] if start.saved else [],
         "device": device_name(device),
-        "environments": environment_history(earlier_record, device, ranks, iteration),
+        "environments": environment_history({"environments": environments}, device, ranks, iteration),
         "slurm_job": slurm.job_id(),
         "settings": settings.plain(),
-        "recipe": recipe(settings) | {"ranks": ranks},
+        "recipe": recipe(settings, start.changes) | {"ranks": ranks},
         "data": loaded.data.fingerprint,
         "labels": labels_fingerprint,
         "scorer": None if scorer is None else scorer.identity(settings.metrics.samples),
     }
+
+
+def new_id() -> str:
+    return uuid.uuid4().hex[:_ID_LENGTH]
 
 
 def check_same_inputs(earlier_record: dict[str, Any], record: dict[str, Any]) -> None:

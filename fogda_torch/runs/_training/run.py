@@ -4,12 +4,13 @@ import warnings
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import torch
 import yaml
 
-from fogda_torch._common.checks import Diverged, FogdaWarning, InputError
+from fogda_torch._common.checks import Diverged
 from fogda_torch._common.memory import explaining_out_of_memory
 from fogda_torch._disk.files import write_atomically
 from fogda_torch._disk.storage import serialised
@@ -25,12 +26,14 @@ from fogda_torch.runs._stored.checkpoints import Checkpoints
 from fogda_torch.runs._stored.claim import claimed
 from fogda_torch.runs._stored.environment import warn_of_other_random_numbers
 from fogda_torch.runs._stored.folder import RunFolder
-from fogda_torch.runs._stored.saved import read_checkpoint
+from fogda_torch.runs._stored.going_back import make_last
+from fogda_torch.runs._stored.saved import CHECKPOINT_FORMAT
 from fogda_torch.runs._training.evaluation import Evaluation
 from fogda_torch.runs._training.opening import opening_lines, warn_if_too_large_for_cpu
 from fogda_torch.runs._training.progress import ProgressBar
-from fogda_torch.runs._training.record import check_same_inputs, new_record, shared_by_ranks
+from fogda_torch.runs._training.record import check_same_inputs, new_id, new_record, shared_by_ranks
 from fogda_torch.runs._training.signals import Signals, Stopped
+from fogda_torch.runs._training.start import Start, start_from
 from fogda_torch.runs._training.supervisor import Supervisor
 
 _CONFIG_HEADER = (
@@ -59,7 +62,14 @@ class Outcome:
     is_first_rank: bool
 
 
-def train(settings: Settings, folder: RunFolder, resume: bool, in_sweep: bool, say: Callable[[str], None]) -> Outcome:
+def train(
+    settings: Settings,
+    folder: RunFolder,
+    resume: bool,
+    in_sweep: bool,
+    say: Callable[[str], None],
+    checkpoint: Path | None = None,
+) -> Outcome:
     """Train until the run is finished, is stopped or diverges.
 
     Every rank calls this. Only the first writes to `folder`, and only once all input has been checked.
@@ -70,6 +80,8 @@ def train(settings: Settings, folder: RunFolder, resume: bool, in_sweep: bool, s
         resume: whether `folder` holds a run to continue.
         in_sweep: whether the run is one of several that one command starts.
         say: is given each of the opening lines.
+        checkpoint: the one to start from. With `resume` it is one of the run's own, by default the last. Without, it
+            is another run's, of which this one is a branch.
     """
     assembly.check_names(settings)
     trainer = usable_trainer(settings, in_sweep)
@@ -80,36 +92,35 @@ def train(settings: Settings, folder: RunFolder, resume: bool, in_sweep: bool, s
         torch.compiler.reset()
 
     with ExitStack() as at_exit:
-        # Claim the folder, and read what a resumed run has left there.
+        # Claim the folder, and read the checkpoint that the run starts from.
         if is_first_rank:
             at_exit.enter_context(claimed(folder, resume))
         else:
             warnings.simplefilter("ignore", UserWarning)  # the first rank gives them
-        earlier_record: dict[str, Any] = {}
-        saved = None
         if resume:
-            earlier_record = folder.read_record()
-            saved = _checkpoint_to_resume(folder, earlier_record, settings)
+            checkpoint = checkpoint or folder.checkpoint_file("last")
+        start = Start() if checkpoint is None else start_from(checkpoint, settings, is_branch=not resume)
+        origin = folder if checkpoint is None else RunFolder.around(checkpoint)
 
         # Load the parts. Missing pretrained weights should stop the run before the data is read, and bad networks
         # before the proxy trains.
-        loaded = DataAndScorer(settings, device, folder.proxy_file)
+        loaded = DataAndScorer(settings, device, origin.proxy_file)
         if settings.metrics.name in DOWNLOADED:
             _ = loaded.extractor
         assembly.check_data(settings, loaded)
         class_names = loaded.data.classes if settings.conditional else []
-        gan = assembly.assemble(settings, loaded.labels, len(class_names), saved, trainer.world_size)
+        gan = assembly.assemble(settings, loaded.labels, len(class_names), start.saved, trainer.world_size)
         scorer = None if settings.metrics.name == "none" else loaded.scorer()
 
         # A resumed run must find what it was started with.
-        record = new_record(settings, loaded, scorer, trainer, gan.iteration, earlier_record)
-        if resume:
-            check_same_inputs(earlier_record, record)
-            warn_of_other_random_numbers(earlier_record, settings, device)
+        record = new_record(settings, loaded, scorer, trainer, start)
+        if start.record:
+            check_same_inputs(start.record, record)
+            warn_of_other_random_numbers(start.record, settings, device)
 
         # Between iterations, the supervisor scores, saves and stops.
         signals = Signals()
-        checkpoints = Checkpoints(folder, settings, record, class_names, saved)
+        checkpoints = Checkpoints(folder, settings, record, class_names, start.saved)
         evaluation = Evaluation(scorer, settings, class_names, folder, in_sweep)
         supervisor = Supervisor(gan, settings, shared_by_ranks(record), checkpoints, evaluation, signals)
 
@@ -117,13 +128,18 @@ def train(settings: Settings, folder: RunFolder, resume: bool, in_sweep: bool, s
         callbacks: list[pl.Callback] = [supervisor]
         if is_first_rank:
             warn_if_too_large_for_cpu(gan.generator, device)
-            for line in opening_lines(settings, loaded.data, gan, trainer, folder.path):
-                say(line)
+            set_aside = _prepare_last_checkpoint(folder, start, record)
+            # MLflow and W&B cannot take steps back, so a run that changes course gets new curves there.
+            has_changed_course = set_aside is not None or start.changes != start.record.get("changes", [])
+            if has_changed_course:
+                record["logger_id"] = new_id()
             _write_first_files(folder, settings, record, loaded)
-            trainer.logger = loggers.LOGGERS[settings.logger](folder.path, str(record["id"]), gan.iteration)
-            at_exit.callback(loggers.close, trainer.logger)
-            if saved is None:
-                loggers.log_settings(trainer.logger, settings)
+            for line in opening_lines(settings, loaded.data, gan, trainer, folder.path, record, set_aside):
+                say(line)
+            logger = loggers.opened(settings.logger, folder.path, str(record["logger_id"]), gan.iteration)
+            trainer.logger = at_exit.enter_context(logger)
+            if start.saved is None or start.parent or has_changed_course:
+                trainer.logger.log_hyperparams(settings.flat())
             if settings.trainer.get("enable_progress_bar", True):
                 progress_bar = ProgressBar(settings.iterations)
                 at_exit.callback(progress_bar.close)
@@ -138,22 +154,14 @@ def train(settings: Settings, folder: RunFolder, resume: bool, in_sweep: bool, s
         return Outcome(status, cause, checkpoints.record["iteration"], checkpoints.scores, is_first_rank)
 
 
-def _checkpoint_to_resume(folder: RunFolder, record: dict[str, Any], settings: Settings) -> dict[str, Any] | None:
-    """The run's last checkpoint. One that was killed before its first has none, and starts again."""
-    file = folder.checkpoint_file("last")
-    if record["iteration"] == 0 and not file.exists():
+def _prepare_last_checkpoint(folder: RunFolder, start: Start, record: dict[str, Any]) -> Path | None:
+    """Make the starting checkpoint the run's last, under the run's id. Returns the folder of what was set aside."""
+    saved = start.saved
+    if saved is None:
         return None
-    saved = read_checkpoint(file)
-    if saved["iteration"] > settings.iterations:
-        raise InputError(f"iterations={settings.iterations} is less than the {saved['iteration']} already done")
-    if settings.schedule != "constant" and settings.iterations != record["settings"]["iterations"]:
-        warnings.warn(
-            f"schedule={settings.schedule} now ends at iteration {settings.iterations}, so the rate jumps, and the "
-            "run differs from one that had this length from the start",
-            FogdaWarning,
-            stacklevel=1,
-        )
-    return saved
+    is_last = start.file == folder.checkpoint_file("last") and saved["id"] == record["id"]
+    saved.update(format=CHECKPOINT_FORMAT, id=record["id"])
+    return make_last(folder, saved, is_last)
 
 
 def _write_first_files(folder: RunFolder, settings: Settings, record: dict[str, Any], loaded: DataAndScorer) -> None:

@@ -1,10 +1,14 @@
 """What a run does between its iterations."""
 
+import time
+from collections.abc import Sequence
 from typing import Any
 
 from fogda_torch._common.checks import InputError
+from fogda_torch._common.devices import wait_for
 from fogda_torch.gan import GAN
 from fogda_torch.gan.internal import pl, ranks_of, start_averaging
+from fogda_torch.metrics.internal import Score
 from fogda_torch.runs._settings.schema import Settings
 from fogda_torch.runs._stored.checkpoints import Checkpoints
 from fogda_torch.runs._training.evaluation import Evaluation
@@ -38,6 +42,7 @@ class Supervisor(pl.Callback):
         self._checkpoints = checkpoints
         self._evaluation = evaluation
         self._signals = signals
+        self._training_since: float | None = None  # on the clock; `None` while the run is saved or scored
 
     def on_fit_start(self, *_: Any) -> None:
         """Restore and start the run. Unlike `on_train_start`, this also runs when no iteration is left."""
@@ -55,27 +60,39 @@ class Supervisor(pl.Callback):
         # Lightning has just put in its own handler, which stops without saving.
         self._signals.install()
 
+    def on_train_batch_start(self, *_: Any) -> None:
+        if self._training_since is None:
+            self._training_since = time.perf_counter()
+
     def on_train_batch_end(self, *_: Any) -> None:
         if not self._gan.between_iterations:
             return
         self._evaluate_if_due()
         signal = self._signals.poll()
-        is_checkpoint_due = self._gan.iteration % self._settings.checkpoint_every == 0
-        if signal or is_checkpoint_due:
-            self._checkpoints.save(self._gan)
+        iteration = self._gan.iteration
+        if signal or iteration % self._settings.checkpoint_every == 0 or self._checkpoints.is_kept(iteration):
+            self._save()
         self._signals.act_on(signal)
 
     def on_train_end(self, *_: Any) -> None:
-        self._checkpoints.save(self._gan)
+        self._save()
+
+    def _save(self, scores: Sequence[Score] = ()) -> None:
+        """Stop the clock of the training time, and save."""
+        seconds = 0.0
+        if self._training_since is not None:
+            wait_for(self._gan.device)
+            seconds = time.perf_counter() - self._training_since
+            self._training_since = None
+        self._checkpoints.save(self._gan, seconds, scores)
 
     def _evaluate_if_due(self) -> None:
         gan = self._gan
         if not self._evaluation.is_due(gan.iteration) or self._checkpoints.has_scores_of(gan.iteration):
             return
         # Scoring takes minutes. With the run saved first, a signal can end it at once.
-        self._checkpoints.save(gan)
-        scores = self._evaluation.run(gan, between_batches=self._stop_if_signalled)
-        self._checkpoints.save(gan, scores)
+        self._save()
+        self._save(self._evaluation.run(gan, between_batches=self._stop_if_signalled))
 
     def _stop_if_signalled(self) -> None:
         self._signals.act_on(self._signals.poll())
