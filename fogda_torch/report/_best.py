@@ -24,7 +24,7 @@ def best_of_each_run(section: Section) -> list[str]:
 
     if quotes_the_paper:
         paragraphs.append(_paper.NOTE)
-    if any(group.mark for group in section.groups):
+    if any(group.has_unfinished for group in section.groups):
         paragraphs.append("† includes a run that is not finished; see the list of runs.")
     for group in section.groups:
         if len({run.seed for run in group.runs}) < len(group.runs):

@@ -1,4 +1,4 @@
-"""Recipes by their final scores: the differences between them, and how each fares at other rates."""
+"""Recipes by their final scores: the differences between them, and how each fares at other learning rates."""
 
 import math
 from collections import defaultdict
@@ -19,12 +19,17 @@ _NEAR_RATE = 1.5
 
 @dataclass
 class Entry:
-    """One method at one rate, with its final scores by kind of weights."""
+    """One method at one learning rate, with the final scores of its finished runs by kind of weights."""
 
     method: str
     rate: float
     label: str
     finals: Mapping[str, BySeed]
+    diverged: int = 0  # runs
+
+    @property
+    def seeds(self) -> int:
+        return len(self.finals.get(RANKED_BY, {}))
 
     @property
     def score(self) -> float:
@@ -32,18 +37,25 @@ class Entry:
 
 
 def entries(section: Section, metric: str) -> list[Entry]:
-    """One for each group with a finished run, the best first."""
+    """One for each group with a run that has finished or diverged, the best first."""
     found = []
     for group in section.groups:
         finals = {kind: _final_scores(group, kind, metric) for kind in section.kinds}
         finals = {kind: scores for kind, scores in finals.items() if scores}
-        if RANKED_BY in finals:
-            found.append(Entry(_method_of(group), group.recipe["lr_g"], group.label, finals))
+        if RANKED_BY in finals or group.diverged:
+            found.append(Entry(_method_of(group), group.recipe["lr_g"], group.label, finals, group.diverged))
     return ranked(found, metric)
 
 
 def ranked(found: Sequence[Entry], metric: str) -> list[Entry]:
-    return sorted(found, key=lambda entry: entry.score, reverse=not lower_is_better(metric))
+    """The best first. The survivors of a recipe that diverges flatter it, so it comes last, by its share of those."""
+
+    def place(entry: Entry) -> tuple[float, float]:
+        if entry.diverged:
+            return entry.diverged / (entry.diverged + entry.seeds), 0
+        return 0, entry.score if lower_is_better(metric) else -entry.score
+
+    return sorted(found, key=place)
 
 
 def _final_scores(group: Group, weights: str, metric: str) -> BySeed:
@@ -57,7 +69,7 @@ def _final_scores(group: Group, weights: str, metric: str) -> BySeed:
 
 
 def _method_of(group: Group) -> str:
-    """All that tells the group from the others but the size of its rates."""
+    """All that tells the group from the others but the size of its learning rates."""
     settings = {key: value for key, value in group.differences.items() if key not in RATES}
     ratio = float(rounded(group.recipe["lr_d"] / group.recipe["lr_g"], digits=2))
     if ratio != 1:
@@ -78,7 +90,7 @@ def final_table(found: Sequence[Entry], metric: str) -> Table:
     kinds = _kinds_of(found)
     rows = []
     for entry in found:
-        seeds = len(entry.finals[RANKED_BY])
+        seeds = entry.seeds
         cells = []
         for kind in kinds:
             scores = entry.finals.get(kind, {})
@@ -96,9 +108,8 @@ def difference_table(found: Sequence[Entry], metric: str, baseline: Entry) -> Ta
     kinds = [kind for kind in _kinds_of(others) if kind in baseline.finals]
     rows = []
     for entry in others:
-        cells = []
-        for kind in kinds:
-            cells.append(difference_cell(entry.finals.get(kind, {}), baseline.finals[kind], lower_is_better(metric)))
+        lower_wins = None if entry.diverged or baseline.diverged else lower_is_better(metric)
+        cells = [difference_cell(entry.finals.get(kind, {}), baseline.finals[kind], lower_wins) for kind in kinds]
         rows.append([entry.label, *cells])
     return Table([f"difference from {baseline.label}", *kinds], rows)
 
@@ -130,10 +141,12 @@ def _score_near(rate: float, tried: list[Entry]) -> str:
         return math.exp(abs(math.log(entry.rate / rate)))
 
     nearest = min(tried, key=factor_from)
+    runs = nearest.diverged + nearest.seeds
+    text = f"{nearest.diverged} of {runs} diverged" if nearest.diverged else rounded(nearest.score)
     if factor_from(nearest) <= _SAME_RATE:
-        return rounded(nearest.score)
+        return text
     if factor_from(nearest) <= _NEAR_RATE:
-        return f"{rounded(nearest.score)} at {nearest.rate:g}"
+        return f"{text} at {nearest.rate:g}"
     return MISSING
 
 
@@ -147,8 +160,8 @@ def mean_cell(values: BySeed) -> str:
     return f"{rounded(estimate.mean)} ± {rounded(estimate.margin, digits=2)}"
 
 
-def difference_cell(ours: BySeed, theirs: BySeed, lower_wins: bool) -> str:
-    """The difference with its 95% interval, and a verdict only if that excludes zero."""
+def difference_cell(ours: BySeed, theirs: BySeed, lower_wins: bool | None) -> str:
+    """The difference with its 95% interval, and a verdict only if that excludes zero and `lower_wins` is given."""
     if not ours or not theirs:
         return MISSING
     gap = difference(ours, theirs)
@@ -156,7 +169,7 @@ def difference_cell(ours: BySeed, theirs: BySeed, lower_wins: bool) -> str:
         return _signed(gap.mean)
 
     text = f"{_signed(gap.mean)} ({_signed(gap.mean - gap.margin)} to {_signed(gap.mean + gap.margin)})"
-    if not gap.excludes_zero:
+    if not gap.excludes_zero or lower_wins is None:
         return text
     is_better = gap.mean < 0 if lower_wins else gap.mean > 0
     return f"{text}, better" if is_better else f"{text}, worse"

@@ -19,10 +19,17 @@ def write_csv_files(sections: list[Section], weights: str, out: Path) -> None:
     """`weights` is the kind for the heat map."""
     files = {
         "final.csv": (("seed", "weights", "metric", "value"), _finals),
-        "best_per_run.csv": (("weights", "metric", "mean", "deviation", "runs", "unfinished"), _bests_per_run),
-        "overall_best.csv": (("weights", "metric", "value", "unfinished"), _overall_bests),
+        "best_per_run.csv": (
+            ("weights", "metric", "mean", "deviation", "runs", "unfinished", "diverged"),
+            _bests_per_run,
+        ),
+        "overall_best.csv": (("weights", "metric", "value", "unfinished", "diverged"), _overall_bests),
         "curves.csv": (("seed", "iteration", "weights", "metric", "value"), _curves),
-        "heat_map.csv": (("alpha", "lr_g", "lr_d", "weights", "metric", "mean"), lambda part: _heat(part, weights)),
+        "heat_map.csv": (
+            ("alpha", "lr_g", "lr_d", "weights", "metric", "mean", "diverged"),
+            lambda part: _heat(part, weights),
+        ),
+        "times.csv": (("seed", "iteration", "seconds"), _times),
     }
     for name, (columns, rows_of) in files.items():
         rows = [(section.number, *row) for section in sections for row in rows_of(section)]
@@ -45,7 +52,8 @@ def _bests_per_run(section: Section) -> Rows:
                 values = [best.value for best in group.bests(kind, metric)]
                 if values:
                     mean, deviation = mean_and_deviation(values)
-                    yield described(group.differences), kind, metric, mean, deviation, len(values), unfinished
+                    counts = len(values), unfinished, group.diverged
+                    yield described(group.differences), kind, metric, mean, deviation, *counts
 
 
 def _overall_bests(section: Section) -> Rows:
@@ -55,7 +63,7 @@ def _overall_bests(section: Section) -> Rows:
             for kind in section.kinds:
                 best = group.overall_best([kind], metric)
                 if best is not None:
-                    yield described(group.differences), kind, metric, best.value, unfinished
+                    yield described(group.differences), kind, metric, best.value, unfinished, group.diverged
 
 
 def _curves(section: Section) -> Rows:
@@ -65,7 +73,14 @@ def _curves(section: Section) -> Rows:
                 yield described(group.differences), run.seed, *score
 
 
+def _times(section: Section) -> Rows:
+    for group in section.groups:
+        for run in group.runs:
+            for iteration, seconds in run.seconds.items():
+                yield described(group.differences), run.seed, iteration, seconds
+
+
 def _heat(section: Section, weights: str) -> Rows:
     distance = section.metrics[0]
     for cell in heat_cells(section, weights, distance):
-        yield cell.panel, cell.alpha, *cell.rates, weights, distance, cell.value
+        yield cell.panel, cell.alpha, *cell.rates, weights, distance, cell.value, cell.diverged

@@ -1,4 +1,4 @@
-"""Scores by iteration: the paper's figure, and one with a panel for each kind of weights."""
+"""The curves of scores: the paper's figure, one with a panel for each kind of weights, and one against time."""
 
 import math
 import statistics
@@ -14,6 +14,7 @@ from fogda_torch.report._drawing import literal, png
 from fogda_torch.report._groups import Section
 from fogda_torch.report._runs import Curve
 from fogda_torch.report._statistics import mean
+from fogda_torch.report._time import Point
 
 _COLOURS = 10  # in Matplotlib's cycle
 _LINES = ("-", "--", ":", "-.")
@@ -51,6 +52,20 @@ def kinds_png(section: Section, metric: str) -> bytes:
         axes.margins(y=0.12)
         axes.set_title(f"{kind} weights")
     figure.suptitle("The mean over the runs, with its 95% interval")
+    _add_legend(figure, section)
+    return png(figure)
+
+
+def time_png(section: Section, curves: list[list[Point]], metric: str) -> bytes:
+    """Each group's mean EMA score against its mean training time. `curves` has one for each group."""
+    figure = Figure(figsize=(6.5, 4 + _legend_height(section)), layout="constrained")
+    axes = figure.add_subplot()
+    for index, curve in enumerate(curves):
+        by_time = dict(curve[1:] if len(curve) > 3 else curve)  # without the untrained weights, as in `_trained_part`
+        axes.plot(list(by_time), list(by_time.values()), **_style(index))
+    _label(axes, metric)
+    axes.set_xlabel("minutes of training")
+    figure.suptitle("EMA weights: the mean over the finished runs")
     _add_legend(figure, section)
     return png(figure)
 

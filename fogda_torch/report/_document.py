@@ -6,7 +6,7 @@ from pathlib import Path
 
 from fogda_torch._common.checks import FogdaWarning, InputError
 from fogda_torch._disk.files import write_atomically
-from fogda_torch.report import _best, _comparison, _curves, _heat_map, _steadiness
+from fogda_torch.report import _best, _comparison, _curves, _heat_map, _steadiness, _time
 from fogda_torch.report._csv_files import write_csv_files
 from fogda_torch.report._groups import Section, described, differences, sections_of
 from fogda_torch.report._markdown import MISSING, Table, escaped
@@ -15,6 +15,9 @@ from fogda_torch.report._runs import ReportedRun, find_runs
 _FINAL_NOTE = (
     "The last scores of finished runs, as the mean ± half its 95% interval, ranked by the EMA weights. A difference "
     "is called better or worse only if its 95% interval excludes zero."
+)
+_DIVERGED_NOTE = (
+    "A group with a diverged run comes last and gets no verdict, since its scores are those of its survivors alone."
 )
 _CHOSEN_AFTERWARDS = "Differences are from the first row. It was chosen on these same runs, so confirm it on new seeds."
 
@@ -93,6 +96,8 @@ def _comparisons(section: Section, baseline_words: Sequence[str]) -> list[str]:
         return []
 
     paragraphs = ["### Final scores", _FINAL_NOTE]
+    if any(entry.diverged for entry in by_distance):
+        paragraphs.append(_DIVERGED_NOTE)
     named = _comparison.baseline_among(by_distance, baseline_words) if baseline_words else None
     if named is None and len(by_distance) > 1:
         paragraphs.append(_CHOSEN_AFTERWARDS)
@@ -103,7 +108,12 @@ def _comparisons(section: Section, baseline_words: Sequence[str]) -> list[str]:
     if rates.rows:
         paragraphs += ["### At other rates", rates.markdown(), "‡ marks a best rate at the end of its range."]
 
-    steadiness = _steadiness.steadiness_table(section, distance, (named or by_distance[0]).label)
+    baseline = named or by_distance[0]
+    times = _time.time_table(section, distance, baseline)
+    if times.rows:
+        paragraphs += ["### Time to the baseline's final score", _time.NOTE, times.markdown()]
+
+    steadiness = _steadiness.steadiness_table(section, distance, baseline.label)
     if steadiness.rows:
         paragraphs += ["### Steadiness", _steadiness.NOTE, steadiness.markdown()]
     return paragraphs
@@ -113,8 +123,8 @@ def _final_scores(entries: list[_comparison.Entry], metric: str, named: _compari
     if not entries:
         return []
     tables = [_comparison.final_table(entries, metric)]
-    if len(entries) > 1:
-        baseline = next((entry for entry in entries if named and entry.label == named.label), entries[0])
+    baseline = next((entry for entry in entries if named and entry.label == named.label), entries[0])
+    if len(entries) > 1 and baseline.finals:
         tables.append(_comparison.difference_table(entries, metric, baseline))
     return [table.markdown() for table in tables]
 
@@ -129,6 +139,9 @@ def _figures(section: Section, weights: str, out: Path) -> list[str]:
         ("curves", "Scores by iteration", _curves.medians_png(section, weights)),
         ("kinds", "Scores of each kind of weights", _curves.kinds_png(section, distance)),
     ]
+    timed = [_time.mean_curve(group, distance) for group in section.groups]
+    if any(timed):
+        figures.append(("time", "Scores by training time", _curves.time_png(section, timed, distance)))
     cells = _heat_map.heat_cells(section, weights, distance)
     if cells:
         title = f"mean best {distance}, {weights} weights"
@@ -151,6 +164,8 @@ def _runs_table(runs: list[ReportedRun], sections: list[Section]) -> Table:
         status = "finished" if run.finished else f"unfinished ({run.record['status']})"
         if not run.scores:
             status += ", no scores"
+        if run.record["parent"]:
+            status += f", a branch from iteration {run.record['parent']['iteration']}"
         progress = f"{run.record['iteration']} of {run.record['settings']['iterations']}"
         section = section_of.get(run.path, MISSING)
         rows.append([run.path, described(settings), run.seed, run.data, progress, status, section])

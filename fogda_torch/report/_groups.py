@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from fogda_torch.gan.internal import WEIGHTS
-from fogda_torch.metrics.internal import Score, best_scores
+from fogda_torch.metrics.internal import Score, place_of_metric
 from fogda_torch.report._runs import Curve, ReportedRun
 
 Recipe = dict[str, Any]  # the settings that decide a run's results, by dotted key
@@ -29,8 +29,20 @@ class Group:
         return described(self.differences) + self.mark
 
     @property
+    def diverged(self) -> int:
+        """How many of the runs have diverged."""
+        return sum(run.diverged for run in self.runs)
+
+    @property
+    def has_unfinished(self) -> bool:
+        """Whether a run is still under way, or was stopped."""
+        return not all(run.finished or run.diverged for run in self.runs)
+
+    @property
     def mark(self) -> str:
-        return "" if all(run.finished for run in self.runs) else " †"
+        """What follows the group's settings in every table and figure."""
+        mark = " †" if self.has_unfinished else ""
+        return mark + (f" ({self.diverged} of {len(self.runs)} diverged)" if self.diverged else "")
 
     def curves(self, weights: str, metric: str) -> list[Curve]:
         """One for each run that has such scores."""
@@ -39,7 +51,7 @@ class Group:
 
     def bests(self, weights: str, metric: str) -> list[Score]:
         """Each run's best score."""
-        bests = [best_scores(run.scores).get((weights, metric)) for run in self.runs]
+        bests = [run.bests.get((weights, metric)) for run in self.runs]
         return [best for best in bests if best is not None]
 
     def overall_best(self, kinds: list[str], metric: str) -> Score | None:
@@ -62,13 +74,13 @@ class Section:
 
     @property
     def metrics(self) -> list[str]:
-        """In the order of the runs' own files, which begin with the distance."""
-        return list(dict.fromkeys(score.metric for run in self.runs for score in run.scores))
+        """The distance comes first."""
+        return sorted({metric for run in self.runs for _, metric in run.bests}, key=place_of_metric)
 
     @property
     def kinds(self) -> list[str]:
         """The kinds of weights that have scores."""
-        scored = {score.weights for run in self.runs for score in run.scores}
+        scored = {weights for run in self.runs for weights, _ in run.bests}
         return [kind for kind in WEIGHTS if kind in scored]
 
 
@@ -115,7 +127,7 @@ def described(settings: Recipe) -> str:
 
 def differences(recipes: list[Recipe]) -> list[Recipe]:
     """Of each recipe, its optimizer and the settings in which the recipes differ."""
-    others = {key for recipe in recipes for key in recipe} - {"optimizer.name"}
+    others = {key for recipe in recipes for key in recipe} - {"optimizer.name", "changed"}
     keys = ["optimizer.name", *(key for key in sorted(others) if _varies(key, recipes))]
 
     shown = []
@@ -124,6 +136,8 @@ def differences(recipes: list[Recipe]) -> list[Recipe]:
         if "lr_g" in settings and settings["lr_g"] == settings.get("lr_d"):
             settings["lr"] = settings.pop("lr_g")
             del settings["lr_d"]
+        if recipe.get("changed"):
+            settings["changed"] = f"[{recipe['changed']}]"
         shown.append(settings)
     return shown
 

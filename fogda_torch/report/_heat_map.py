@@ -35,6 +35,7 @@ class Cell(NamedTuple):
     rates: Rates
     value: float
     mark: str
+    diverged: int
 
 
 def heat_cells(section: Section, weights: str, metric: str) -> list[Cell]:
@@ -47,7 +48,7 @@ def heat_cells(section: Section, weights: str, metric: str) -> list[Cell]:
         others = {key: value for key, value in group.differences.items() if key not in ("alpha", *RATES)}
         rates = Rates(group.recipe["lr_g"], group.recipe["lr_d"])
         value = statistics.fmean(score.value for score in bests)
-        cells.append(Cell(described(others), group.recipe["alpha"], rates, value, group.mark))
+        cells.append(Cell(described(others), group.recipe["alpha"], rates, value, group.mark, group.diverged))
     return cells
 
 
@@ -81,7 +82,9 @@ def _draw_panel(axes: Axes, cells: list[Cell], alphas: list[float], rates: list[
         column = rates.index(cell.rates)
         values[row, column] = cell.value
         ink = "black" if scale(cell.value) < 0.5 else "white"
-        axes.text(column, row, f"{rounded(cell.value)}{cell.mark}", ha="center", va="center", color=ink)
+        axes.text(
+            column, row, rounded(cell.value) + cell.mark.replace(" (", "\n("), ha="center", va="center", color=ink
+        )
     image = axes.imshow(values, cmap="viridis_r", norm=scale, aspect="auto", origin="lower")
     axes.set_xticks(range(len(rates)), [pair.label for pair in rates])
     axes.set_yticks(range(len(alphas)), [f"{alpha:g}" for alpha in alphas])

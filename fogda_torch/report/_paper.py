@@ -31,6 +31,7 @@ _SHARED: dict[str, Any] = {
     "d_steps": 5,
     "accumulate": 1,
     "clip": None,
+    "changed": None,
     "schedule": "constant",
     "ema_decay": 0.9999,
     "conditional": False,

@@ -2,16 +2,17 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from fogda_torch._common.checks import FogdaWarning, InputError
 from fogda_torch._disk.walking import walk
-from fogda_torch.metrics.internal import Score
-from fogda_torch.runs.internal import RunFolder
+from fogda_torch.metrics.internal import Score, best_scores
+from fogda_torch.runs.internal import SET_ASIDE, RunFolder
 
 _RECORD = "run.json"
-_LOGGERS_FOLDERS = ("wandb", "mlflow")
+_PASSED_OVER = ("wandb", "mlflow", SET_ASIDE)  # what a run has set aside is reported only if it is named
 
 Curve = dict[int, float]  # a score by iteration
 
@@ -38,16 +39,34 @@ class ReportedRun:
     def finished(self) -> bool:
         return self.record["status"] == "finished"
 
+    @property
+    def diverged(self) -> bool:
+        return self.record["status"] == "diverged"
+
+    @cached_property
+    def seconds(self) -> dict[int, float]:
+        """The training time by iteration. It is empty for a run from before that was recorded."""
+        return dict(self.record["seconds"] or [])
+
+    @cached_property
+    def bests(self) -> dict[tuple[str, str], Score]:
+        """The best score of each (weights, metric)."""
+        return best_scores(self.scores)
+
+    @cached_property
+    def _curves(self) -> dict[tuple[str, str], Curve]:
+        curves: dict[tuple[str, str], Curve] = {}
+        for score in self.scores:
+            curves.setdefault((score.weights, score.metric), {})[score.iteration] = score.value
+        return curves
+
     def curve(self, weights: str, metric: str) -> Curve:
-        """It is empty if the run has no such scores."""
-        wanted = [score for score in self.scores if score.weights == weights and score.metric == metric]
-        return {score.iteration: score.value for score in wanted}
+        """In the order of the iterations. It is empty if the run has no such scores."""
+        return self._curves.get((weights, metric), {})
 
     def final(self, weights: str, metric: str) -> float | None:
         """The score at the end, if the run has finished and has one."""
-        if not self.finished or not self.scores:
-            return None
-        return self.curve(weights, metric).get(self.scores[-1].iteration)
+        return self.curve(weights, metric).get(self.record["iteration"]) if self.finished else None
 
 
 def find_runs(paths: list[Path]) -> list[ReportedRun]:
@@ -76,7 +95,7 @@ def _run_folders_in(path: Path) -> list[Path]:
             found.append(folder)
         elif _was_meant_to_be_a_run(folder, children, files):
             warnings.warn(f"{folder} has no run.json, and is left out", FogdaWarning, stacklevel=1)
-        children[:] = [child for child in children if not child.startswith(".") and child not in _LOGGERS_FOLDERS]
+        children[:] = [child for child in children if not child.startswith(".") and child not in _PASSED_OVER]
     return found
 
 

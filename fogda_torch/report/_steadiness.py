@@ -1,5 +1,6 @@
-"""How steady the last weights' scores are over the second half of a run."""
+"""How stable the last weights' scores are over the second half of a run."""
 
+import itertools
 import math
 import statistics
 from collections.abc import Callable
@@ -13,17 +14,15 @@ _FEWEST_SCORES = 4  # in the second half; a line through fewer leaves little to 
 NOTE = (
     "The last weights over the second half of each finished run, as the mean ± half its 95% interval. The setback is "
     "how far a score lies above the run's best so far, on average. The scatter is the standard deviation of the "
-    "scores about a straight line. Lower is steadier."
+    "scores about a straight line. Lower is more stable."
 )
 
 
 def setback(curve: Curve) -> float:
     """How far a distance in the second half lies above the lowest one so far, on average."""
-    setbacks = []
-    for iteration, distance in _second_half(curve).items():
-        lowest = min(value for earlier, value in curve.items() if 0 < earlier <= iteration)
-        setbacks.append(distance - lowest)
-    return statistics.fmean(setbacks)
+    trained = {iteration: distance for iteration, distance in curve.items() if iteration > 0}
+    lowest_so_far = dict(zip(trained, itertools.accumulate(trained.values(), min)))
+    return statistics.fmean(distance - lowest_so_far[iteration] for iteration, distance in _second_half(curve).items())
 
 
 def scatter(curve: Curve) -> float:
@@ -58,7 +57,7 @@ def _cells(group: Group, baseline: Group, distance: str, measure: Callable[[Curv
     if group is baseline:
         return mean_cell(ours), ""
     theirs = {seed: measure(curve) for seed, curve in _long_curves(baseline, distance).items()}
-    return mean_cell(ours), difference_cell(ours, theirs, lower_wins=True)
+    return mean_cell(ours), difference_cell(ours, theirs, None if group.diverged or baseline.diverged else True)
 
 
 def _long_curves(group: Group, distance: str) -> dict[int, Curve]:

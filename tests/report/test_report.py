@@ -10,10 +10,12 @@ from PIL import Image
 
 from fogda_torch.cli._hydra import planned_job
 from fogda_torch.report._paper import FIGURES
+from fogda_torch.report._steadiness import setback
 from fogda_torch.runs._settings.recipes import recipe
 from fogda_torch.runs._settings.schema import Settings
+from fogda_torch.runs._stored.folder import RunFolder
 from tests.processes import ROOT
-from tests.tiny_runs import record
+from tests.tiny_runs import checkpoint, record
 
 
 @pytest.fixture
@@ -21,14 +23,16 @@ def write_run(finished_run, tmp_path):
     """A run's folder with these proxy_fd values for the last weights; proxy_is is a tenth of each."""
     template = record(finished_run)
 
-    def write(name, values, status="finished", scorer=None, ema=None, **changes):
+    def write(name, values, status="finished", scorer=None, ema=None, seconds=None, **changes):
         settings = Settings.parse(template["settings"] | changes)
         content = template | {"status": status, "settings": settings.plain(), "recipe": recipe(settings)}
+        content |= {"iteration": len(values) - 1, "seconds": seconds and list(enumerate(seconds))}
         folder = tmp_path / "runs" / name
         folder.mkdir(parents=True)
         (folder / "run.json").write_text(json.dumps(content | {"scorer": template["scorer"] | (scorer or {})}))
         lines = [f"{t},last,proxy_fd,{v}\n{t},last,proxy_is,{v / 10}\n" for t, v in enumerate(values)]
-        lines += [] if ema is None else [f"{len(values) - 1},ema,proxy_fd,{ema}\n"]
+        by_iteration = dict(enumerate(ema)) if isinstance(ema, list) else {len(values) - 1: ema}
+        lines += [f"{t},ema,proxy_fd,{v}\n" for t, v in by_iteration.items() if v is not None]
         (folder / "metrics.csv").write_text("iteration,weights,metric,value\n" + "".join(lines))
 
     return write
@@ -160,11 +164,11 @@ def test_steadiness_is_the_setback_and_the_scatter_of_the_second_half(write_run,
     write_run("too seldom scored", [1, 90, 30, 70], ema=3, alpha=30)
     steadiness = report().partition("### Steadiness")[2].partition("### Best")[0]
 
-    setback = ((70 - 30) + 0 + (50 - 20) + (40 - 20)) / 4
+    mean_setback = ((70 - 30) + 0 + (50 - 20) + (40 - 20)) / 4
     _, (squares,), *_ = np.polyfit([3, 4, 5, 6], [70, 20, 50, 40], 1, full=True)
     scatter = math.sqrt(squares / 2)
     assert "alpha=10 | 0 |  | 0 |  |" in steadiness
-    assert f"alpha=20 | {setback} | +{setback} | {scatter:.4g} | {scatter:+.3g} |" in steadiness
+    assert f"alpha=20 | {mean_setback} | +{mean_setback} | {scatter:.4g} | {scatter:+.3g} |" in steadiness
     assert "alpha=30" not in steadiness
 
 
@@ -191,12 +195,104 @@ def test_each_folder_stands_with_its_settings_and_data_and_none_is_passed_over(w
     assert "| optimizer=la_fogda | 1 | 5 |" in result.out, "the untrained weights are not the best"
 
 
+def test_a_recipe_that_diverges_is_counted_everywhere_and_not_ranked_on_its_survivors(write_run, report, tmp_path):
+    for lr, score, survivors in ((1e-4, 20, 5), (3e-4, 15, 2), (1e-3, 1, 0)):
+        for seed in range(5):
+            rates = {"lr": lr, "lr_g": lr, "lr_d": lr, "seed": seed}
+            if seed < survivors:
+                write_run(f"{lr}-{seed}", [400, *[score + seed / 10] * 7], ema=score + seed / 10, **rates)
+            else:
+                write_run(f"{lr}-{seed}", [400], status="diverged", **rates)
+    text = report().partition("## Runs")[0]
+    labels = re.findall(r"^\| optimizer=la_fogda (lr=.*?) \|", text, re.MULTILINE)
+    assert labels[:3] == ["lr=0.0001", "lr=0.0003 (3 of 5 diverged)", "lr=0.001 (5 of 5 diverged)"]
+    assert set(labels) == set(labels[:3])
+    assert "difference from optimizer=la_fogda lr=0.0001 |" in text
+    assert ", better" not in text
+    assert "| 0.0001 ‡ | – | 20.2 | 3 of 5 diverged |" in text
+    for name in ("best_per_run.csv", "overall_best.csv", "heat_map.csv"):
+        assert {row["diverged"] for row in table(tmp_path / "out" / name)} == {"0", "3", "5"}
+
+
+def test_a_sweep_in_which_every_run_diverged_has_a_report(write_run, report):
+    for alpha in (10, 20):
+        write_run(str(alpha), [400], status="diverged", alpha=alpha)
+    assert "alpha=20 (1 of 1 diverged) | 0 |" in report()
+
+
+def test_the_time_to_reach_the_baselines_final_score(write_run, report, tmp_path):
+    for seed, shift in enumerate((-1, 1)):
+        curves = {10: ([90, 60, 40], [0, 300, 600]), 20: ([90, 30, 20], [0, 360, 720]), 30: ([90, 70, 50], [0, 6, 12])}
+        for alpha, (ema, seconds) in curves.items():
+            shifted = [value + shift for value in ema]
+            write_run(f"{alpha}-{seed}", [1, 1, 1], ema=shifted, seconds=seconds, alpha=alpha, seed=seed)
+    write_run("from before times were kept", [1, 1, 1], ema=1, alpha=40)
+    times = report("--baseline", "alpha=10").partition("### Time")[2].partition("###")[0]
+    assert "alpha=10 | 10 | 10 | 1 |" in times
+    # From 90 to 30 in 6 minutes, it passes 40 after 5.
+    assert "alpha=20 | 12 | 5 | 0.5 |" in times
+    assert "alpha=30 | 0.2 | not reached | – |" in times
+    assert "alpha=40" not in times
+    assert Image.open(tmp_path / "out/time-1.png").width > 300
+    assert len(table(tmp_path / "out/times.csv")) == 18
+
+
+def by_value(lines):
+    return [lines[0], *sorted(lines[1:], key=lambda line: float(line.split(",")[3]))]
+
+
+def in_german(lines):
+    return [line.replace(",", ";").replace(".", ",") for line in lines]
+
+
+def with_notes(lines):
+    reordered = [",".join(reversed(line.split(","))) for line in lines]
+    return ["My run,,,,", ",,,,", f"{reordered[0].title()},notes", *(f"{line},süß" for line in reordered[1:]), ",,,,"]
+
+
+@pytest.mark.parametrize(
+    ("save", "encoding"),
+    [
+        (by_value, "utf-8-sig"),
+        (lambda lines: [lines[0], *reversed(lines[1:])], "utf-8"),
+        (in_german, "cp1252"),
+        (lambda lines: [line.replace(",", "\t") for line in lines], "utf-16"),
+        (lambda lines: ['"' + line.replace(",", '","').replace(".", ",") + '"' for line in lines], "utf-8"),
+        (with_notes, "cp1252"),
+    ],
+)
+def test_a_spreadsheets_copy_of_the_scores_reads_the_same(finished_run, tmp_path, save, encoding):
+    lines = (finished_run / "metrics.csv").read_text().splitlines()
+    (tmp_path / "metrics.csv").write_bytes("\r\n".join(save(lines)).encode(encoding))
+    assert RunFolder(tmp_path).read_scores() == [tuple(row) for row in checkpoint(finished_run)["scores"]]
+
+
+@pytest.mark.parametrize("row", ['8,ema,fid,"1,234"', "8,ema,fid,1,5", "8,ema,fid,", "8.5,ema,fid,1", "0,ema,fid,2"])
+def test_a_doubtful_row_is_refused_by_its_line(tmp_path, row):
+    (tmp_path / "metrics.csv").write_text(f"iteration,weights,metric,value\n0,ema,fid,1\n{row}\n")
+    with pytest.raises(ValueError, match="line 3"):
+        RunFolder(tmp_path).read_scores()
+
+
+def test_the_setback_reads_each_score_a_fixed_number_of_times():
+    class Counted(float):
+        comparisons = 0
+
+        def __lt__(self, other):
+            Counted.comparisons += 1
+            return float(self) < float(other)
+
+    assert setback({iteration: Counted(iteration % 2) for iteration in range(1000)}) == 0.5
+    assert Counted.comparisons <= 1000
+
+
 @pytest.fixture
 def write_inception_run(finished_run, tmp_path):
     def write(*words):
         settings = planned_job(list(words)).settings
         scorer = {"kind": settings.metrics.name, "extractor": "a", "real": "b", "samples": settings.metrics.samples}
         content = record(finished_run) | {"settings": settings.plain(), "recipe": recipe(settings), "scorer": scorer}
+        content["iteration"] = 1
         folder = tmp_path / "runs" / str(len(list(tmp_path.glob("runs/*"))))
         folder.mkdir(parents=True)
         (folder / "run.json").write_text(json.dumps(content))
