@@ -25,7 +25,7 @@ from fogda_torch.cli._arguments import for_hydra
 from fogda_torch.cli._config_files import CONFIGS
 from fogda_torch.cli._errors import complain, plain_errors, plain_warnings
 from fogda_torch.cli._hydra_errors import hydra_errors_explained
-from fogda_torch.cli._hydra_private import let_hydra_read_any_encoding
+from fogda_torch.cli._hydra_private import let_hydra_read_any_encoding, let_hydra_start_on_python_314
 from fogda_torch.cli._job import check_parts, run_job
 from fogda_torch.cli._option_names import remarks_on_names
 from fogda_torch.cli._plan import Job, plan
@@ -41,6 +41,7 @@ def launch() -> None:
     """Let Hydra run the job, or the sweep, that `sys.argv` asks for."""
     # With this, Hydra hands errors on instead of printing them its own way.
     os.environ["HYDRA_FULL_ERROR"] = "1"
+    let_hydra_start_on_python_314()
     let_hydra_read_any_encoding()
     with hydra_errors_explained():
         sys.argv[1:] = for_hydra(sys.argv[1:])
