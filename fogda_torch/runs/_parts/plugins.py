@@ -1,5 +1,6 @@
 """Three parts of Lightning's Trainer, changed to suit a run."""
 
+import os
 import signal
 from typing import Any
 
@@ -14,11 +15,19 @@ class SlurmRanks(environments.SLURMEnvironment):
     """
 
     def __init__(self, count: int) -> None:
-        # The parent's own `__init__` is passed over, since it checks SLURM's variables.
+        # The parent's own `__init__` is skipped, since it checks SLURM's variables.
         environments.ClusterEnvironment.__init__(self)
         self.auto_requeue = False
         self.requeue_signal = signal.SIGUSR1
         self._count = count
+
+    @property
+    def main_address(self) -> str:
+        # Lightning takes the job's first node, but a step may run on only some of the job's nodes.
+        step_nodes = os.environ.get("SLURM_STEP_NODELIST")
+        if step_nodes:
+            os.environ.setdefault("MASTER_ADDR", self.resolve_root_node_address(step_nodes))
+        return super().main_address
 
     def world_size(self) -> int:
         return self._count

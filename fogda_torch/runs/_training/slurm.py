@@ -1,14 +1,17 @@
-"""Hand-written sbatch scripts: who starts the ranks, and how a job is requeued and finds its run again."""
+"""Jobs of sbatch, salloc and srun: who starts the ranks, and how a job is requeued and finds its run again."""
 
 import os
 import re
 import subprocess
 import warnings
 from dataclasses import dataclass
+from pathlib import Path
 
 from fogda_torch._common.checks import FogdaWarning, InputError
 
 _SCONTROL_TIMEOUT = 60  # seconds
+# Step ids from here on are SLURM's own, such as those of the batch script and of salloc's shell (slurm.h).
+_FIRST_SPECIAL_STEP = 0xFFFFFFF0
 
 
 @dataclass(frozen=True)
@@ -41,16 +44,38 @@ def _first_number(*variables: str) -> int:
 
 
 def _is_started_by_srun() -> bool:
-    """Whether this process is one of the job's tasks, and not a single command in the job's shell."""
+    """Whether this process is one of a step's tasks, and not a single command in a shell of the job."""
     env = os.environ
-    is_interactive = env.get("SLURM_JOB_NAME") in ("bash", "interactive")
-    if is_interactive:
-        return False
-    if "SLURM_STEP_ID" in env or "SLURM_STEPID" in env:
-        return True
+    step = env.get("SLURM_STEP_ID") or env.get("SLURM_STEPID")
+    if step:
+        is_srun_step = step.isdigit() and int(step) < _FIRST_SPECIAL_STEP
+        return is_srun_step and not _is_typed_in_pty_shell()
     # The batch script's own shell also has SLURM_NTASKS and SLURM_PROCID, but it is no step.
     in_batch_script = env.get("ENVIRONMENT") == "BATCH" or "SLURM_TASK_PID" in env
     return "SLURM_PROCID" in env and not in_batch_script
+
+
+def _is_typed_in_pty_shell() -> bool:
+    """Whether the step's task is the shell of `srun --pty bash`, whose commands inherit all the step's variables.
+
+    SLURM_PTY_PORT alone does not tell, since the tasks of an `srun` that is typed in such a shell inherit it too.
+    """
+    env = os.environ
+    if "SLURM_PTY_PORT" not in env or env.get("SLURM_PROCID", "0") != "0":  # only the first task gets a terminal
+        return False
+    task_pid = env.get("SLURM_TASK_PID", "")
+    return task_pid != str(os.getpid()) and not _is_wrapper(task_pid)
+
+
+def _is_wrapper(task_pid: str) -> bool:
+    """Whether the task is known to run without a terminal, as in `srun bash train.sh` or `srun uv run`."""
+    process = Path("/proc", task_pid)
+    try:
+        # In a container, the number may be that of some other process.
+        is_the_task = f"SLURM_TASK_PID={task_pid}".encode() in (process / "environ").read_bytes().split(b"\0")
+        return is_the_task and not os.readlink(process / "fd/0").startswith("/dev/pts/")
+    except OSError:
+        return False
 
 
 def check_layout(started: Tasks, devices: int, nodes: int) -> None:
