@@ -1,14 +1,16 @@
 """Downloads from a server on loopback that breaks off, fails and changes its file."""
 
 import hashlib
+import itertools
 import random
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from types import SimpleNamespace
 
 import pytest
 
 from fogda_torch._disk import downloads
-from fogda_torch._disk.downloads import download
+from fogda_torch._disk.downloads import TooSlow, discard_partial, download
 from fogda_torch._disk.locks import try_flock
 
 CONTENT = random.Random(0).randbytes(1000)
@@ -61,7 +63,7 @@ def assert_only_file(folder, content=CONTENT):
     assert {file.name: file.read_bytes() for file in folder.iterdir()} == {"file": content}
 
 
-def test_it_goes_on_where_it_was_cut_for_as_long_as_it_gets_further(server, tmp_path):
+def test_it_resumes_where_it_was_cut_for_as_long_as_it_gets_further(server, tmp_path):
     server.plan = [100, "503", 100, 100, 0, 100, 100]
     download(server.url, tmp_path / "file")
     assert server.starts == [0, 100, 200, 300, 300, 400, 500]
@@ -77,9 +79,9 @@ def test_a_server_without_ranges_is_asked_for_all_again(server, tmp_path):
 
 
 @pytest.mark.parametrize("has_changed", [False, True])
-def test_a_later_call_goes_on_unless_the_file_has_changed(server, tmp_path, has_changed):
+def test_a_later_call_resumes_unless_the_file_has_changed(server, tmp_path, has_changed):
     server.plan = [600, "503", "503", "503"]
-    with pytest.raises(OSError, match="the next try goes on from there"):
+    with pytest.raises(OSError, match="503"):
         download(server.url, tmp_path / "file")
     assert not (tmp_path / "file").exists()
     server.content = CONTENT[::-1] if has_changed else CONTENT
@@ -109,3 +111,39 @@ def test_two_processes_never_write_to_one_file(server, tmp_path):
         download(server.url, tmp_path / "file")
     assert (tmp_path / "file").read_bytes() == CONTENT
     assert (tmp_path / ".file.partial").read_bytes() == b""
+
+
+@pytest.fixture
+def slow_clock(monkeypatch):
+    """Each look at the clock finds it 20 seconds later."""
+    clock = SimpleNamespace(monotonic=itertools.count(step=20).__next__, sleep=lambda _: None)
+    monkeypatch.setattr(downloads, "time", clock)
+
+
+@pytest.mark.usefixtures("slow_clock")
+@pytest.mark.parametrize(("plan", "speed", "kept"), [([100], 5, 100), ([400, 100], 0, 400), (["503"], 0, 0)])
+def test_a_slow_or_stalled_download_is_given_up_and_can_be_resumed(server, tmp_path, plan, speed, kept):
+    server.plan = list(plan)
+    with pytest.raises(TooSlow) as raised:
+        download(server.url, tmp_path / "file", min_speed=10)
+    assert raised.value.speed == speed
+    server.plan = []
+    download(server.url, tmp_path / "file")
+    assert server.starts[-1] == kept
+    assert_only_file(tmp_path)
+
+
+@pytest.mark.usefixtures("slow_clock")
+def test_a_download_that_has_just_finished_is_never_too_slow(server, tmp_path):
+    download(server.url, tmp_path / "file", min_speed=10**9)
+    assert_only_file(tmp_path)
+
+
+def test_a_partial_download_is_discarded_unless_it_is_being_written(tmp_path):
+    (tmp_path / ".file.source").touch()
+    with (tmp_path / ".file.partial").open("wb") as theirs:
+        try_flock(theirs)
+        discard_partial(tmp_path / "file")
+        assert len(list(tmp_path.iterdir())) == 2
+    discard_partial(tmp_path / "file")
+    assert list(tmp_path.iterdir()) == []

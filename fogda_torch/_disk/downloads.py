@@ -1,4 +1,4 @@
-"""Downloads that go on where they were cut, that end, and that leave a whole file or none."""
+"""Resumable downloads with a timeout, which leave a whole file or none."""
 
 import hashlib
 import re
@@ -8,6 +8,7 @@ import sys
 import time
 import urllib.request
 import uuid
+from contextlib import suppress
 from http import HTTPStatus
 from http.client import HTTPException, HTTPResponse
 from pathlib import Path
@@ -23,6 +24,7 @@ TIMEOUT = 30.0  # seconds
 _PAUSES = (0.2, 0.5)
 _PAUSES_WITH_RANGES = (0.2, 1.0, 3.0, 10.0, 30.0, 60.0)
 _LONGEST_QUIET_PAUSE = 1.0
+_SPEED_WINDOW = 15.0  # seconds over which the speed is averaged
 _TRANSIENT_STATUSES = (
     HTTPStatus.REQUEST_TIMEOUT,
     HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE,
@@ -37,27 +39,36 @@ _CHUNK_BYTES = 2**20
 _CHECKSUM_IN_NAME = re.compile(r"-(?P<digits>(?=\d*[a-f])[0-9a-f]{8,64})\.\w+$")
 
 
-def download(url: str, path: Path) -> None:
+class TooSlow(OSError):
+    """A download was given up because of its `speed`, in bytes a second."""
+
+    def __init__(self, speed: float) -> None:
+        super().__init__(f"it sends only {speed / 1000:,.0f} kB/s")
+        self.speed = speed
+
+
+def download(url: str, path: Path, min_speed: float = 0) -> None:
     """Fetch the URL's content into `path`. torch's own download has no timeout, and keeps a file that was cut short.
 
-    What has arrived stays in a hidden file beside `path`, from which the next call goes on.
+    What has arrived stays in a hidden file beside `path`, from which the next call resumes.
 
     Raises:
+        TooSlow: if fewer than `min_speed` bytes a second arrive.
         OSError: if the download fails, or does not have the checksum in its name.
     """
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.partial")
+    partial = _partial_file(path)
     with partial.open("ab") as file:
         is_taken = try_flock(file) is False
         if not is_taken:
-            transfer = _Transfer(url, file, source_file=partial.with_suffix(".source"))
+            transfer = _Transfer(url, file, partial.with_suffix(".source"), min_speed)
             try:
                 transfer.complete(title=path.name)
             finally:
                 if file.tell() == 0:
                     transfer.remove_files()
     if is_taken:
-        _download_own_copy(url, path)
+        _download_own_copy(url, path, min_speed)
         return
 
     if not fits_its_name(partial, path.name):
@@ -67,10 +78,28 @@ def download(url: str, path: Path) -> None:
     transfer.remove_files()
 
 
-def _download_own_copy(url: str, path: Path) -> None:
+def discard_partial(path: Path) -> None:
+    """Remove what an unfinished download of `path` has left, unless another process is writing to it."""
+    partial = _partial_file(path)
+    with suppress(OSError):
+        with partial.open("r+b") as file:
+            is_taken = try_flock(file) is False
+        if not is_taken:
+            partial.unlink()
+            partial.with_suffix(".source").unlink()
+
+
+def _partial_file(path: Path) -> Path:
+    return path.with_name(f".{path.name}.partial")
+
+
+def _download_own_copy(url: str, path: Path, min_speed: float) -> None:
     """Another process is writing to the hidden file of `path`, so this one goes by another name."""
     own = path.with_name(f"{uuid.uuid4().hex}-{path.name}")
-    download(url, own)
+    try:
+        download(url, own, min_speed)
+    finally:
+        discard_partial(own)  # no later call would find it
     own.replace(path)
 
 
@@ -81,14 +110,18 @@ class _Transfer:
         url: what to fetch.
         file: holds what has arrived so far.
         source_file: says what those bytes belong to: a hash of the URL, and the version of its content.
+        min_speed: the bytes a second below which the transfer is given up.
     """
 
-    def __init__(self, url: str, file: IO[bytes], source_file: Path) -> None:
+    def __init__(self, url: str, file: IO[bytes], source_file: Path, min_speed: float) -> None:
         self._url = url
         self._file = file
         self._source_file = source_file
         self._url_hash = hashlib.sha256(url.encode()).hexdigest()
-        self._has_ranges = False  # whether the server has shown that it can go on from the middle
+        self._has_ranges = False  # whether the server has shown that it can resume
+        self._min_speed = min_speed
+        self._window_start = time.monotonic()
+        self._bytes_in_window = 0
 
     def complete(self, title: str) -> None:
         """Try until the file is whole, or until several attempts in a row have got no further."""
@@ -98,6 +131,8 @@ class _Transfer:
             try:
                 self._attempt(title)
                 return
+            except TooSlow:
+                raise
             except (OSError, HTTPException) as error:
                 if self._file.tell() > furthest:
                     furthest = self._file.tell()
@@ -106,8 +141,9 @@ class _Transfer:
                 if failures >= len(pauses) or not self._is_transient(error):
                     message = str(error)
                     if self._has_ranges and furthest > 0:
-                        message += "; the next try goes on from there"
+                        message += "; the next attempt resumes from there"
                     raise OSError(message) from error
+                self._check_speed()
                 if pauses[failures] > _LONGEST_QUIET_PAUSE:
                     print(f"The download has stalled ({error}); trying again.", file=sys.stderr)
                 time.sleep(pauses[failures])
@@ -141,7 +177,7 @@ class _Transfer:
             self._source_file.write_text(f"{self._url_hash} {_version_of(response)}")
         elif not response.headers.get("Content-Range", "").startswith(f"bytes {self._file.tell()}-"):
             self._start_again()
-            raise ConnectionError("the server went on from another place than it was asked to")
+            raise ConnectionError("the server resumed at another offset than the one requested")
 
     def _receive(self, response: HTTPResponse, title: str) -> None:
         start = self._file.tell()
@@ -151,8 +187,22 @@ class _Transfer:
             while chunk := response.read1(_CHUNK_BYTES):
                 self._file.write(chunk)
                 bar.update(len(chunk))
+                self._bytes_in_window += len(chunk)
+                if self._file.tell() != size:
+                    self._check_speed()
         if size is not None and self._file.tell() != size:
             raise ConnectionError(f"it broke off after {self._file.tell():,} of {size:,} bytes")
+
+    def _check_speed(self) -> None:
+        """Raise `TooSlow` if a window of time has ended in which too little arrived. Retries count too."""
+        now = time.monotonic()
+        if now - self._window_start <= _SPEED_WINDOW:
+            return
+        speed = self._bytes_in_window / (now - self._window_start)
+        if speed < self._min_speed:
+            raise TooSlow(speed)
+        self._window_start = now
+        self._bytes_in_window = 0
 
     def _headers_to_continue(self) -> dict[str, str]:
         source = self._source_file.read_text() if self._source_file.exists() else ""
