@@ -4,9 +4,11 @@ This module imports nothing slow, so a mistyped path is named at once.
 """
 
 import difflib
+import functools
 import glob
 import hashlib
 import itertools
+import json
 import os
 import re
 from collections.abc import Iterator
@@ -30,12 +32,14 @@ class Files:
     Attributes:
         root: a folder that holds them all.
         names: their paths below `root`, with forward slashes.
-        hidden: the hidden files and folders that were passed over. A folder ends in a slash.
+        hidden: the hidden files and folders that were skipped. A folder ends in a slash.
+        runs: the folders of training runs that were skipped. They change all the time, so `signature` ignores them.
     """
 
     root: Path
     names: list[str] = field(default_factory=list)
     hidden: list[str] = field(default_factory=list)
+    runs: set[Path] = field(default_factory=set)
 
     def signature(self) -> str:
         """A hash that changes whenever a file does."""
@@ -78,9 +82,13 @@ def matching_paths(path: str | None, option_names: OptionNames = ARGUMENT_NAMES)
 
 
 def files_of(path: str | None, option_names: OptionNames) -> Files:
-    """Every file that the path or pattern stands for, with those in its folders."""
-    found = matching_paths(path, option_names)
-    files = Files(_root_of(found))
+    """Every file that the path or pattern stands for, with those in its folders, but without the output of runs."""
+    found, runs = _without_runs(matching_paths(path, option_names), str(path))
+    if not found:
+        raise InputError(
+            f"{option_names.path} names only the output of a training run, in {min(runs)}; name a folder of images"
+        )
+    files = Files(_root_of(found), runs=runs)
     for match in found:
         if match.is_dir():
             _add_folder(files, match)
@@ -102,6 +110,33 @@ def is_hidden(name: str) -> bool:
     return any(part.startswith(".") and part not in (".", "..") for part in name.split("/"))
 
 
+def _is_run(folder: Path) -> bool:
+    """Whether a training run writes to this folder. Its grids of samples must never be read as real images."""
+    try:
+        record = json.loads((folder / "run.json").read_bytes())
+    except (OSError, ValueError):
+        return False
+    # Other programs use this file name too.
+    return isinstance(record, dict) and {"format", "settings", "recipe"} <= record.keys()
+
+
+def _without_runs(matches: list[Path], pattern: str) -> tuple[list[Path], set[Path]]:
+    """The matches that are neither a run nor inside one, and the runs that were left out.
+
+    A run counts only if a wildcard led into it. A user who names something inside a run means it.
+    """
+    is_run = functools.cache(_is_run)
+    named_folders = set(Path(pattern).parents)
+    kept = []
+    runs = set()
+    for match in matches:
+        around = [folder for folder in (match, *match.parents) if folder not in named_folders and is_run(folder)]
+        runs.update(around)
+        if not around:
+            kept.append(match)
+    return kept, runs
+
+
 def _root_of(paths: list[Path]) -> Path:
     if len(paths) == 1 and paths[0].is_dir():
         return paths[0]
@@ -110,9 +145,13 @@ def _root_of(paths: list[Path]) -> Path:
 
 def _add_folder(files: Files, top: Path) -> None:
     def refuse(error: OSError) -> None:
-        raise InputError(f"cannot list {error.filename} ({error.strerror}); mend its permissions or move it")
+        raise InputError(f"cannot list {error.filename} ({error.strerror}); fix its permissions or move it")
 
     for folder, subfolders, names in walk(top, on_error=refuse):
+        if _is_run(folder):
+            files.runs.add(folder)
+            subfolders.clear()
+            continue
         prefix = "".join(f"{part}/" for part in folder.relative_to(files.root).parts)
         entries = [f"{subfolder}/" for subfolder in subfolders] + names
         files.hidden += sorted(prefix + name for name in entries if is_hidden(name) and not is_clutter(name))

@@ -70,7 +70,10 @@ def _own_images(path: str | None, options: Options, option_names: OptionNames) -
     def read(notes: Notes) -> Listing:
         return listing_of(files, notes, options.legacy)
 
-    return cached_set(str(path), files.signature(), options, option_names, read)
+    data = cached_set(str(path), files.signature(), options, option_names, read)
+    if files.runs:  # this note is not cached, since runs come and go while the images stay the same
+        data.notes.left_out.append(f"{len(files.runs):,} run folders")
+    return data
 
 
 SOURCES: dict[str, Callable[[str | None, Options, OptionNames], ImageSet]] = {

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from fogda_torch.data._entry import ImageSet
     from fogda_torch.data._paths import matching_paths
     from fogda_torch.data._sources import SOURCES, load_data
+    from fogda_torch.data._store import describe_change, remove_replaced_entries
     from fogda_torch.data._wording import OptionNames, listed
 
 __getattr__, __dir__ = deferred_imports(__name__)

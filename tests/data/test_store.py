@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
@@ -14,7 +15,7 @@ from fogda_torch.data import _store
 from fogda_torch.data._batches import channels_first
 from fogda_torch.data._decoding import Options
 from fogda_torch.data._splits import MixedSplits
-from tests.data.sets import STACK, encoded, load, pixels, write_folder
+from tests.data.sets import STACK, encoded, load, pixels, png_files, write_folder
 
 
 @pytest.fixture
@@ -66,7 +67,7 @@ def test_an_entry_of_version_0_2_is_used_with_its_notes(decodings, tmp_path, ste
     assert found.notes.mixed_splits == MixedSplits(counts, "*/train", in_archive)
 
 
-def test_a_changed_source_is_decoded_again_and_its_old_entry_goes_unless_in_use(decodings, tmp_path):
+def test_a_changed_source_is_decoded_again_and_its_old_entries_go_when_asked_unless_in_use(decodings, tmp_path):
     path = tmp_path / "a.npy"
     in_use = load(path)
     for shift in (1, 2):
@@ -74,8 +75,51 @@ def test_a_changed_source_is_decoded_again_and_its_old_entry_goes_unless_in_use(
         np.save(path, np.roll(STACK, shift, 0))
         os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
         assert np.array_equal(pixels(path), np.roll(STACK, shift, 0))
+    assert len(list(tmp_path.glob("cache/*.bin"))) == 3
+    _store.remove_replaced_entries(load(path))
     assert np.array_equal(in_use.pixels, STACK)
     assert set(tmp_path.glob("cache/*.bin")) == {in_use.file, load(path).file}
+
+
+@pytest.mark.parametrize(
+    ("removed", "written", "named"),
+    [
+        (["3.png"], [], r"8 .* 7; missing: '3.png';"),
+        ([], ["9.png"], r"8 .* 9; new: '9.png';"),
+        (["3.png"], ["9.png"], r"^missing: '3.png'; new: '9.png';"),
+        ([], ["5.png"], r" '5.png';"),
+    ],
+)
+def test_a_change_is_named_and_the_earlier_pixels_stay(decodings, tmp_path, removed, written, named):
+    folder = write_folder(tmp_path / "set", png_files())
+    earlier = load(folder)
+    file, earlier_fingerprint = earlier.file, earlier.fingerprint
+    del earlier  # as when a run has ended
+    for name in removed:
+        (folder / name).unlink()
+    data = load(write_folder(folder, dict.fromkeys(written, encoded(STACK[0]))))
+
+    change = _store.describe_change(data, earlier_fingerprint)
+    assert re.search(named, change)
+    assert str(file) in change
+    assert file.read_bytes().startswith(STACK.tobytes())
+
+    _store.remove_replaced_entries(data)
+    assert {path.stem for path in file.parent.iterdir() if path.suffix != ".lock"} == {data.file.stem}
+    assert f"{len(data.pixels)} images" in _store.describe_change(data, earlier_fingerprint)
+
+
+def test_a_change_in_an_array_is_named_by_its_index(decodings, tmp_path):
+    earlier = load(tmp_path / "a.npy")
+    np.save(tmp_path / "a.npy", STACK[[0, 1, 2, 3, 4, 5, 7, 6]])
+    assert "index 6" in _store.describe_change(load(tmp_path / "a.npy"), earlier.fingerprint)
+
+
+def test_what_a_killed_decoding_left_is_removed_before_the_next(decodings, tmp_path):
+    file = load(tmp_path / "a.npy").file
+    leftover = file.rename(file.with_suffix(".partial"))
+    load(tmp_path / "a.npy")
+    assert not leftover.exists()
 
 
 @pytest.mark.parametrize("kept", [0, 3, 5000, -1])
