@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 _INSTALL = "install a build of torch for it, as pytorch.org/get-started/locally shows"
-_AMPERE = (8, 0)  # the compute capability of the first cards with TF32
+_AMPERE = (8, 0)  # the compute capability of the first GPUs with TF32
 
 
 def default_device() -> torch.device:
@@ -24,19 +24,30 @@ def default_device() -> torch.device:
 
 
 def device_name(device: torch.device) -> str:
-    """A CUDA card's model, or else the type of the device."""
+    """A GPU's model, or else the type of the device."""
     return torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
 
 
+def cudnn_version() -> int | None:
+    """cuDNN's version, or `None` if torch will not give it.
+
+    torch raises if any visible GPU is too old for its cuDNN, even one that only drives a display.
+    """
+    try:
+        return torch.backends.cudnn.version()
+    except RuntimeError:
+        return None
+
+
 def wait_for(device: torch.device) -> None:
-    """Return once the device has done all that it was given."""
+    """Synchronize: return once the device has finished its queued work."""
     torch.zeros((), device=device).item()
 
 
 def why_unusable(device: torch.device) -> str | None:
     """One line with the cause and the fix, if torch cannot compute on the device."""
     try:
-        # torch's own warnings on a card that it does not support take a dozen lines, and a working one needs none.
+        # torch's own warnings on a GPU that it does not support take a dozen lines, and a working one needs none.
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             _try_kernels(device)
@@ -46,7 +57,7 @@ def why_unusable(device: torch.device) -> str | None:
 
 
 def _try_kernels(device: torch.device) -> None:
-    """Run a kernel each of torch, cuBLAS and cuDNN, which give up on old cards at different times."""
+    """Run a kernel each of torch, cuBLAS and cuDNN, which drop support for old GPUs in different releases."""
     ones = torch.ones(1, 1, 4, 4, device=device)
     torch.nn.functional.conv2d(ones, ones @ ones).sum().item()
 
@@ -64,11 +75,11 @@ def _fix_for(device: torch.device, error: Exception) -> str:
     if device.type != "cuda":
         return "choose another device"
     if "out of memory" in message or "busy" in message:
-        return "another process holds the card, which nvidia-smi shows; stop it, or choose another card"
+        return "another process holds the GPU, which nvidia-smi shows; stop it, or choose another GPU"
     if "invalid device ordinal" in message:
-        return f"there are {torch.cuda.device_count()} cards, counted from 0"
+        return f"there are {torch.cuda.device_count()} GPUs, counted from 0"
     if "no nvidia driver" in message or "no cuda gpus" in message:
-        return "check that nvidia-smi lists a card, and that CUDA_VISIBLE_DEVICES does not hide it"
+        return "check that nvidia-smi lists a GPU, and that CUDA_VISIBLE_DEVICES does not hide it"
     if "driver" in message:
         return f"update the driver to one for CUDA {torch.version.cuda}, or {_INSTALL}"
     try:
@@ -76,19 +87,19 @@ def _fix_for(device: torch.device, error: Exception) -> str:
         built_for = " ".join(torch.cuda.get_arch_list())
     except Exception:  # a build without CUDA cannot even ask
         return _INSTALL
-    return f"the card is sm_{major}{minor}, and this torch is built for {built_for}; {_INSTALL}"
+    return f"the GPU is sm_{major}{minor}, and this torch is built for {built_for}; {_INSTALL}"
 
 
-def unseen_card() -> str | None:
-    """One line, if the machine has an NVIDIA card that torch does not see, as with an old driver or a CPU build."""
+def unseen_gpu() -> str | None:
+    """One line, if the machine has an NVIDIA GPU that torch does not see, as with an old driver or a CPU build."""
     is_hidden_on_purpose = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
-    if is_hidden_on_purpose or torch.cuda.is_available() or not nvidia_cards():
+    if is_hidden_on_purpose or torch.cuda.is_available() or not nvidia_gpus():
         return None
     return why_unusable(torch.device("cuda", 0))
 
 
-def nvidia_cards() -> list[str]:
-    """Each card's name and driver, as nvidia-smi gives them."""
+def nvidia_gpus() -> list[str]:
+    """Each GPU's name and driver, as nvidia-smi gives them."""
     if not shutil.which("nvidia-smi"):
         return []
     command = ["nvidia-smi", "--query-gpu=name,driver_version", "--format=csv,noheader"]

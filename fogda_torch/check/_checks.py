@@ -18,7 +18,7 @@ from fogda_torch.runs.internal import Settings, check_names
 def run_checks(
     settings: Settings, defaults: Settings, device_name: str | None, with_scores: bool, announce: Callable[[str], None]
 ) -> Iterator[tuple[str, Finding]]:
-    """Carry out the checks, and yield each one's name and finding as soon as it is known.
+    """Run the checks, and yield each one's name and finding as soon as it is known.
 
     Args:
         settings: Those of the run whose cost is asked for.
@@ -65,9 +65,9 @@ def _first_device_name(accelerator: str, devices: object) -> str:
 
 
 def _device(name: str) -> torch.device:
-    """The device of that name. A bare `cuda` is the first card."""
+    """The device of that name. A bare `cuda` is the first GPU."""
     try:
         device = torch.device(name)
     except RuntimeError:
-        raise InputError(f"{name!r} is no device; name one such as cpu, cuda:0 or mps") from None
+        raise InputError(f"{name!r} is not a device; name one such as cpu, cuda:0 or mps") from None
     return torch.device("cuda", 0) if device == torch.device("cuda") else device

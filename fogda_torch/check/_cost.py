@@ -6,11 +6,14 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import torch
+from torch import Tensor
 
 from fogda_torch._common.checks import InputError
+from fogda_torch._common.memory import is_out_of_memory
 from fogda_torch._disk.storage import serialised
+from fogda_torch.check._gradients import LIMIT, float32_gradients, gradient_error
 from fogda_torch.check._machine import GIBIBYTE, precisions
-from fogda_torch.check._results import Check, Finding, guarded
+from fogda_torch.check._results import Check, Finding, guarded, within
 from fogda_torch.check._scoring_time import ScoringTime, seconds_of, time_scorer
 from fogda_torch.check._timing import Timing, batch_to_time, new_gan, time_iterations
 from fogda_torch.check._trials import on_device
@@ -43,8 +46,11 @@ class Mode:
         return settings.changed({"trainer.precision": self.precision, "compile": self.compile})
 
 
+_FLOAT32 = Mode("32-true", compile=False)
+
+
 class Cost:
-    """The checks that predict a run's time. They build on one another, so carry them out in the order of `checks`."""
+    """The checks that predict a run's time. They build on one another, so run them in the order of `checks`."""
 
     def __init__(self, settings: Settings, device: torch.device) -> None:
         self._settings = settings
@@ -54,6 +60,7 @@ class Cost:
         self._own_mode = _mode_of(settings)
         # What the checks have found so far.
         self._timings: dict[Mode, Timing] = {}
+        self._agreeing = {_FLOAT32}  # the modes whose gradients are close to those in float32
         self._scoring_seconds: float | None = None  # of the whole run, with its saves
 
     def checks(self) -> Iterator[Check]:
@@ -74,27 +81,56 @@ class Cost:
         return modes
 
     def _iteration(self, mode: Mode) -> Finding:
-        """Time an iteration. A mode that the user has not chosen may fail without failing the check."""
+        """Time a mode, and compare it with float32. If one that the user has not chosen fails, it is only skipped."""
         if mode == self._own_mode:
-            return self._time(mode)
+            return self._time_and_compare(mode)
         try:
             recipes.check(mode.applied_to(self._one_rank))
         except InputError as error:
             reason, _, _advice = str(error).partition(";")
             return Finding(reason, "skipped")
-        finding = guarded(partial(self._time, mode))
-        return finding if finding.status == "ok" else Finding(finding.text, "skipped")
+        finding = guarded(partial(self._time_and_compare, mode))
+        return finding if finding.status == "ok" else Finding(finding.text, "skipped", finding.figures)
+
+    def _time_and_compare(self, mode: Mode) -> Finding:
+        timed = self._time(mode)
+        if mode == _FLOAT32:
+            return timed
+        compared = self._compare(mode)
+        return Finding(f"{timed.text}; {compared.text}", compared.status, timed.figures | compared.figures)
+
+    def _compare(self, mode: Mode) -> Finding:
+        """Compare the mode's gradients with those in float32, and note whether it may be recommended."""
+        try:
+            expected = self._float32_gradients
+        except Exception as error:
+            if not is_out_of_memory(error):
+                raise
+            return Finding("not compared with float32, which does not fit in memory")
+
+        difference = gradient_error(mode.applied_to(self._timed_settings), self._device, expected)
+        finding = within(difference, LIMIT, "its gradients differ from float32's")
+        if finding.status == "ok":
+            self._agreeing.add(mode)
+        elif self._settings.model.name == "custom" and math.isfinite(difference):
+            # Dropout and noise layers draw other random numbers in another mode, so this need not be an error.
+            return Finding(f"{finding.text}, perhaps because of random layers", figures=finding.figures)
+        return finding
 
     @cached_property
-    def _timed_batch(self) -> int:
-        return batch_to_time(self._one_rank, self._device)
+    def _float32_gradients(self) -> list[Tensor]:
+        return float32_gradients(self._timed_settings, self._device)
+
+    @cached_property
+    def _timed_settings(self) -> Settings:
+        return self._one_rank.changed({"batch_size": batch_to_time(self._one_rank, self._device)})
 
     def _time(self, mode: Mode) -> Finding:
         whole_batch = self._one_rank.batch_size
-        timed_batch = self._timed_batch
+        timed_batch = self._timed_settings.batch_size
         if mode.compile:
             torch.compiler.reset()  # torch compiles only so many variants of one function
-        timing = time_iterations(mode.applied_to(self._one_rank).changed({"batch_size": timed_batch}), self._device)
+        timing = time_iterations(mode.applied_to(self._timed_settings), self._device)
         timing.seconds *= whole_batch / timed_batch
         self._timings[mode] = timing
 
@@ -157,10 +193,11 @@ class Cost:
         return Finding(text, figures={"seconds": total, "hours": total / _HOUR, "flags": self._own_mode.flags})
 
     def _fastest(self) -> Finding:
-        """Name the mode in which the whole run is quickest, with the time of compiling counted."""
-        if not self._timings:
-            return Finding("no mode could be timed", "skipped")
-        fastest = min(self._timings, key=self._training_seconds)
+        """Of the modes that agree with float32, name the one in which the run ends soonest, compiling included."""
+        candidates = [mode for mode in self._timings if mode in self._agreeing]
+        if not candidates:
+            return Finding("no mode could be both timed and shown to agree with float32", "skipped")
+        fastest = min(candidates, key=self._training_seconds)
         total = self._training_seconds(fastest) + (self._scoring_seconds or 0)
         figures = {"flags": fastest.flags, "seconds": total, "hours": total / _HOUR}
         if fastest == self._own_mode:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 STEPS = 8
-RATE = 0.01
+LR = 0.01
 BETAS = (0.5, 0.9)
 LOOKAHEAD_K = 2
 _EPS = 1e-8
@@ -33,7 +33,7 @@ def _adam() -> Callable[[Tensor], Tensor]:
     def step(gradient: Tensor) -> Tensor:
         gradients.append(gradient)
         squares = [value**2 for value in gradients]
-        return RATE * corrected_mean(gradients, beta1) / (corrected_mean(squares, beta2).sqrt() + _EPS)
+        return LR * corrected_mean(gradients, beta1) / (corrected_mean(squares, beta2).sqrt() + _EPS)
 
     return step
 

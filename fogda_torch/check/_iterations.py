@@ -7,7 +7,7 @@ from torch import Tensor
 from fogda_torch._common.devices import full_float32
 from fogda_torch._common.seeding import CPU, reseeded
 from fogda_torch.check._results import Finding, within
-from fogda_torch.check._trials import as_one_vector, on_device, random_images
+from fogda_torch.check._trials import as_one_vector, global_state_restored, on_device, random_images
 from fogda_torch.data.internal import Batches, channels_first
 from fogda_torch.gan import GAN, Discriminator, Generator
 from fogda_torch.optim import FOGDAVI
@@ -43,7 +43,8 @@ def _moves(defaults: Settings, device: torch.device, dtype: torch.dtype) -> list
     settings = on_device(defaults, device).changed({"iterations": _ITERATIONS})
 
     start = _weights_of_each_player(gan)
-    build_trainer(settings, in_sweep=False).fit(gan, iter(batches))
+    with global_state_restored():
+        build_trainer(settings, in_sweep=False).fit(gan, iter(batches))
     end = _weights_of_each_player(gan)
     return [after - before for after, before in zip(end, start)]
 

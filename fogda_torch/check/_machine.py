@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 
 from fogda_torch import __version__
-from fogda_torch._common.devices import nvidia_cards, unseen_card, uses_tf32, why_unusable
+from fogda_torch._common.devices import cudnn_version, nvidia_gpus, unseen_gpu, uses_tf32, why_unusable
 from fogda_torch._common.memory import host_memory
 from fogda_torch.check._results import Finding
 from fogda_torch.gan.internal import pl
@@ -35,32 +35,32 @@ def versions() -> Finding:
 def describe(device: torch.device, is_default: bool) -> Finding:
     """Say what the device is, or why torch cannot use it.
 
-    `is_default` says that nobody chose the device, so that a card which torch overlooks is a fault.
+    `is_default` says that nobody chose the device, so a GPU that torch does not see fails the check.
     """
-    fault = why_unusable(device)
-    if not fault and is_default:
-        fault = unseen_card()
-    if fault:
-        return Finding(fault, "failed")
+    problem = why_unusable(device)
+    if not problem and is_default:
+        problem = unseen_gpu()
+    if problem:
+        return Finding(problem, "failed")
 
     if device.type == "cuda":
         free, memory = torch.cuda.mem_get_info(device)
-        parts = [str(device), *_card_facts(device), f"{free / GIBIBYTE:.1f} GiB free"]
+        parts = [str(device), *_gpu_facts(device), f"{free / GIBIBYTE:.1f} GiB free"]
         return _with_memory(parts, device, memory)
     processor = _cpu_field("model name") or platform.machine()
     parts = [str(device), processor, f"{torch.get_num_threads()} threads"]
     return _with_memory(parts, device, host_memory())
 
 
-def _card_facts(device: torch.device) -> list[str]:
-    card = torch.cuda.get_device_properties(device)
+def _gpu_facts(device: torch.device) -> list[str]:
+    gpu = torch.cuda.get_device_properties(device)
     facts = [
-        card.name,
-        f"sm_{card.major}{card.minor}",
+        gpu.name,
+        f"sm_{gpu.major}{gpu.minor}",
         f"CUDA {torch.version.cuda}",
-        f"cuDNN {torch.backends.cudnn.version()}",
+        f"cuDNN {cudnn_version() or 'unknown'}",
     ]
-    listed = nvidia_cards()
+    listed = nvidia_gpus()
     if listed:
         _, _, driver = listed[0].rpartition(", ")
         facts.append(f"driver {driver}")
@@ -81,8 +81,10 @@ def precisions(device: torch.device) -> list[str]:
         features = f"{_cpu_field('flags')} {_cpu_field('Features')}".split()
         has_bfloat16 = any(feature in features for feature in _BFLOAT16_FEATURES)
         return ["32-true", "bf16-mixed"] if has_bfloat16 else ["32-true"]
-    if device.type == "cuda" and not torch.cuda.is_bf16_supported(including_emulation=False):
-        return ["32-true", "16-mixed"]
+    if device.type == "cuda":
+        with torch.cuda.device(device):  # torch answers for the current GPU
+            if not torch.cuda.is_bf16_supported(including_emulation=False):
+                return ["32-true", "16-mixed"]
     return ["32-true", "bf16-mixed", "16-mixed"]
 
 

@@ -10,7 +10,7 @@ from torch.optim import Optimizer
 
 from fogda_torch._common.seeding import CPU, seeded_generator
 from fogda_torch.check import _formulas
-from fogda_torch.check._formulas import BETAS, LOOKAHEAD_K, RATE, STEPS, made_up_gradient
+from fogda_torch.check._formulas import BETAS, LOOKAHEAD_K, LR, STEPS, made_up_gradient
 from fogda_torch.check._results import Check, Finding, within
 from fogda_torch.check._trials import as_one_vector
 from fogda_torch.optim import FOGDAVI, ExtraAdam, LookaheadMinmax, OptimisticAdam
@@ -69,14 +69,14 @@ def _optimizers(name: str, params: list[Tensor], capturable: bool) -> list[Optim
     """The optimizer of that name, after any that must step before it."""
     if name == "LookaheadMinmax":
         # Only the fused kernel is capturable on every device.
-        fast = torch.optim.Adam(params, lr=RATE, betas=BETAS, capturable=capturable, fused=capturable or None)
+        fast = torch.optim.Adam(params, lr=LR, betas=BETAS, capturable=capturable, fused=capturable or None)
         return [fast, LookaheadMinmax(params, k=LOOKAHEAD_K, capturable=capturable)]
     builders: dict[str, Callable[..., Optimizer]] = {
         "FOGDAVI": partial(FOGDAVI, alpha=_ALPHA, n=1),
         "OptimisticAdam": OptimisticAdam,
         "ExtraAdam": ExtraAdam,
     }
-    return [builders[name](params, lr=RATE, betas=BETAS, capturable=capturable)]
+    return [builders[name](params, lr=LR, betas=BETAS, capturable=capturable)]
 
 
 def _replay_in_a_graph(step: Callable[[], None], device: torch.device) -> None:

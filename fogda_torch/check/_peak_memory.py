@@ -1,4 +1,4 @@
-"""The most memory that has been in use since a reset, on a card or in this process."""
+"""The most memory that has been in use since a reset, on a GPU or in this process."""
 
 import re
 from contextlib import suppress
@@ -10,7 +10,9 @@ _KIBIBYTE = 1024
 
 
 def reset_peak_memory(device: torch.device) -> None:
+    """Start a new measurement from the memory that is in use at this moment."""
     if device.type == "cuda":
+        torch.cuda.empty_cache()  # cached blocks count as reserved, and would carry the old peak over
         torch.cuda.reset_peak_memory_stats(device)
     elif device.type == "cpu":
         with suppress(OSError):
@@ -18,7 +20,7 @@ def reset_peak_memory(device: torch.device) -> None:
 
 
 def peak_memory(device: torch.device) -> int | None:
-    """The bytes that torch has reserved on a card, or all that the process holds on a CPU under Linux."""
+    """The bytes that torch has reserved on a GPU, or all that the process holds on a CPU under Linux."""
     if device.type == "cuda":
         return torch.cuda.max_memory_reserved(device)
     if device.type == "cpu":

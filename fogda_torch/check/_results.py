@@ -24,7 +24,7 @@ class Finding:
 
 
 class Check(NamedTuple):
-    """One line of `fogda check`, before it is carried out."""
+    """One line of `fogda check`, before it has run."""
 
     name: str
     find: Callable[[], Finding]
@@ -37,17 +37,24 @@ def within(error: float, limit: float, what: str) -> Finding:
 
 
 def guarded(find: Callable[[], Finding]) -> Finding:
-    """Carry out a check. Whatever goes wrong becomes its own line, and its memory is freed for the next."""
+    """Run a check, and free its memory for the next. Any error becomes a failed finding."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return find()
+            finding = find()
     except Exception as error:
-        return Finding(_described(error), "failed")
-    finally:
-        gc.collect()
+        finding = Finding(_described(error), "failed")
+
+    gc.collect()
+    try:
         if torch.cuda.is_initialized():
             torch.cuda.empty_cache()
+    except RuntimeError as error:
+        # After a sticky error, such as an illegal memory access, every CUDA call in the process fails. Kernels run
+        # asynchronously, so this may be the first call to report it.
+        if finding.status != "failed":
+            finding = Finding(_described(error), "failed")
+    return finding
 
 
 def _described(error: Exception) -> str:

@@ -2,8 +2,6 @@
 
 import os
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -11,13 +9,13 @@ import torch
 from torch import Tensor
 
 from fogda_torch.check._results import Finding, within
-from fogda_torch.check._trials import as_one_vector, on_device, random_images
+from fogda_torch.check._trials import as_one_vector, global_state_restored, on_device, random_images
 from fogda_torch.runs.internal import RunFolder, Settings, read_checkpoint, train
 
 _HALF_WAY = 2  # iterations
 _END = 2 * _HALF_WAY
 _IMAGES = 32
-# On the error, as a share of the second half's move. A CPU must repeat itself exactly, but a card's kernels may not.
+# On the error, as a share of the second half's move. A CPU must repeat itself exactly, but a GPU's kernels may not.
 _LIMIT_OFF_THE_CPU = 1e-2
 _SMALL_RUN = {
     "data.name": "images",
@@ -36,7 +34,8 @@ _SMALL_RUN = {
 
 def compare_with_unbroken(defaults: Settings, device: torch.device) -> Finding:
     """Train both runs in a temporary folder, and compare all the weights that they save."""
-    with tempfile.TemporaryDirectory() as scratch, _own_cache(scratch), _determinism_restored():
+    with tempfile.TemporaryDirectory() as scratch, global_state_restored():
+        os.environ["FOGDA_CACHE"] = os.path.join(scratch, "cache")  # keeps the trial's images out of the user's cache
         images = Path(scratch, "images.npy")
         np.save(images, random_images(_IMAGES, size=32))
         settings = on_device(defaults, device).changed(_SMALL_RUN | {"data.path": str(images)})
@@ -64,24 +63,3 @@ def _trained_weights(settings: Settings, folder: RunFolder, iterations: int, res
     for weights in read_checkpoint(folder.checkpoint_file())["weights"].values():
         tensors += weights.values()
     return as_one_vector(tensors)
-
-
-@contextmanager
-def _own_cache(folder: str) -> Iterator[None]:
-    """Keep the trial's images out of the user's cache."""
-    before = os.environ.get("FOGDA_CACHE", "")
-    os.environ["FOGDA_CACHE"] = os.path.join(folder, "cache")
-    try:
-        yield
-    finally:
-        os.environ["FOGDA_CACHE"] = before
-
-
-@contextmanager
-def _determinism_restored() -> Iterator[None]:
-    """Undo `trainer.deterministic`. Lightning switches it on for the whole process, where it would slow the timings."""
-    before = torch.get_deterministic_debug_mode()
-    try:
-        yield
-    finally:
-        torch.set_deterministic_debug_mode(before)

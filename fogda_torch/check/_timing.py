@@ -33,7 +33,7 @@ class Timing:
     seconds: float  # of an iteration
     iterations: int  # that were timed
     warm_up: float  # seconds that the first iterations took beyond that
-    peak_memory: int | None  # bytes
+    peak_memory: int | None  # bytes, after the warm-up
 
 
 def new_gan(settings: Settings) -> GAN:
@@ -45,12 +45,11 @@ def new_gan(settings: Settings) -> GAN:
 def time_iterations(settings: Settings, device: torch.device, seconds: float | None = None) -> Timing:
     """Train for about `seconds`, after a warm-up, and time it."""
     settings = settings.changed({"iterations": _WARM_UP + _MOST_ITERATIONS})
-    batches = _random_batches(settings, device)
+    batches = random_batches(settings, device)
     gan = new_gan(settings)
     trainer = build_trainer(settings, in_sweep=False)
     stopwatch = _Stopwatch(device, _SECONDS if seconds is None else seconds)
     trainer.callbacks += [Averaging(settings.ema_decay), stopwatch]  # type: ignore[attr-defined]
-    reset_peak_memory(device)
     trainer.fit(gan, batches)
 
     first_laps = stopwatch.laps[:_WARM_UP]
@@ -60,7 +59,8 @@ def time_iterations(settings: Settings, device: torch.device, seconds: float | N
     return Timing(each, len(timed_laps), warm_up, peak_memory(device))
 
 
-def _random_batches(settings: Settings, device: torch.device) -> Batches:
+def random_batches(settings: Settings, device: torch.device) -> Batches:
+    """Batches of noise for all the run's iterations. They are the same at every call."""
     images = channels_first(random_images(settings.batch_size, settings.data.size))
     labels = None
     if settings.conditional:
@@ -111,9 +111,11 @@ class _Stopwatch(pl.Callback):
         # As in a run, the host may get ahead of the device. It waits only at the two ends of what is timed.
         if is_last or len(self.laps) < _WARM_UP:
             wait_for(self._device)
-        now = time.perf_counter()
-        self.laps.append(now - self._lap_start)
-        self._lap_start = now
+        self.laps.append(time.perf_counter() - self._lap_start)
+        if len(self.laps) == _WARM_UP:
+            # cuDNN's search for the fastest kernels takes as much memory as it finds, which a run does not need.
+            reset_peak_memory(self._device)
+        self._lap_start = time.perf_counter()
         trainer.should_stop = is_last
 
     def _has_enough(self) -> bool:

@@ -1,6 +1,8 @@
 """What the checks' small trial runs share."""
 
-from collections.abc import Iterable
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import torch
@@ -22,6 +24,29 @@ def on_device(settings: Settings, device: torch.device) -> Settings:
             "trainer.enable_progress_bar": False,
         }
     )
+
+
+@contextmanager
+def global_state_restored() -> Iterator[None]:
+    """Undo what a trial run sets for the whole process, where it would distort the timings that follow.
+
+    For `deterministic` and `benchmark`, Lightning sets torch's flags and the variable CUBLAS_WORKSPACE_CONFIG.
+    """
+    deterministic = torch.are_deterministic_algorithms_enabled()
+    warn_only = torch.is_deterministic_algorithms_warn_only_enabled()
+    benchmark = torch.backends.cudnn.benchmark
+    variables = {name: os.environ.get(name) for name in ("CUBLAS_WORKSPACE_CONFIG", "FOGDA_CACHE")}
+    try:
+        yield
+    finally:
+        # Unlike `set_deterministic_debug_mode`, this also resets the flag of torch.compile.
+        torch.use_deterministic_algorithms(deterministic, warn_only=warn_only)
+        torch.backends.cudnn.benchmark = benchmark
+        for name, value in variables.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
 
 
 def random_images(count: int, size: int) -> np.ndarray:

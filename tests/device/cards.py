@@ -1,4 +1,4 @@
-"""A card that torch cannot use, as far as the package can tell."""
+"""A GPU that torch cannot use, as far as the package can tell."""
 
 import torch
 
@@ -11,12 +11,12 @@ ERRORS = {
 }
 
 
-def plant_card(monkeypatch, fault, is_seen=True):
+def plant_gpu(monkeypatch, problem, is_seen=True):
     def refuse():
-        raise RuntimeError(ERRORS[fault])
+        raise RuntimeError(ERRORS[problem])
 
     monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
-    monkeypatch.setattr(devices, "nvidia_cards", lambda: ["GeForce GTX 1080, 470.82"])
+    monkeypatch.setattr(devices, "nvidia_gpus", lambda: ["GeForce GTX 1080, 470.82"])
     monkeypatch.setattr(torch.cuda, "_lazy_init", refuse)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: is_seen)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: int(is_seen))

@@ -1,9 +1,11 @@
-"""What can be shown without a GPU: cards that torch cannot use, TF32's switches, and what a run records."""
+"""What can be shown without a GPU: GPUs that torch cannot use, TF32's switches, and what a run records."""
 
 import json
 import re
 import shutil
+from types import SimpleNamespace
 from typing import NamedTuple
+from unittest import mock
 
 import pytest
 import pytorch_lightning as pl
@@ -12,25 +14,27 @@ import torch
 import fogda_torch
 from fogda_torch._common import devices
 from fogda_torch._common.devices import full_float32
+from fogda_torch.check import _machine
 from fogda_torch.gan import GAN
 from fogda_torch.metrics import Scoring
-from tests.device.cards import ERRORS, plant_card
+from fogda_torch.runs._stored.environment import environment_history
+from tests.device.cards import ERRORS, plant_gpu
 from tests.gan.players import loader, pair, points, trainer
 from tests.processes import ROOT
 from tests.tiny_runs import record, tiny
 
 
 @pytest.mark.parametrize(
-    ("fault", "fix"),
+    ("problem", "fix"),
     [
-        ("too old", "the card is sm_61, and this torch is built for sm_75 sm_90; install a build of torch"),
+        ("too old", "the GPU is sm_61, and this torch is built for sm_75 sm_90; install a build of torch"),
         ("driver", "update the driver"),
-        ("taken", "another process holds the card"),
+        ("taken", "another process holds the GPU"),
     ],
 )
-def test_a_card_that_torch_cannot_use_gets_one_line(train, fogda, images, finished_run, monkeypatch, fault, fix):
-    plant_card(monkeypatch, fault)
-    first_line = ERRORS[fault].splitlines()[0]
+def test_a_gpu_that_torch_cannot_use_gets_one_line(train, fogda, images, finished_run, monkeypatch, problem, fix):
+    plant_gpu(monkeypatch, problem)
+    first_line = ERRORS[problem].splitlines()[0]
     first_sentence, _, _ = first_line.partition(". ")
     in_training = train(*tiny(images, trainer__accelerator="auto"), status=2).err
     for err in (in_training, fogda("sample", finished_run, status=2).err):
@@ -40,18 +44,39 @@ def test_a_card_that_torch_cannot_use_gets_one_line(train, fogda, images, finish
 
 
 def test_the_demo_falls_back_to_the_cpu(train, images, tmp_path, monkeypatch):
-    plant_card(monkeypatch, "too old")
+    plant_gpu(monkeypatch, "too old")
     err = train("experiment=demo", *tiny(images, iterations=1, trainer__accelerator="auto", out_dir="run")).err
     assert "This run uses the CPU" in err
     assert record(tmp_path / "run")["device"] == "cpu"
 
 
-def test_a_card_that_torch_does_not_see_is_named(train, images, monkeypatch):
-    plant_card(monkeypatch, "driver", is_seen=False)
+def test_a_gpu_that_torch_does_not_see_is_named(train, images, monkeypatch):
+    plant_gpu(monkeypatch, "driver", is_seen=False)
     assert "update the driver" in train(*tiny(images, model="dcgan", iterations=1, trainer__accelerator="auto")).err
     assert "update the driver" in train(*tiny(images, trainer__accelerator="gpu"), status=2).err
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
-    assert devices.unseen_card() is None
+    assert devices.unseen_gpu() is None
+
+
+@pytest.mark.parametrize(
+    ("answer", "recorded"), [(92400, 92400), (RuntimeError("not compatible with devices with SM < 7.5"), None)]
+)
+def test_a_good_gpu_is_recorded_and_described_whether_or_not_torch_gives_cudnns_version(monkeypatch, answer, recorded):
+    gpu = torch.device("cuda", 0)
+    monkeypatch.setattr(torch.backends.cudnn, "version", mock.Mock(side_effect=[answer, answer]))
+    monkeypatch.setattr(_machine, "why_unusable", lambda _: None)
+    with mock.patch.multiple(
+        torch.cuda,
+        get_device_name=lambda _: "L4",
+        get_device_capability=lambda _: (8, 9),
+        get_device_properties=lambda _: SimpleNamespace(name="L4", major=8, minor=9),
+        mem_get_info=lambda _: (2**30, 2**31),
+    ):
+        (environment,) = environment_history({}, gpu, ranks=1, iteration=0)
+        finding = _machine.describe(gpu, is_default=False)
+    assert (environment["device"], environment["cudnn"]) == ("L4", recorded)
+    assert finding.status == "ok"
+    assert f"cuDNN {recorded or 'unknown'}" in finding.text
 
 
 class Switches(NamedTuple):
@@ -131,4 +156,4 @@ def test_the_version_is_the_packages_and_has_risen(fogda):
 def test_an_earlier_gpu_run_is_told_that_its_order_changes(train, images, tmp_path):
     run = shutil.copytree(ROOT / "tests/stored/format-2/runs/adam", tmp_path / "run")
     (run / "run.json").write_text(json.dumps(record(run) | {"device": "NVIDIA A100"}))
-    assert "shuffled anew" in train("resume=run", f"data.path={images}", "iterations=4").err
+    assert "reshuffled" in train("resume=run", f"data.path={images}", "iterations=4").err

@@ -7,7 +7,7 @@ import warnings
 from typing import Any
 
 from fogda_torch._common.checks import FogdaWarning, InputError
-from fogda_torch._common.devices import unseen_card, why_unusable
+from fogda_torch._common.devices import unseen_gpu, why_unusable
 from fogda_torch.gan.internal import environments, pl, stop_broadcasting_sigterm
 from fogda_torch.runs._parts.plugins import SlurmRanks, TimeLimit, UnwrappedDDP
 from fogda_torch.runs._settings.schema import Settings, unknown_setting
@@ -52,24 +52,24 @@ def usable_trainer(settings: Settings, in_sweep: bool) -> pl.Trainer:
     accelerator = settings.trainer.get("accelerator", "auto")
     is_automatic = accelerator == "auto"
 
-    # A card that torch does not see is an error if it was asked for. Otherwise Lightning picks the CPU.
+    # A GPU that torch does not see is an error if it was asked for. Otherwise Lightning picks the CPU.
     why_unseen = None
     if accelerator in (None, "auto", "gpu", "cuda"):
-        why_unseen = unseen_card()
+        why_unseen = unseen_gpu()
     if why_unseen and not is_automatic:
         raise InputError(why_unseen)
 
     trainer = build_trainer(settings, in_sweep)
-    fault = why_unusable(trainer.strategy.root_device)
-    if not fault:
+    problem = why_unusable(trainer.strategy.root_device)
+    if not problem:
         if why_unseen:
             warnings.warn(f"{why_unseen}. This run uses the CPU.", FogdaWarning, stacklevel=1)
         return trainer
 
     may_fall_back = is_automatic and settings.preset == "demo"
     if not may_fall_back:
-        raise InputError(f"{fault}. To train without it, set trainer.accelerator=cpu.")
-    warnings.warn(f"{fault}. This run uses the CPU.", FogdaWarning, stacklevel=1)
+        raise InputError(f"{problem}. To train without it, set trainer.accelerator=cpu.")
+    warnings.warn(f"{problem}. This run uses the CPU.", FogdaWarning, stacklevel=1)
     return build_trainer(settings.changed({"trainer.accelerator": "cpu"}), in_sweep)
 
 

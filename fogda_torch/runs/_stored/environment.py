@@ -8,7 +8,7 @@ import torch
 
 import fogda_torch
 from fogda_torch._common.checks import FogdaWarning
-from fogda_torch._common.devices import device_name, uses_tf32
+from fogda_torch._common.devices import cudnn_version, device_name, uses_tf32
 from fogda_torch.gan.internal import pl
 from fogda_torch.runs._settings.schema import Settings
 
@@ -22,7 +22,7 @@ def _environment(device: torch.device, ranks: int) -> dict[str, Any]:
         "lightning": pl.__version__,
         "python": platform.python_version(),
         "cuda": torch.version.cuda if is_cuda else None,
-        "cudnn": torch.backends.cudnn.version() if is_cuda else None,
+        "cudnn": cudnn_version() if is_cuda else None,
         "device_type": device.type,
         "device": device_name(device),
         "tf32_in_training": uses_tf32(device),
@@ -56,7 +56,7 @@ def warn_of_other_random_numbers(earlier_record: dict[str, Any], settings: Setti
         if earlier_record.get("device", "cpu") != "cpu":
             warnings.warn(
                 "this run drew its data order and latents on the GPU, and from here on draws them on the CPU, so "
-                "its current epoch is shuffled anew. Its scores so far may have used TF32.",
+                "its current epoch is reshuffled. Its scores so far may have used TF32.",
                 FogdaWarning,
                 stacklevel=1,
             )
