@@ -49,7 +49,7 @@ def _gradients(settings: Settings, device: torch.device, dtype: torch.dtype | No
 
     gradients = []
     for player, loss_of in ((gan.discriminator, gan.discriminator_loss), (gan.generator, gan.generator_loss)):
-        # The opponent is frozen as in training, so torch.compile reuses the graphs that were timed.
+        # The opponent is frozen as in training, so that torch.compile builds the same graphs as in a run.
         params = [param for param in player.parameters() if param in trainable]
         gan.requires_grad_(False)
         for param in params:
