@@ -54,7 +54,7 @@ def test_a_run_inside_its_data_resumes(train, tmp_path):
     assert record(tmp_path / "photos/run")["iteration"] == 2
 
 
-def test_a_refused_resume_keeps_the_cached_pixels(train, tmp_path, monkeypatch):
+def test_a_refused_resume_names_the_image_and_keeps_the_cached_pixels(train, tmp_path, monkeypatch):
     monkeypatch.setenv("FOGDA_CACHE", str(tmp_path / "cache"))
     photos = write_folder(tmp_path / "photos", png_files())
     train(*tiny(photos, model="dcgan", batch_size=4, iterations=1, out_dir="run"))
@@ -62,5 +62,11 @@ def test_a_refused_resume_keeps_the_cached_pixels(train, tmp_path, monkeypatch):
     gc.collect()  # the finished run must not map the entry any more
 
     (photos / "3.png").unlink()
-    train("resume=run", "iterations=2", status=2)
+    assert "'3.png'" in train("resume=run", "iterations=2", status=2).err
     assert entry.read_bytes().startswith(STACK.tobytes())
+
+    # With the image back the run resumes, and only then do the other entries go.
+    write_folder(photos, png_files())
+    gc.collect()
+    train("resume=run", "iterations=2")
+    assert len(list(tmp_path.glob("cache/*.bin"))) == 1

@@ -74,7 +74,7 @@ def test_a_moved_run_resumes_bit_for_bit_with_its_scores(train, images, tmp_path
         ("experiment=demo", "conflicts"),
         ("loss=wgan_gp", "loss=wgan_gp conflicts"),
         ("iterations=3", "less than the 8 already done"),
-        ("data.path=other.npy", "other files; set data.path"),
+        ("data.path=other.npy", "20 images"),
     ],
 )
 def test_a_conflicting_resume_is_refused_by_name(train, run, finished_run, tmp_path, word, message):

@@ -37,7 +37,7 @@ def test_classes_are_drawn_by_name_or_number_and_the_grid_has_a_row_for_each(tra
 
     # The last cat becomes the first dog: the same images in the same order, with other labels.
     (tmp_path / "set/cat/6.png").rename(tmp_path / "set/dög/0.png")
-    assert "other files" in train("resume=run", status=2).err
+    assert "labels" in train("resume=run", status=2).err
 
     one_class = tiny("set/dög", conditional="true", batch_size=2)
     assert "conditional=true needs a label" in train(*one_class, status=2).err

@@ -6,6 +6,7 @@ from typing import Any
 from fogda_torch._common.checks import InputError
 from fogda_torch._common.devices import device_name
 from fogda_torch._disk.storage import fingerprint
+from fogda_torch.data.internal import ImageSet, describe_change
 from fogda_torch.gan.internal import pl
 from fogda_torch.metrics.internal import Scorer
 from fogda_torch.runs._parts.data_and_scorer import DataAndScorer
@@ -16,8 +17,8 @@ from fogda_torch.runs._training import slurm
 from fogda_torch.runs._training.start import Start
 
 _ID_LENGTH = 12
-# The entries that identify a run's input files, each with the setting that says where those are.
-_INPUTS = {"data": "data.path", "labels": "data.path", "scorer": "metrics.weights"}
+# The entries that identify a run's input files.
+_INPUTS = ("data", "labels", "scorer")
 
 
 def new_record(
@@ -55,11 +56,26 @@ def new_id() -> str:
     return uuid.uuid4().hex[:_ID_LENGTH]
 
 
+def check_same_images(earlier_record: dict[str, Any], data: ImageSet) -> None:
+    """Refuse to resume a run on other images."""
+    if data.fingerprint != earlier_record["data"]:
+        raise InputError(
+            f"the images are not those that the run was started with: {describe_change(data, earlier_record['data'])}. "
+            "Restore them, or set data.path to a copy."
+        )
+
+
 def check_same_inputs(earlier_record: dict[str, Any], record: dict[str, Any]) -> None:
-    """Refuse to resume a run on other images or labels, or with another scorer."""
-    for key, setting in _INPUTS.items():
-        if earlier_record.get(key) != record[key]:
-            raise InputError(f"the run was started with other files; set {setting} to the ones that it had")
+    """Refuse to resume a run with other labels, or with another scorer."""
+    if earlier_record.get("labels") != record["labels"]:
+        raise InputError(
+            "the labels are not those that the run was started with; restore them, or set data.path to a copy"
+        )
+    if earlier_record.get("scorer") != record["scorer"]:
+        raise InputError(
+            f"the run was scored with {earlier_record.get('scorer')}, and would be with {record['scorer']}; "
+            "set metrics.weights to the file that it had"
+        )
 
 
 def shared_by_ranks(record: dict[str, Any]) -> list[Any]:

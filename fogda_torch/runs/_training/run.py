@@ -14,7 +14,7 @@ from fogda_torch._common.checks import Diverged
 from fogda_torch._common.memory import explaining_out_of_memory
 from fogda_torch._disk.files import write_atomically
 from fogda_torch._disk.storage import serialised
-from fogda_torch.data.internal import Batches
+from fogda_torch.data.internal import Batches, remove_replaced_entries
 from fogda_torch.gan import GAN
 from fogda_torch.gan.internal import grid, image_bytes, pl
 from fogda_torch.metrics.internal import DOWNLOADED, Score
@@ -31,7 +31,7 @@ from fogda_torch.runs._stored.saved import CHECKPOINT_FORMAT
 from fogda_torch.runs._training.evaluation import Evaluation
 from fogda_torch.runs._training.opening import opening_lines, warn_if_too_large_for_cpu
 from fogda_torch.runs._training.progress import ProgressBar
-from fogda_torch.runs._training.record import check_same_inputs, new_id, new_record, shared_by_ranks
+from fogda_torch.runs._training.record import check_same_images, check_same_inputs, new_id, new_record, shared_by_ranks
 from fogda_torch.runs._training.signals import Signals, Stopped
 from fogda_torch.runs._training.start import Start, start_from
 from fogda_torch.runs._training.supervisor import Supervisor
@@ -107,6 +107,8 @@ def train(
         loaded = DataAndScorer(settings, device, origin.proxy_file)
         if settings.metrics.name in DOWNLOADED:
             _ = loaded.extractor
+        if start.record:
+            check_same_images(start.record, loaded.data)
         assembly.check_data(settings, loaded)
         class_names = loaded.data.classes if settings.conditional else []
         gan = assembly.assemble(settings, loaded.labels, len(class_names), start.saved, trainer.world_size)
@@ -134,6 +136,7 @@ def train(
             if has_changed_course:
                 record["logger_id"] = new_id()
             _write_first_files(folder, settings, record, loaded)
+            remove_replaced_entries(loaded.data)
             for line in opening_lines(settings, loaded.data, gan, trainer, folder.path, record, set_aside):
                 say(line)
             logger = loggers.opened(settings.logger, folder.path, str(record["logger_id"]), gan.iteration)
