@@ -11,6 +11,7 @@ A job goes this way:
 import os
 import shutil
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,7 @@ from omegaconf import DictConfig
 from fogda_torch._common.checks import InputError
 from fogda_torch.cli._arguments import for_hydra
 from fogda_torch.cli._config_files import CONFIGS
-from fogda_torch.cli._errors import complain, plain_errors, plain_warnings
+from fogda_torch.cli._errors import complain, plain_errors, plain_warnings, printable
 from fogda_torch.cli._hydra_errors import hydra_errors_explained
 from fogda_torch.cli._hydra_private import let_hydra_read_any_encoding, let_hydra_start_on_python_314
 from fogda_torch.cli._job import check_parts, run_job
@@ -32,6 +33,7 @@ from fogda_torch.cli._plan import Job, plan
 from fogda_torch.cli._quoting import quoted
 from fogda_torch.cli._request import parse_overrides, request_from, typed_overrides
 from fogda_torch.cli._resolvers import register_resolvers
+from fogda_torch.cli._sweeps import closing_line
 
 # This is done on import, since a sweep's workers import this module and call only `_task`.
 register_resolvers()
@@ -78,7 +80,12 @@ def _task(config: DictConfig) -> None:
 
     try:
         with plain_warnings():
-            run_job(_job_for(config, hydra_config, overrides, Path(hydra_config.runtime.output_dir)))
+            own_folder = Path(hydra_config.runtime.output_dir)
+            job = _job_for(config, hydra_config, overrides, own_folder)
+            if job.folder.path != own_folder:
+                with suppress(OSError):  # Hydra has made it, and it goes only if it is empty
+                    own_folder.rmdir()
+            run_job(job)
     except Exception as error:
         # Hydra lets the other jobs finish before it raises this again, which may be days from now.
         complain(f"job {hydra_config.job.num} failed: {error}")
@@ -88,13 +95,13 @@ def _task(config: DictConfig) -> None:
 def _job_for(config: DictConfig, hydra_config: Any, overrides: list[str], sweep_folder: Path | None) -> Job:
     request = request_from(config, hydra_config, overrides, sweep_folder)
     job = plan(request)
-    if not job.resume:
+    if not job.resume and job.checkpoint is None:
         job.remarks += remarks_on_names(job.settings.flat(), request.typed_keys)
     return job
 
 
 class CheckSweep(Callback):
-    """Checks every swept value before the first job starts, rather than when its turn comes.
+    """Checks every swept value before the first job starts, and counts how the runs have ended after the last.
 
     Users' copies of config.yaml name this class with its module, so it stays here.
     """
@@ -113,6 +120,11 @@ class CheckSweep(Callback):
             for job in jobs:
                 # On a cluster, the jobs get other devices than this process has.
                 check_parts(job, with_devices="submitit" not in launcher)
+
+    def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
+        line = closing_line(Path(config.hydra.sweep.dir))
+        if line is not None:
+            print(f"\n{printable(line)}")
 
 
 def _covering_each_value(sweep: list[str]) -> list[list[str]]:
