@@ -175,7 +175,7 @@ class Cost:
         if metrics.extra:
             text += f", without {' and '.join(metrics.extra)}"
         if scorer.per_sample and settings.data.name in _REAL_IMAGES:
-            real_seconds = scorer.per_sample * _REAL_IMAGES[settings.data.name]
+            real_seconds = scorer.per_sample * min(_REAL_IMAGES[settings.data.name], metrics.real_samples or math.inf)
             text += f"; the real images take up to {_duration(real_seconds)}, once"
         return Finding(text, figures={"seconds": score_seconds, "count": scores})
 

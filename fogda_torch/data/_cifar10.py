@@ -1,4 +1,4 @@
-"""CIFAR-10's training set, from a local copy or a download.
+"""CIFAR-10, from a local copy or a download.
 
 torchvision checks each file's MD5 before it unpickles it, so only the official files get that far.
 """
@@ -31,21 +31,33 @@ _MIN_SPEED = 500_000  # bytes a second, at which the 170 MB take about 6 minutes
 
 def load_cifar10(path: str | None, size: int, option_names: OptionNames) -> ImageSet:
     """`path` names the archive, the unpacked folder, a folder with either, or a URL. By default it is downloaded."""
+
+    def read(notes: Notes) -> Listing:
+        dataset = _training_set(path, option_names)
+        return from_memory(dataset.data, np.array(dataset.targets), dataset.classes)
+
+    return cached_set(path or CIFAR10.url, CIFAR10.tgz_md5, Options(size), option_names, read)
+
+
+def cifar10_test_images(path: str | None, option_names: OptionNames) -> np.ndarray:
+    """The test set's images, (N, 32, 32, 3) uint8, from the same copy as the training set."""
+    dataset = _from_unpacked(Path(_training_set(path, option_names).root), train=False)
+    assert dataset is not None  # torchvision has checked the files of both sets
+    return dataset.data
+
+
+def _training_set(path: str | None, option_names: OptionNames) -> CIFAR10:
     source = path or CIFAR10.url
     urls = [path] if path else [CIFAR10.url, _MIRROR]
     fix = (
         f"Set {option_names.path} to {CIFAR10.filename}, to the folder {CIFAR10.base_folder} or to a mirror's URL. "
         f"For image files, use {option_names.own_images}."
     )
-
-    def read(notes: Notes) -> Listing:
-        with cache_entry("cifar10") as cache:
-            dataset = _from_urls(urls, cache, fix) if "://" in source else _from_disk(Path(source), cache)
-        if dataset is None:
-            raise InputError(f"{source} is not a whole copy of CIFAR-10 (python version). {fix}")
-        return from_memory(dataset.data, np.array(dataset.targets), dataset.classes)
-
-    return cached_set(source, CIFAR10.tgz_md5, Options(size), option_names, read)
+    with cache_entry("cifar10") as cache:
+        dataset = _from_urls(urls, cache, fix) if "://" in source else _from_disk(Path(source), cache)
+    if dataset is None:
+        raise InputError(f"{source} is not a whole copy of CIFAR-10 (python version). {fix}")
+    return dataset
 
 
 def _from_disk(path: Path, cache: Path) -> CIFAR10 | None:
@@ -109,12 +121,12 @@ def _from_archive(archive: Path, cache: Path) -> CIFAR10 | None:
     return _from_unpacked(cache)
 
 
-def _from_unpacked(root: Path) -> CIFAR10 | None:
+def _from_unpacked(root: Path, train: bool = True) -> CIFAR10 | None:
     """The set below `root`, or `None` if a file is missing or altered."""
     try:
         with warnings.catch_warnings():
             # Python 2 pickled the arrays in a form that NumPy 2.4 calls deprecated.
             warnings.filterwarnings("ignore", message=".*align should be passed")
-            return CIFAR10(root, train=True)
+            return CIFAR10(root, train=train)
     except RuntimeError:
         return None

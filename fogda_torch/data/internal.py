@@ -6,6 +6,7 @@ from fogda_torch._common.lazy import deferred_imports
 
 if TYPE_CHECKING:
     from fogda_torch.data._batches import Batches, channels_first
+    from fogda_torch.data._cifar10 import cifar10_test_images
     from fogda_torch.data._decoding import Options
     from fogda_torch.data._entry import ImageSet
     from fogda_torch.data._paths import matching_paths

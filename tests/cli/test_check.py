@@ -1,8 +1,10 @@
 """`fogda check`. No test here judges a real time: scripts/benchmarks/bench_prediction.py does."""
 
+import hashlib
 import json
 import math
 import os
+import pickle
 from unittest import mock
 
 import pytest
@@ -17,8 +19,11 @@ from fogda_torch.check._results import Finding, guarded
 from fogda_torch.check._scoring_time import ScoringTime
 from fogda_torch.check._timing import Timing
 from fogda_torch.cli._hydra import planned_job
-from fogda_torch.metrics import _measures, _scorer
+from fogda_torch.metrics import _dinov2, _measures, _scorer
+from fogda_torch.metrics._extractors import pretrained
+from tests.data.sets import STACK
 from tests.device.cards import plant_gpu
+from tests.metrics.samples import frechet_distance
 from tests.runs.users_networks import NAMING_THE_CLASSES
 from tests.server import served
 
@@ -307,6 +312,30 @@ def test_scores_with_stand_in_files(check, cifar, seeded_inception, monkeypatch)
         monkeypatch.setattr(_scores, "PUBLISHED_IS", found["published IS"]["is"])
         monkeypatch.setattr(_scorer, "frechet_distance", lambda *_: 1.01 * found["torch-fidelity"]["ours"]["fid"])
         assert failed(check("--scores", *sources, parts=[], status=1)) == ["torch-fidelity"]
+
+
+def test_fd_dinov2_with_stand_in_files(check, cifar, monkeypatch, tmp_path):
+    """The test set is the training set with a brighter first image, and the network has one narrow layer."""
+    from transformers import Dinov2Model
+
+    shape = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 2}
+    monkeypatch.setitem(_dinov2._ARCHITECTURES, "dinov2", shape)
+    Dinov2Model(_dinov2._config("dinov2")).save_pretrained(tmp_path / "weights")
+    training_set = STACK.transpose(0, 3, 1, 2).copy()
+    test_set = training_set.copy()
+    test_set[0] = 255
+    content = pickle.dumps({"data": test_set.reshape(8, -1), "labels": [0] * 8})
+    (cifar / "copy" / CIFAR10.base_folder / "test_batch").write_bytes(content)
+    monkeypatch.setattr(CIFAR10, "test_list", [["test_batch", hashlib.md5(content).hexdigest()]])
+
+    network = pretrained("dinov2", str(tmp_path / "weights"))
+    expected = frechet_distance(*(network(torch.from_numpy(x)).double().numpy() for x in (test_set, training_set)))
+    words = ["--scores", "metrics=dinov2", f"data.path={cifar / 'copy'}", f"metrics.weights={tmp_path / 'weights'}"]
+    found = check(*words, parts=[], status=1)["published FD-DINOv2"]
+    assert (found["dinov2_fd"], found["published"]) == (pytest.approx(expected, rel=1e-3), 31.07)
+    monkeypatch.setattr(_scores, "PUBLISHED_FD_DINOV2", expected)
+    assert check(*words, parts=[])["published FD-DINOv2"]["status"] == "ok"
+    assert check("--scores", "metrics=dinov2_small", parts=[])["published FD-DINOv2"]["status"] == "skipped"
 
 
 def test_a_users_own_config_folder(tmp_path):
