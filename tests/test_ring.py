@@ -28,7 +28,8 @@ def _threads_as_they_are(monkeypatch):
 @pytest.mark.parametrize("ideal", [2e-4, 2e-3, 1e-2])
 def test_every_method_gets_as_many_trials_and_ends_inside_its_range(method, ideal):
     trials = search(method, 1e-3, lambda recipe: abs(math.log(recipe.lr / ideal)))
-    assert len(trials) == 13
+    assert len(trials) == 14
+    assert any(recipe.betas == (0.5, 0.9) for recipe in trials)
     assert is_inside(trials)
     assert ideal / 1.8 < best(trials).lr < ideal * 1.8
 

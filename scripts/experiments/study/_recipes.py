@@ -56,7 +56,7 @@ Trials = dict[Recipe, float]  # each recipe's loss
 
 
 def search(optimizer: str, rate: float, loss: Loss) -> Trials:
-    """13 trials: two rates with two pairs of betas, one more rate, six changes in turn, and two more rates."""
+    """14 trials: five of learning rates and betas, six changes in turn, two more learning rates, and other betas."""
     trials: Trials = {}
 
     def attempt(recipe: Recipe) -> None:
@@ -74,6 +74,10 @@ def search(optimizer: str, rate: float, loss: Loss) -> Trials:
 
     attempt(_at_another_rate(trials))
     attempt(_at_another_rate(trials))
+
+    # Every method tries (0.5, 0.9) on its best recipe. One that has chosen them already tries another β₂.
+    leader = best(trials)
+    attempt(replace(leader, betas=(0.5, 0.99) if leader.betas == (0.5, 0.9) else (0.5, 0.9)))
     return trials
 
 
