@@ -243,13 +243,19 @@ def test_the_batched_figures_show_what_solve_gives(method):
 
 
 def test_the_scores_rank_damaged_digits_below_whole_ones(script):
-    (table,) = tables(script("score_ranking --seen 30 --count 20"))
+    (table,) = tables(script("score_ranking --seen 30 --count 20 --only efficientnet proxy"))
     distance = {row["digits"]: float(row["efficientnet_fd"]) for row in table}
     recall = {row["digits"]: float(row["efficientnet_recall"]) for row in table}
     assert distance["held-out"] < distance["blur 1"] < distance["blur 2"] < distance["blur 3"]
     assert distance["held-out"] < distance["noise 10"] < distance["noise 40"]
     assert distance["held-out"] < distance["1 class"]
     assert recall["1 class"] < recall["2 classes"] < recall["held-out"]
+
+
+def test_the_extractors_speed_is_measured(script):
+    ((row,),) = tables(script("bench_extractors --only proxy --seconds 0"))
+    assert row["extractor"] == "proxy"
+    assert float(row["peak GiB"]) > 0
 
 
 def percent(cell):

@@ -3,13 +3,17 @@
 import csv
 import json
 import statistics
+from argparse import Namespace
 from collections import defaultdict
 
 import hydra
 import pytest
+from torch.testing import assert_close
 
 from fogda_torch.cli._hydra import planned_job
+from scripts.experiments import recipe_trials
 from tests.processes import ROOT
+from tests.tiny_runs import checkpoint, record
 
 METHODS = ["fogda", "lagda", "adam"]
 TUNING_SEEDS = [101, 102]
@@ -112,3 +116,32 @@ def test_the_recommended_rate_is_the_better_one_that_the_page_shows(label, words
 
     cells = [", ".join(f"{score:.0f}" for score in by_rate[rate]) for rate in sorted(by_rate)]
     assert f"| {' | '.join(cells)} |" in (ROOT / "docs/study.md").read_text()
+
+
+# The long trials.
+
+
+def test_fogda_and_lagda_get_as_many_long_trials_with_each_base_optimizer():
+    names = [name.split("-") for name in recipe_trials.TRIALS]
+    for has_soap in (False, True):
+        methods = [words[0] for words in names if ("soap" in words) == has_soap]
+        assert methods.count("fogda") == methods.count("lagda") > 0
+
+
+@pytest.mark.parametrize(("name", "has_soap"), [("fogda-soap", [True, True]), ("lagda-soap-d", [False, True])])
+@pytest.mark.usefixtures("short_snapshots")
+@pytest.mark.filterwarnings("ignore")
+def test_a_long_trial_has_its_base_optimizers_and_resumes_exactly(name, has_soap, images, tmp_path):
+    def run(folder, iterations):
+        small = f"iterations={iterations} metrics=none model.g_width=2 model.d_width=2 batch_size=4".split()
+        scores = tmp_path / folder / f"scores-{iterations}"
+        recipe_trials.run_trial(
+            name, Namespace(images=images, seed=101, runs=tmp_path / folder, scores=scores, set=small)
+        )
+        assert record(scores / f"{name}-101")["settings"]["data"]["path"] == "images.npz"
+        return tmp_path / folder / f"{name}-101/0"
+
+    run("broken", 2)
+    saved = checkpoint(run("broken", 4))
+    assert_close(saved["weights"], checkpoint(run("whole", 4))["weights"], atol=0, rtol=0)
+    assert ["Q" in saved[f"{player}_optimizer"]["state"][0] for player in ("generator", "discriminator")] == has_soap

@@ -1,7 +1,9 @@
 """DINOv2's features on the real weights of the small model, and the ways in which its weights are found."""
 
 import json
+import re
 import shutil
+import sys
 
 import numpy as np
 import pytest
@@ -15,6 +17,7 @@ from torch.testing import assert_close
 
 from fogda_torch.metrics import _dinov2, score
 from fogda_torch.metrics._extractors import pretrained
+from scripts.experiments import dinov2_scores
 from tests.metrics.samples import frechet_distance, noise
 from tests.processes import python
 from tests.server import served
@@ -166,3 +169,19 @@ def test_without_the_hub_one_line_comes_before_training(images, tmp_path):
     assert "metrics.weights" in result.stderr.splitlines()[-1]
     assert "Traceback" not in result.stderr
     assert not (tmp_path / "run").exists()
+
+
+def test_the_script_for_small_sets(narrow_weights, finished_run, images, monkeypatch, capsys):
+    file = narrow_weights(0) / "model.safetensors"
+    monkeypatch.setattr(_dinov2, "_downloaded", lambda *_: file)
+    monkeypatch.setattr(_dinov2, "_OFFSET", 0.1)  # so that it is put back
+
+    def printed(*words):
+        monkeypatch.setattr(sys, "argv", ["script", str(images), "--metrics=dinov2_small", "--count=20", *words])
+        dinov2_scores.main()
+        return [float(number) for number in re.findall(r"\d+\.\d+(?:e-\d+)?(?=[}%])", capsys.readouterr().out)]
+
+    of_real_images, of_samples = printed(f"--run={finished_run}")
+    assert 0 < of_real_images < of_samples
+    mean_change, largest_change = printed("--offset")
+    assert 0 < mean_change <= largest_change

@@ -1,5 +1,6 @@
 """What a run writes into its folder, and what it says as it starts."""
 
+import functools
 import itertools
 import shutil
 from types import SimpleNamespace
@@ -103,6 +104,7 @@ def test_the_training_time_leaves_out_scoring_and_adds_up_over_a_resume(train, i
     monkeypatch.setattr("fogda_torch.runs._training.supervisor.time", SimpleNamespace(perf_counter=lambda: clock.now))
 
     def taking(seconds, method):
+        @functools.wraps(method)
         def timed(*arguments, **options):
             clock.now += seconds
             return method(*arguments, **options)
