@@ -1,6 +1,6 @@
 # @package _global_
-# LA-GDA, at a rate from 5.1e-3 for a narrow DCGAN to the paper's 2e-4 for wide networks and your own.
-# docs/study.md has the rates, and the evidence for each.
+# LA-GDA, with a learning rate from 5.1e-3 for a narrow DCGAN to the paper's 2e-4 for wide networks and your own.
+# docs/study.md has the learning rates, and the evidence for each.
 defaults:
   - override /optimizer: lagda
 

@@ -1,5 +1,5 @@
 # @package _global_
-# Alternating Adam, with LA-GDA's rate.
+# Alternating Adam, with LA-GDA's learning rate.
 lr: 2e-4
 optimizer:
   name: adam

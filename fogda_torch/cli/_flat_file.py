@@ -25,7 +25,7 @@ def overrides_from(file: Path, content: dict[str, Any], typed: list[str]) -> lis
     groups = config_groups()
     overrides = []
     for key, value in values.items():
-        # A rate that only repeats lr is left to follow it.
+        # A learning rate that only repeats lr is left to follow it.
         repeats_lr = key in ("lr_g", "lr_d") and value == values.get("lr")
         is_no_choice = key in groups and value is None
         if repeats_lr or is_no_choice or _is_replaced(key, typed_keys):
@@ -53,7 +53,7 @@ def _values_by_key(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def _is_replaced(key: str, typed_keys: set[str]) -> bool:
-    """Whether the command line sets `key`, or chooses its group anew, which brings its own settings."""
+    """Whether the command line sets `key`, or chooses its group again, which brings its own settings."""
     if key in typed_keys:
         return True
     group, _, _ = key.partition(".")

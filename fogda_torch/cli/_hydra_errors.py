@@ -1,4 +1,4 @@
-"""The errors of Hydra, OmegaConf and YAML, each turned into one line that says what to mend."""
+"""The errors of Hydra, OmegaConf and YAML, each turned into one line that says what to fix."""
 
 import re
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ from fogda_torch.runs.internal import unknown_setting
 
 @contextmanager
 def hydra_errors_explained() -> Iterator[None]:
-    """Inside, a fault in the command line or in a config file is raised as an `InputError`."""
+    """Inside, a mistake in the command line or in a config file is raised as an `InputError`."""
     try:
         yield
     except YAMLError as error:
@@ -33,7 +33,7 @@ def _explained(error: Exception) -> InputError:
         if error.options:
             return InputError(f"{group} must be one of {', '.join(error.options)}; got {option!r}")
 
-    # Hydra has no classes for the other faults, so they are known by their text.
+    # Hydra has no classes for the other errors, so they are known by their text.
     text = str(error)
     unknown = re.match(r"Could not override '(?!hydra)(?P<key>[^']+)'", text)
     if unknown:

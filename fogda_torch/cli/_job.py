@@ -43,7 +43,7 @@ def run_job(job: Job) -> None:
     except OSError as error:
         if not job.folder.checkpoint_file().exists():
             raise
-        advice = f"The last checkpoint is whole; {_how_to_resume(job)}"
+        advice = f"The last checkpoint is intact; {_how_to_resume(job)}"
         raise OSError(error.errno, f"{error.strerror or error}. {advice}") from error
 
     # The other ranks end quietly: Lightning kills the first rank as soon as one of them fails.
@@ -85,7 +85,7 @@ def _print_closing_lines(job: Job, outcome: "Outcome") -> None:
     names = ", ".join(_visible_names(job.folder.path))
     print(f"\nFiles in {printable(job.folder.path)}: {printable(names)}")
     if outcome.status == "stopped":
-        print(f"To go on, {_how_to_resume(job)}")
+        print(f"To resume, {_how_to_resume(job)}")
 
     grid = _latest_grid(job, outcome.iteration)
     if grid is not None:

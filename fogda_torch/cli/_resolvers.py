@@ -37,7 +37,7 @@ def _decay(iterations: object, spans: float, period: object = 1) -> float:
 
 
 def _rate_times(lr: object, factor: float) -> float:
-    """In decimal arithmetic, so that 3 times 1e-4 is 3e-4 as one would type it, and once a rate is that rate."""
+    """In decimal arithmetic, so that 3 times 1e-4 is 3e-4 as one would type it, and a factor of 1 changes no digit."""
     rate = number("lr", lr, above=0)
     return float(Decimal(str(factor)) * Decimal(str(rate)))
 
@@ -50,7 +50,7 @@ def _choose(name: str, by_name: Mapping[str, object]) -> object:
 
 
 def _recommended_rate(model: str, g_width: object) -> float:
-    """LA-GDA's rate for these networks. docs/study.md has the evidence for each."""
+    """LA-GDA's learning rate for these networks. docs/study.md has the evidence for each."""
     tuned = 5.1e-3 if model == "dcgan" else 1e-3
     return _if_narrow(model, g_width, narrow=tuned, other=_PAPERS_RATE)
 

@@ -56,7 +56,7 @@ def _training_set(path: str | None, option_names: OptionNames) -> CIFAR10:
     with cache_entry("cifar10") as cache:
         dataset = _from_urls(urls, cache, fix) if "://" in source else _from_disk(Path(source), cache)
     if dataset is None:
-        raise InputError(f"{source} is not a whole copy of CIFAR-10 (python version). {fix}")
+        raise InputError(f"{source} is not an intact copy of CIFAR-10 (python version). {fix}")
     return dataset
 
 
@@ -109,7 +109,7 @@ def _downloaded(url: str, archive: Path, min_speed: float) -> CIFAR10:
     dataset = _from_archive(archive, archive.parent)
     archive.unlink()
     if dataset is None:
-        raise OSError(f"it is not a whole copy of the python version, whose MD5 is {CIFAR10.tgz_md5}")
+        raise OSError(f"it is not an intact copy of the python version, whose MD5 is {CIFAR10.tgz_md5}")
     return dataset
 
 

@@ -58,7 +58,9 @@ class Zip:
         try:
             return zipfile.ZipFile(self._path)
         except zipfile.BadZipFile:
-            raise InputError(f"{self._path} is not a whole zip; get it again, or join its parts") from None
+            raise InputError(
+                f"{self._path} is not a complete zip archive; download it again, or join its parts"
+            ) from None
 
 
 def is_zip(path: Path) -> bool:

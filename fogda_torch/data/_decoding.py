@@ -75,7 +75,7 @@ class _Findings:
     """What one pass over the images finds."""
 
     extremes: dict[str, Extremes] = field(default_factory=dict)  # by dtype
-    faults: dict[int, str] = field(default_factory=dict)  # why the image at an index could not be read
+    errors: dict[int, str] = field(default_factory=dict)  # why the image at an index could not be read
     with_more_frames: list[int] = field(default_factory=list)
 
     def add(self, index: int, decoded: Decoded) -> None:
@@ -117,7 +117,7 @@ def decode(listing: Listing, out: IO[bytes], options: Options, notes: Notes) -> 
     findings = _one_pass(listing, out, Target(options.size, assumed, options.legacy))
     if isinstance(listing, FileListing):
         _note_further_frames(listing, findings.with_more_frames, notes)
-        _refuse_or_note_faults(listing, findings.faults, options, notes)
+        _refuse_or_note_errors(listing, findings.errors, options, notes)
 
     if _keeps_assumed_ranges(listing, findings, options):
         ranges = {dtype: assumed[dtype] for dtype in findings.extremes}
@@ -126,10 +126,10 @@ def decode(listing: Listing, out: IO[bytes], options: Options, notes: Notes) -> 
 
     if any(assumed.get(dtype) != ranges[dtype] for dtype in ranges):
         again = _one_pass(listing, out, Target(options.size, assumed | ranges, options.legacy))
-        if again.faults != findings.faults:
-            raise InputError("the data changed while it was being read; start again once it is whole")
+        if again.errors != findings.errors:
+            raise InputError("the data changed while it was being read; start again once it has stopped changing")
 
-    skipped = sorted(findings.faults)
+    skipped = sorted(findings.errors)
     _close_gaps(out, skipped, count_of(listing), image_bytes(options.size))
     return Outcome(skipped, ranges)
 
@@ -153,7 +153,7 @@ def _one_pass(listing: Listing, out: IO[bytes], target: Target) -> _Findings:
         for start, length, result in _in_parallel(jobs):
             bar.update(length)
             if isinstance(result, str):
-                findings.faults[start] = result
+                findings.errors[start] = result
                 continue
             findings.add(start, result)
             if result.pixels is not None:
@@ -231,14 +231,14 @@ def _note_further_frames(files: FileListing, indices: list[int], notes: Notes) -
     )
 
 
-def _refuse_or_note_faults(files: FileListing, faults: dict[int, str], options: Options, notes: Notes) -> None:
-    if not faults:
+def _refuse_or_note_errors(files: FileListing, errors: dict[int, str], options: Options, notes: Notes) -> None:
+    if not errors:
         return
-    causes = listed([f"{files.names[index]!r} ({faults[index]})" for index in sorted(faults)], most=20)
-    finding = f"{len(faults)} of {len(files.names)} images cannot be read: {causes}"
-    if not options.skip_unreadable or len(faults) == len(files.names):
-        raise InputError(f"{finding}. Mend or remove them, or set {notes.option_names.skipping_unreadable}.")
-    notes.left_out.append(f"{len(faults):,} unreadable")
+    causes = listed([f"{files.names[index]!r} ({errors[index]})" for index in sorted(errors)], most=20)
+    finding = f"{len(errors)} of {len(files.names)} images cannot be read: {causes}"
+    if not options.skip_unreadable or len(errors) == len(files.names):
+        raise InputError(f"{finding}. Fix or remove them, or set {notes.option_names.skipping_unreadable}.")
+    notes.left_out.append(f"{len(errors):,} unreadable")
     notes.warnings.append(f"{finding}. They are left out.")
 
 

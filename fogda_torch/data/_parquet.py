@@ -130,4 +130,4 @@ def _opened(path: Path) -> Iterator["ParquetFile"]:
         with path.open("rb") as stream:
             yield pq.ParquetFile(stream, buffer_size=_BUFFER_BYTES, pre_buffer=False)
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
-        raise InputError(f"{path} is not a whole parquet file ({error}); get it again") from None
+        raise InputError(f"{path} is not a complete Parquet file ({error}); download it again") from None

@@ -74,7 +74,7 @@ class Tar:
             with decompressed(self._path) as stream:
                 yield _BoundedStream(stream, self._path)
         except DAMAGE as error:
-            raise InputError(f"{self._path} is not a whole tar archive ({error}); get it again") from None
+            raise InputError(f"{self._path} is not a complete tar archive ({error}); download it again") from None
 
 
 def is_tar(path: Path) -> bool:
@@ -119,7 +119,7 @@ def _members_in(stream: Any) -> Iterator[tarfile.TarInfo]:
         # tarfile takes a cut or damaged header for the end of the archive.
         has_end_block = stream.tell() == archive.offset + tarfile.BLOCKSIZE
         if not (has_end_block and _only_zeros_follow(stream)):
-            raise tarfile.ReadError("it is cut short, or something follows its end")
+            raise tarfile.ReadError("it is truncated, or something follows its end")
 
 
 def _only_zeros_follow(stream: _BoundedStream) -> bool:

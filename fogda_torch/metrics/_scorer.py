@@ -109,7 +109,7 @@ class Scorer:
                 f"{self.kind} extractor has {size} features; choose the extractor that they were computed with"
             )
         if not (mu.isfinite().all() and sigma.isfinite().all()):
-            raise InputError(f"{path} holds NaN or infinite values; get a whole copy")
+            raise InputError(f"{path} holds NaN or infinite values; get an intact copy")
         self._real = {"mu": mu, "sigma": sigma}
         self._reference = fingerprint([mu, sigma])
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from fogda_torch._common.checks import FogdaWarning, InputError
 from fogda_torch._disk.files import write_atomically
-from fogda_torch.report import _best, _comparison, _curves, _heat_map, _steadiness, _time
+from fogda_torch.report import _best, _comparison, _curves, _heat_map, _stability, _time
 from fogda_torch.report._csv_files import write_csv_files
 from fogda_torch.report._groups import Section, described, differences, sections_of
 from fogda_torch.report._markdown import MISSING, Table, escaped
@@ -106,16 +106,20 @@ def _comparisons(section: Section, baseline_words: Sequence[str]) -> list[str]:
 
     rates = _comparison.rate_table(by_distance, distance)
     if rates.rows:
-        paragraphs += ["### At other rates", rates.markdown(), "‡ marks a best rate at the end of its range."]
+        paragraphs += [
+            "### At other learning rates",
+            rates.markdown(),
+            "‡ marks a best learning rate at the end of its range.",
+        ]
 
     baseline = named or by_distance[0]
     times = _time.time_table(section, distance, baseline)
     if times.rows:
         paragraphs += ["### Time to the baseline's final score", _time.NOTE, times.markdown()]
 
-    steadiness = _steadiness.steadiness_table(section, distance, baseline.label)
-    if steadiness.rows:
-        paragraphs += ["### Steadiness", _steadiness.NOTE, steadiness.markdown()]
+    stability = _stability.stability_table(section, distance, baseline.label)
+    if stability.rows:
+        paragraphs += ["### Stability", _stability.NOTE, stability.markdown()]
     return paragraphs
 
 

@@ -10,7 +10,7 @@ The protocol:
 1. A trial is the first 4,000 iterations of a run of `experiment=miniature`, which covers the stretch in which that
    preset's fOGDA-VI runs spike. Its score is the final `efficientnet_fd` of the EMA weights.
 2. Every trial runs on seed 101. The better half of each method's trials then runs on seed 102.
-3. A method's finalist is its trial with the best mean over both seeds. A trial is passed over if its last weights
+3. A method's finalist is its trial with the best mean over both seeds. A trial is ruled out if its last weights
    ever score more than 25% worse than at an earlier scoring.
 4. fOGDA-VI and LA-GDA get the same number of trials, over Adam and over SOAP.
 """

@@ -40,7 +40,7 @@ def test_a_cut_archive_is_refused(tmp_path, name, kept):
     # With its header, each member takes 4,096 bytes. So the cut is in a file, in a header, or between two members.
     path = write_tar(tmp_path / name, {key: content.ljust(3584) for key, content in FILES.items()})
     path.write_bytes(path.read_bytes()[:kept])
-    with pytest.raises(ValueError, match="not a whole tar"):
+    with pytest.raises(ValueError, match="complete tar"):
         load(path)
 
 

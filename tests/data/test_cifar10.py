@@ -51,7 +51,7 @@ def test_a_mirror_that_breaks_off_is_named(cifar, train):
 
 def test_an_altered_copy_is_not_unpickled(cifar, train):
     (cifar / "copy" / CIFAR10.base_folder / "data_batch_1").write_bytes(pickle.dumps("altered"))
-    assert "not a whole copy" in train(*tiny(cifar / "copy", data="cifar10"), status=2).err
+    assert "intact copy" in train(*tiny(cifar / "copy", data="cifar10"), status=2).err
 
 
 @pytest.fixture

@@ -84,7 +84,7 @@ def test_whatever_is_left_out_is_counted_by_kind_at_every_start(tmp_path):
         ("a.7z", b"7z", "unpack them"),
         ("a.pkl", b"x", "never unpickled"),
         ("a.parquet", b"version https://git-lfs.github.com/spec/v1", "git lfs pull"),
-        ("a.parquet", b"PAR1 cut", "not a whole parquet"),
+        ("a.parquet", b"PAR1 cut", "complete Parquet"),
         ("train-images-idx3-ubyte", b"\0\0\x08\x03" + bytes([0, 0, 0, 9]) * 3, "damaged"),
     ],
 )

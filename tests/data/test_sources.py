@@ -50,7 +50,7 @@ def test_missing_empty_and_oversized_data_is_refused(train, tmp_path, monkeypatc
     cases = {
         "absent": "does not exist",
         "empty": "no image files",
-        "cut.zip": "whole zip",
+        "cut.zip": "complete zip",
         "huge.npy": "need 8.61 GiB in the cache",
     }
     for path, message in cases.items():

@@ -10,7 +10,7 @@ from PIL import Image
 
 from fogda_torch.cli._hydra import planned_job
 from fogda_torch.report._paper import FIGURES
-from fogda_torch.report._steadiness import setback
+from fogda_torch.report._stability import setback
 from fogda_torch.runs._settings.recipes import recipe
 from fogda_torch.runs._settings.schema import Settings
 from fogda_torch.runs._stored.folder import RunFolder
@@ -157,19 +157,19 @@ def test_every_kind_of_weights_has_its_final_score(fogda, finished_run, tmp_path
     assert {(row["weights"], row["metric"]): float(row["value"]) for row in table(tmp_path / "final.csv")} == expected
 
 
-def test_steadiness_is_the_setback_and_the_scatter_of_the_second_half(write_run, report):
+def test_stability_is_the_setback_and_the_scatter_of_the_second_half(write_run, report):
     # The untrained weights' score, which comes first, is no best to fall back from.
     write_run("falling", [1, 90, 80, 70, 60, 50, 40], ema=1, alpha=10)
     write_run("rough", [1, 90, 30, 70, 20, 50, 40], ema=2, alpha=20)
     write_run("too seldom scored", [1, 90, 30, 70], ema=3, alpha=30)
-    steadiness = report().partition("### Steadiness")[2].partition("### Best")[0]
+    stability = report().partition("### Stability")[2].partition("### Best")[0]
 
     mean_setback = ((70 - 30) + 0 + (50 - 20) + (40 - 20)) / 4
     _, (squares,), *_ = np.polyfit([3, 4, 5, 6], [70, 20, 50, 40], 1, full=True)
     scatter = math.sqrt(squares / 2)
-    assert "alpha=10 | 0 |  | 0 |  |" in steadiness
-    assert f"alpha=20 | {mean_setback} | +{mean_setback} | {scatter:.4g} | {scatter:+.3g} |" in steadiness
-    assert "alpha=30" not in steadiness
+    assert "alpha=10 | 0 |  | 0 |  |" in stability
+    assert f"alpha=20 | {mean_setback} | +{mean_setback} | {scatter:.4g} | {scatter:+.3g} |" in stability
+    assert "alpha=30" not in stability
 
 
 def test_each_method_at_a_third_and_three_times_its_best_rate(write_run, report):

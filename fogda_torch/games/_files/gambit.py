@@ -43,7 +43,7 @@ def read(text: str) -> Payoffs:
         raise
     except _MALFORMED:
         raise InputError(
-            "it is not a whole .nfg file with two payoffs for each pair of strategies; save it again"
+            "it is not a complete .nfg file with two payoffs for each pair of strategies; save it again"
         ) from None
 
 

@@ -69,7 +69,7 @@ def warn_of_numbers_above(rows_above: list[Row], header: Row | None) -> None:
             continue
         title = " ".join(filter(None, row.cells))
         if any(character.isdigit() for character in title):
-            _warn(f"line {row.line} ({title[:MOST_QUOTED]!r}) is passed over as a title; if it holds payoffs, mend it")
+            _warn(f"line {row.line} ({title[:MOST_QUOTED]!r}) is skipped as a title; if it holds payoffs, fix it")
 
 
 def _warn_of_numbers_in_header(header: Row) -> None:
@@ -77,7 +77,7 @@ def _warn_of_numbers_in_header(header: Row) -> None:
         if is_label(cell) and begins_as_number(cell):
             _warn(
                 f"line {header.line} is read as labels, as {cell[:MOST_QUOTED]!r} is no number; "
-                f"if it is not, mend it or {HOW_TO_LABEL}"
+                f"if it is not, fix it or {HOW_TO_LABEL}"
             )
             return
 

@@ -22,7 +22,7 @@ def without_empty_columns(rows: list[Row]) -> list[Row]:
     gaps = _empty_columns(rows)
     if not gaps:
         return rows
-    warnings.warn(f"column {margin + gaps[0] + 1} of the file is empty, and is passed over", FogdaWarning, stacklevel=2)
+    warnings.warn(f"column {margin + gaps[0] + 1} of the file is empty, and is skipped", FogdaWarning, stacklevel=2)
     return [_without_columns(row, gaps) for row in rows]
 
 
@@ -90,7 +90,7 @@ def _width_without_notes(rows: list[Row]) -> int | None:
     counts = Counter(end for end in ends if end > 0)
     # An end that only one row has may be a title's, unless that row is the last or the only one.
     credible = [end for end, count in counts.items() if count > 1 or end == ends[-1] or len(counts) == 1]
-    # The longest is taken, so that a word among a column of payoffs stays a faulty cell.
+    # The longest is taken, so that a word among a column of payoffs stays an invalid cell.
     return max(credible, default=None)
 
 

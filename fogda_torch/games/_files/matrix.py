@@ -1,4 +1,4 @@
-"""From cells that should all be payoffs to a matrix. A faulty cell is refused by its row and column."""
+"""From cells that should all be payoffs to a matrix. An invalid cell is refused by its row and column."""
 
 import numpy as np
 
@@ -43,9 +43,9 @@ def to_matrix(rows: list[Row], width: int, decimal: str) -> np.ndarray:
     for position, row in enumerate(rows):
         if len(row.cells) != width:
             column = min(len(row.cells), width)
-            fault = "is empty or missing" if len(row.cells) < width else "is one too many"
+            problem = "is empty or missing" if len(row.cells) < width else "is one too many"
             raise InputError(
-                f"{_place(position, column, row)} {fault}: the other rows have {width} payoffs. Even out the rows."
+                f"{_place(position, column, row)} {problem}: the other rows have {width} payoffs. Even out the rows."
             )
         values = to_numbers(row.cells, decimal)
         if None in values:

@@ -68,7 +68,7 @@ def _row_names(body: list[Row], notes: dict[int, str], is_labelled: bool) -> lis
         return texts
     if texts:
         example = f"{texts[0][:MOST_QUOTED]!r} in line {noted_lines[0]}"
-        warnings.warn(f"words after the payoffs, such as {example}, are passed over", FogdaWarning, stacklevel=2)
+        warnings.warn(f"words after the payoffs, such as {example}, are ignored", FogdaWarning, stacklevel=2)
     if is_labelled:
         return [row.cells[0] for row in body]
     return numbered(len(body))

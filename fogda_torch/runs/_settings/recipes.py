@@ -156,7 +156,7 @@ def _check_fits_built_in_networks(settings: Settings) -> None:
     if isinstance(settings.model.latent_dim, list):
         raise InputError(f"{model} takes a vector, so model.latent_dim must be one number; a shape is for model=custom")
     if settings.black_and_white != (-1, 1):
-        raise InputError(f"{model} draws images in [-1,1]; another sample_range is for model=custom")
+        raise InputError(f"{model} generates images in [-1,1]; another sample_range is for model=custom")
     if settings.loss.name == "binary_cross_entropy":
         raise InputError(
             f"loss=binary_cross_entropy takes probabilities, and {model} gives raw scores; loss=nonsaturating is "

@@ -99,7 +99,7 @@ class RunFolder:
         """The run's settings, its recipe, what scored it, its status and its last saved iteration."""
         if not self.record_file.is_file():
             is_sweep = (self.path / "multirun.yaml").exists()
-            hint = "; a sweep goes on with its command and resume=auto" if is_sweep else ""
+            hint = "; to continue a sweep, repeat its command with resume=auto" if is_sweep else ""
             raise InputError(f"{self.path} is not a run: name the folder that holds run.json{hint}")
         try:
             record = json.loads(self.record_file.read_bytes())

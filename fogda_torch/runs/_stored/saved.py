@@ -95,8 +95,8 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     try:
         content = load(path, fix="")
     except InputError as error:
-        fault = "is damaged, or holds more than tensors and plain values" if path.exists() else "does not exist"
-        raise InputError(f"{path} {fault}; {_way_out(path)}") from error
+        problem = "is damaged, or holds more than tensors and plain values" if path.exists() else "does not exist"
+        raise InputError(f"{path} {problem}; {_way_out(path)}") from error
     check_format(path, content, CHECKPOINT_FORMAT)
     return migrated_checkpoint(content)
 
@@ -238,7 +238,7 @@ def _usable_device(name: str | torch.device) -> torch.device:
         device = torch.device(name)
     except RuntimeError:
         raise InputError(f"the device {name} is not available here; try cpu") from None
-    fault = why_unusable(device)
-    if fault:
-        raise InputError(f"{fault}. The device cpu is always available.")
+    problem = why_unusable(device)
+    if problem:
+        raise InputError(f"{problem}. The device cpu is always available.")
     return torch.empty(0, device=device).device

@@ -39,7 +39,7 @@ def _second_half(curve: Curve) -> Curve:
     return {iteration: distance for iteration, distance in curve.items() if iteration >= end / 2}
 
 
-def steadiness_table(section: Section, distance: str, baseline_label: str) -> Table:
+def stability_table(section: Section, distance: str, baseline_label: str) -> Table:
     """It has no rows if the runs were scored too seldom."""
     baseline = next(group for group in section.groups if group.label == baseline_label)
     rows = []
