@@ -1,10 +1,7 @@
-"""The training loop. Start reading at `Adversarial.training_step`.
-
-Two private base classes hold what is not the loop: `Snapshotting` and `Checkpointing`.
-"""
+"""The training loop. Start reading at `Adversarial.training_step`; the steps that it takes are in `_steps.py`."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Generic
+from typing import Any, Generic, TypeAlias
 
 import torch
 from torch import Tensor, nn
@@ -14,28 +11,33 @@ from typing_extensions import TypeVar
 from fogda_torch._common.checks import InputError, number, one_of, whole
 from fogda_torch._common.ranks import Ranks
 from fogda_torch._common.seeding import derived_seed, reseeded
-from fogda_torch.gan import _fits, _lightning_internals, _players, _schedules, _snapshots
+from fogda_torch.gan import _checkpointing, _fits, _lightning_internals, _players, _schedules, _snapshots
 from fogda_torch.gan._averages import Averages, Weights
-from fogda_torch.gan._checkpointing import Checkpointing
+from fogda_torch.gan._copies import copied, uncompiled
 from fogda_torch.gan._habits import Habits
 from fogda_torch.gan._lightning import pl, warn_if_ambiguous
-from fogda_torch.gan._logging import LossMeter, log_values
-from fogda_torch.gan._players import OPPONENT, PLAYERS, Terms
-from fogda_torch.gan._snapshot_calls import Inputs
-from fogda_torch.gan._snapshotting import Snapshotting
+from fogda_torch.gan._logging import LossMeter, check_divergence, log_values
+from fogda_torch.gan._players import PLAYERS, Player, Terms
+from fogda_torch.gan._schedules import Schedule
+from fogda_torch.gan._snapshots import Inputs
+from fogda_torch.gan._steps import ORDERS, Step
+from fogda_torch.gan._torch_private import has_submodule
+from fogda_torch.gan._weights import WEIGHTS
 from fogda_torch.optim import FOGDAVI, ExtraAdam
 
 MakeOptimizer = Callable[[Iterator[nn.Parameter]], Optimizer]
 # Whatever the loader gives. A typed subclass may name it, as in `Adversarial[Tensor]`.
 Batch = TypeVar("Batch", default=Any)
+# Whatever `shared_forward` returns. As the type of `*output`, it lets a typed subclass's losses take it or not.
+SharedOutput: TypeAlias = Any
 
 _LETTERS = {"generator": "G", "discriminator": "D"}  # in the progress bar
 
 
-class Adversarial(Snapshotting, Checkpointing, Generic[Batch]):
+class Adversarial(pl.LightningModule, Generic[Batch]):
     """A Lightning module that trains two networks against each other. A subclass writes their two losses.
 
-    It needs the `gan` extra, and runs in a stock Trainer, on one device or with DDP. One iteration is:
+    It needs the `gan` extra, and runs in a stock Trainer, on one device or with DDP. By default one iteration is:
 
         d_steps times:
             take the next `accumulate` batches
@@ -46,9 +48,13 @@ class Adversarial(Snapshotting, Checkpointing, Generic[Batch]):
     `max_steps`, `every_n_train_steps`, `log_every_n_steps` and the steps in loggers all count iterations. It logs
     `loss/PLAYER`, `lr/PLAYER` and fOGDA's `k/PLAYER`.
 
-    A subclass defines `discriminator_loss`, `generator_loss` and perhaps `snapshot_inputs`. If it replaces one of
-    Lightning's hooks, it should call `super()`; in `on_save_checkpoint` and `on_load_checkpoint` it must. Those keep
-    the iteration, the seed, the averages and the batches of an unfinished step under the checkpoint's key `gan`.
+    A subclass defines `discriminator_loss` and `generator_loss`, and perhaps `snapshot_inputs`. To run the generator
+    once for both losses, it also defines `shared_forward(self, batch)`, and gives each loss a second argument without
+    a default, which receives that method's output. `shared_forward` should not call the discriminator.
+
+    A subclass that overrides one of Lightning's hooks should call `super()`; in `on_save_checkpoint` and
+    `on_load_checkpoint` it must. Those keep the iteration, the seed, the averages and the batches of an unfinished
+    step under the checkpoint's key `gan`.
 
     Args:
         generator: any module. A `ModuleDict` holds several.
@@ -58,12 +64,16 @@ class Adversarial(Snapshotting, Checkpointing, Generic[Batch]):
             together, and each loss is computed twice on the same batches.
         d_steps: the discriminator's steps in an iteration.
         accumulate: a step takes the mean gradient of this many batches, which are held in memory until then.
-        clip: the largest norm of each player's gradient, after averaging over batches and ranks, and after unscaling.
-        schedule: `constant`; or `linear` or `cosine`, which take both rates to 0 at the end of the fit.
-        decay_start: the share of the fit after which the rates begin to fall.
+        order: who steps first on the batches that both players see: `discriminator_first`, `generator_first`, or
+            `simultaneous`, which computes both gradients before either step.
+        clip: the largest norm of a player's gradient, after averaging over batches and ranks, and after unscaling;
+            or a pair, the generator's first, in which `None` means no clipping.
+        schedule: `constant`; `linear` or `cosine`, which take the learning rate to 0 at the end of the fit; a function
+            from the Trainer's iteration, counted from 0, to a factor on the learning rate; or a pair of these.
+        decay_start: the fraction of the fit after which `linear` and `cosine` begin to decay.
         lookahead: a function that makes a `LookaheadMinmax` from the parameters of both players, such as
             `partial(LookaheadMinmax, k=5)`.
-        seed: the seed of all that the losses draw from torch, such as dropout; by default torch's initial seed.
+        seed: the seed of torch's random numbers in the losses, as for dropout; by default torch's initial seed.
 
     Attributes:
         generator: the generator that is being trained.
@@ -75,21 +85,23 @@ class Adversarial(Snapshotting, Checkpointing, Generic[Batch]):
 
     Raises:
         ValueError: for a bad argument; and in a fit, for a loss that is no scalar or gives its player no gradient.
-        FloatingPointError: when the losses are next logged, if one was not finite; and when weights that are NaN
-            would be saved.
+        FloatingPointError: when the losses are next logged, if one was not finite, except for an occasional
+            float16 overflow; and when weights that are NaN would be saved.
 
     Examples:
         >>> import pytorch_lightning as pl
         >>> from fogda_torch.gan import Adversarial, losses
         >>> class Denoiser(Adversarial):
-        ...     def discriminator_loss(self, batch):
-        ...         noisy, clean = batch
-        ...         fake = self.generator(noisy)
+        ...     def shared_forward(self, batch):
+        ...         noisy, _ = batch
+        ...         return self.generator(noisy)
+        ...
+        ...     def discriminator_loss(self, batch, fake):
+        ...         _, clean = batch
         ...         return losses.hinge_discriminator(self.discriminator(clean), self.discriminator(fake))
         ...
-        ...     def generator_loss(self, batch):
-        ...         noisy, clean = batch
-        ...         fake = self.generator(noisy)
+        ...     def generator_loss(self, batch, fake):
+        ...         _, clean = batch
         ...         adversarial = losses.hinge_generator(self.discriminator(fake))
         ...         return {"l1": (fake - clean).abs().mean(), "adversarial": 0.1 * adversarial}
         >>> pairs = [(x + torch.randn(2), x) for x in torch.randn(64, 2)]
@@ -108,8 +120,9 @@ class Adversarial(Snapshotting, Checkpointing, Generic[Batch]):
         d_steps: int = 1,
         *,
         accumulate: int = 1,
-        clip: float | None = None,
-        schedule: str = "constant",
+        order: str = "discriminator_first",
+        clip: float | Sequence[float | None] | None = None,
+        schedule: Schedule | Sequence[Schedule] = "constant",
         decay_start: float = 0,
         lookahead: MakeOptimizer | None = None,
         seed: int | None = None,
@@ -121,13 +134,29 @@ class Adversarial(Snapshotting, Checkpointing, Generic[Batch]):
         self.discriminator: nn.Module = _players.as_player("discriminator", discriminator)
         self.d_steps: int = whole("d_steps", d_steps)
         self._accumulate = whole("accumulate", accumulate)
-        self._clip = None if clip is None else number("clip", clip, above=0)
         self.seed: int = torch.initial_seed() if seed is None else whole("seed", seed, least=0)
         self.lookahead: Optimizer | None = None
-        self._make_optimizers = _one_for_each_player(optimizer)
         self._make_lookahead = lookahead
-        self._schedule = one_of("schedule", schedule, _schedules.SCHEDULES)
+        self._step_order = one_of("order", order, ORDERS)
         self._decay_start = number("decay_start", decay_start, least=0, below=1)
+
+        # These are pairs, with the generator's first.
+        self._make_optimizers = _optimizer_pair(optimizer)
+        self._clip = _clip_pair(clip)
+        self._schedule = _schedule_pair(schedule, self._decay_start)
+
+        # A checkpoint records these, so that a fit can name those that were not passed again after loading.
+        self._given_settings = _checkpointing.non_default_settings(
+            Adversarial,
+            optimizer=optimizer,
+            accumulate=accumulate,
+            order=order,
+            clip=clip,
+            schedule=schedule,
+            decay_start=decay_start,
+            lookahead=lookahead,
+        )
+        self._expected_settings: _checkpointing.Settings | None = {}  # those of a loaded checkpoint
 
         # Where the loop is.
         self.iteration: int = 0
@@ -143,16 +172,19 @@ class Adversarial(Snapshotting, Checkpointing, Generic[Batch]):
 
     # What a subclass writes.
 
-    def discriminator_loss(self, batch: Batch) -> Terms:
-        """Return the loss that the discriminator lowers. A subclass must define this.
+    def discriminator_loss(self, batch: Batch, *output: SharedOutput) -> Terms | None:
+        """Return the loss that the discriminator minimizes. A subclass must define this.
 
         The generator is frozen meanwhile, so nothing needs `detach`.
 
         Args:
             batch: whatever the loader gives.
+            *output: the output of `shared_forward`, if the subclass defines it. Its tensors are detached, also inside
+                a dict, a list or a tuple.
 
         Returns:
-            A scalar tensor; or a dict of them, which are summed, and each logged as `loss/discriminator/NAME`.
+            A scalar tensor; or a dict of them, which are summed, and each logged as `loss/discriminator/NAME`;
+                or `None`, to skip this step and leave the optimizer untouched.
 
         Examples:
             >>> from fogda_torch.gan import Adversarial, losses
@@ -166,16 +198,18 @@ class Adversarial(Snapshotting, Checkpointing, Generic[Batch]):
         """
         raise InputError(f"{type(self).__name__} must define discriminator_loss(self, batch)")
 
-    def generator_loss(self, batch: Batch) -> Terms:
-        """Return the loss that the generator lowers. A subclass must define this.
+    def generator_loss(self, batch: Batch, *output: SharedOutput) -> Terms | None:
+        """Return the loss that the generator minimizes. A subclass must define this.
 
         The discriminator is frozen meanwhile.
 
         Args:
-            batch: one of the batches that the discriminator's last step has seen.
+            batch: one of the batches that the discriminator's last step sees.
+            *output: the output of `shared_forward`, with its graph, if the subclass defines it.
 
         Returns:
-            A scalar tensor; or a dict of them, which are summed, and each logged as `loss/generator/NAME`.
+            A scalar tensor; or a dict of them, which are summed, and each logged as `loss/generator/NAME`; or
+                `None`, to skip this step and leave the optimizer untouched.
 
         Examples:
             >>> from fogda_torch.gan import Adversarial, losses
@@ -191,7 +225,7 @@ class Adversarial(Snapshotting, Checkpointing, Generic[Batch]):
         raise InputError(f"{type(self).__name__} must define generator_loss(self, batch)")
 
     def snapshot_inputs(self) -> Inputs | None:
-        """Return the batches from which a snapshot takes its statistics. Define this if the generator has batch norm.
+        """Return the batches on which a snapshot recomputes its statistics. Define it for a generator with batch norm.
 
         Returns:
             Batches for the generator, in any form that `snapshot` takes as `inputs`; or `None`, as it does by default.
@@ -216,86 +250,75 @@ class Adversarial(Snapshotting, Checkpointing, Generic[Batch]):
         self._waiting.append(batch)
         if len(self._waiting) < self._accumulate:
             return
-        batches = self._waiting
+        step = self._new_step(self._waiting)
         self._waiting = []
-        is_first = self._d_steps_done == 0
-        is_last = self._d_steps_done == self.d_steps - 1
 
-        if is_first:
-            self._set_rates()
+        if self._d_steps_done == 0:
+            self._apply_schedules()
 
-        # The discriminator steps, and after its last step so does the generator. What they draw at random follows
-        # from the seed and the step, so a checkpoint needs no random state.
-        moving = ["discriminator", "generator"] if is_last else ["discriminator"]
-        step_number = self.iteration * self.d_steps + self._d_steps_done
-        step_seed = derived_seed(self.seed, f"noise {self._ranks.index}", step_number)
-        with reseeded(step_seed, self.device):
-            for players in self._turns(moving):
-                if isinstance(self._optimizer(players[0]), ExtraAdam):
-                    self._move(players, batches, is_trial=True)
-                self._move(players, batches, is_trial=False)
-        if not is_last:
+        # Step the players. Their random numbers follow from the step's seed, so a checkpoint needs no random state.
+        is_last_step = self._d_steps_done == self.d_steps - 1
+        is_extragradient = step.generator.is_extragradient and step.discriminator.is_extragradient
+        with reseeded(step.seed, self.device):
+            if not is_last_step:
+                step.discriminator_only()
+            elif self._step_order == "simultaneous" or is_extragradient:
+                step.simultaneous()
+            elif self._step_order == "generator_first":
+                step.generator_first()
+            else:
+                step.discriminator_first()
+        if not is_last_step:
             self._d_steps_done += 1
             return
 
-        # End the iteration.
+        # End the iteration: step lookahead, and give all ranks the same buffers.
         if self.lookahead is not None:
             self.lookahead.step()
         self._ranks.copy_from_first(self.buffers())
         self._d_steps_done = 0
         self.iteration += 1
-        self._averages.update(at_slow_weights=self._fit.is_lookahead_sync(self.iteration))
+        _lightning_internals.count_step(self.trainer)
+
+        # Keep what snapshots need, and log.
+        self._averages.update(self._fit.synced_params(self.generator, self.lookahead, self.iteration))
         self._habits.note_iteration(self.generator)
+        if self.current_epoch > self._fit.first_epoch:
+            self._fit.check_schedulers(self.trainer)
         if self._fit.is_due_to_log(self.iteration):
             self.log_losses()
 
-    def _turns(self, players: list[str]) -> list[list[str]]:
-        """Those who move at once, turn by turn: each player alone, but under extragradient all together."""
-        if all(isinstance(self._optimizer(player), ExtraAdam) for player in players):
-            return [players]
-        return [[player] for player in players]
+    def _new_step(self, batches: list[Batch]) -> Step:
+        generator, discriminator = (
+            Player(player, getattr(self, player), self._optimizer(player), clip, self._fit.unoptimized)
+            for player, clip in zip(PLAYERS, self._clip)
+        )
+        shared_forward: Any = self.shared_forward if self._fit.losses_take_output else None
+        seed = derived_seed(self.seed, f"noise {self._ranks.index}", self.iteration * self.d_steps + self._d_steps_done)
+        return Step(self, generator, discriminator, batches, shared_forward, self._loss_of_player, seed)
 
-    def _move(self, players: list[str], batches: list[Batch], is_trial: bool) -> None:
-        """Take these players' gradients, and then their steps. `is_trial` is for extragradient's first half."""
-        for player in players:
-            self._take_gradient(player, batches)
-        with torch.autocast(self.device.type, enabled=False):
-            for player in players:
-                if player == "generator" and not is_trial:
-                    # `global_step` counts the steps of Lightning's wrappers, so one in an iteration goes through them.
-                    self.optimizers()[0].step()  # type: ignore[index]
-                else:
-                    self.trainer.strategy.optimizer_step(self._optimizer(player), lambda: None, self)
-
-    def _take_gradient(self, player: str, batches: list[Batch]) -> None:
-        """Give the player the gradient of its loss: the mean over the batches and the ranks, clipped."""
-        params = _players.trainable(getattr(self, player))
-        if not params:
+    def _loss_of_player(self, player: str, index: int, batch: Batch, *output: SharedOutput) -> Tensor | None:
+        """Call the subclass's loss on one of a step's batches, and check and record what it returns."""
+        self._batch_of_step = index
+        if player == "generator":
+            returned = self.generator_loss(batch, *output)
+            # A hook, or the loss itself, may have unfrozen or added layers. This is the last moment before they move.
+            self._averages.follow(self.generator)
+        else:
+            returned = self.discriminator_loss(batch, *output)
+        if returned is None:
+            return None
+        if not any(param.requires_grad for param in getattr(self, player).parameters()):
             raise InputError(f"the {player} has no parameter to train; if they are frozen, call requires_grad_() on it")
-        loss_of = self.generator_loss if player == "generator" else self.discriminator_loss
-        self._optimizer(player).zero_grad()
-        with _players.frozen(getattr(self, OPPONENT[player]), but=params):
-            for index, batch in enumerate(batches):
-                self._batch_of_step = index
-                loss, terms = _players.summed(player, loss_of(batch), self.device)
-                share = loss / len(batches) if len(batches) > 1 else loss
-                with torch.autocast(self.device.type, enabled=False):
-                    self.manual_backward(share)
-                self._note_losses(player, loss, terms)
+        loss, terms = _players.summed(player, returned, self.device)
+        self._note_losses(player, loss, terms)
+        return loss
 
-        self._ranks.average_gradients(params)
-        if all(param.grad is None for param in params):
-            raise _players.no_gradient(player)
-        if self._clip is not None:
-            scaler = getattr(self.trainer.precision_plugin, "scaler", None)
-            _players.clip_gradients(params, self._clip, scaler)
-
-    def _set_rates(self) -> None:
-        if self._schedule == "constant":
-            return
-        factor = _schedules.factor(self._schedule, self.trainer.global_step, self._fit.length, self._decay_start)
-        for player in PLAYERS:
-            _players.scale_rates(self._optimizer(player), factor)
+    def _apply_schedules(self) -> None:
+        for player, schedule in zip(PLAYERS, self._schedule):
+            if schedule != "constant":
+                factor = _schedules.factor(schedule, self.trainer.global_step, self._fit.length, self._decay_start)
+                _players.scale_lr(self._optimizer(player), factor)
 
     def _optimizer(self, player: str) -> Optimizer:
         return self.trainer.optimizers[PLAYERS.index(player)]
@@ -325,12 +348,13 @@ class Adversarial(Snapshotting, Checkpointing, Generic[Batch]):
         self.trainer.callback_metrics.update(values)
 
     def log_losses(self) -> None:
-        """Log the mean losses since the last call, with each player's rate and k. All ranks must call this.
+        """Log the mean losses since the last call, with each player's learning rate and k. All ranks must call this.
 
         The loop calls it every `log_every_n_steps` iterations, and at the end of a fit.
 
         Raises:
-            FloatingPointError: if one of those losses was not finite.
+            FloatingPointError: if one of those losses was not finite. With `16-mixed`, only if the weights are not
+                finite either, or if so many steps were skipped that the loss scale has collapsed.
 
         Examples:
             A callback that logs them at the end of each epoch too:
@@ -340,9 +364,10 @@ class Adversarial(Snapshotting, Checkpointing, Generic[Batch]):
             ...     def on_train_epoch_end(self, trainer, module):
             ...         module.log_losses()
         """
-        values = self._meter.read(self._ranks, self.iteration)
+        values = self._meter.read(self._ranks)
         if not values:
             return
+        check_divergence(self, values, _fits.scaler_of(self.trainer), self.iteration)
         for player in PLAYERS:
             if f"loss/{player}" in values:
                 self.trainer.progress_bar_metrics[_LETTERS[player]] = values[f"loss/{player}"]
@@ -368,18 +393,23 @@ class Adversarial(Snapshotting, Checkpointing, Generic[Batch]):
             >>> list(module.weights()["last"])
             ['weight', 'bias']
         """
-        return self._weights()
+        kinds = [kind for kind in kinds_of_weights(self) if kind not in self._averages.means]
+        found = {kind: self._weights_of_kind(kind) for kind in kinds}
+        found["last"] = {name: param.clone() for name, param in found["last"].items()}
+        if self._averages.means and self._averages.belong_to(self.generator):
+            found.update(self._averages.whole(self.generator))
+        return found
 
     def snapshot(self, weights: str = "last", inputs: Inputs | None = None) -> nn.Module:
         """Return a frozen copy of the generator in eval mode, with this kind of weights.
 
         It can be called in `validation_step`, where all the batches of one loop get the same copy. It can also be
-        the generator of a new module, which thaws it. Dropout is off, unless the generator has an attribute
+        the generator of a new module, which unfreezes it. Dropout is off, unless the generator has an attribute
         `keep_dropout` that is true.
 
         Args:
             weights: `last`, `last_z`, or with `Averaging` also `uniform`, `ema` and `ema_slow`.
-            inputs: batches for the generator, from which batch norm takes the statistics of these weights. Each is
+            inputs: batches for the generator, on which batch norm's running statistics are recomputed. Each is
                 a tensor, a tuple of arguments or a dict of named ones. For a `ModuleDict`, give a dict from each
                 part's name to its batches. The default is `snapshot_inputs()`. Without any, the copy has the
                 statistics of training, and a warning says so unless the weights are the last.
@@ -388,7 +418,7 @@ class Adversarial(Snapshotting, Checkpointing, Generic[Batch]):
             The copy, on the generator's device.
 
         Raises:
-            ValueError: if there are no such weights, or `inputs` holds no batch or names no part of the generator.
+            ValueError: if there are no such weights, or `inputs` holds no batch or names an unknown part.
 
         Examples:
             >>> from fogda_torch.gan import Adversarial
@@ -405,6 +435,123 @@ class Adversarial(Snapshotting, Checkpointing, Generic[Batch]):
             self._snapshots[weights] = self._new_snapshot(weights, None)
         return self._snapshots[weights]
 
+    def _weights_of_kind(self, kind: str) -> Weights:
+        """One kind of weights. Only `last_z` is a copy: the others are the live parameters or averages."""
+        live = {name: param.detach() for name, param in self.generator.named_parameters()}
+        if kind == "last":
+            return live
+        optimizer = self._generators_fogda()
+        if kind == "last_z" and optimizer is not None:
+            return _snapshots.last_iterate(optimizer, self.generator)
+        return self._averages.of(kind, live)
+
+    def _generators_fogda(self) -> FOGDAVI | None:
+        """The generator's optimizer, if it is fOGDA and its state belongs to the present weights."""
+        trainer = _lightning_internals.attached_trainer(self)
+        if trainer is None:
+            return None
+        # Validating a checkpoint loads its weights, and leaves the optimizers of an earlier fit in place.
+        if trainer.state.fn != "fit" and not self._fit.is_under_way(trainer):
+            return None
+        optimizer = next(iter(trainer.optimizers), None)
+        return optimizer if isinstance(optimizer, FOGDAVI) else None
+
+    def _new_snapshot(self, kind: str, inputs: Inputs | None) -> nn.Module:
+        kinds = kinds_of_weights(self)
+        is_validating_untrained = self.iteration == 0 and _lightning_internals.is_in_evaluation_step(self)
+        if is_validating_untrained and kind in WEIGHTS and not self._averages.counts.get(kind):
+            kind = "last"  # before the first step all kinds are the same, and so are their statistics
+        if kind not in kinds:
+            raise InputError(
+                f"there are no {kind} weights, only {', '.join(kinds)}. Averages need a fit with Averaging(), "
+                "ema_slow also lookahead, and last_z the fOGDA optimizer of a fit."
+            )
+
+        # Copy the generator as it trains, but with batch norm that needs no other rank.
+        original = uncompiled(self.generator)
+        generator = copied(original, owner=self)
+        generator = pl.plugins.TorchSyncBatchNorm().revert(generator)
+        if not original.training:
+            # A validation loop or the user has put it in eval mode.
+            self._habits.restore_modes(generator)
+
+        if inputs is None:
+            inputs = self.snapshot_inputs()
+        constants = self._habits.constants(original)
+        _snapshots.make_snapshot(generator, kind, self._weights_of_kind(kind), inputs, self.seed, original, constants)
+        return generator
+
+    def __setattr__(self, name: str, value: object) -> None:
+        is_new_in_a_fit = _lightning_internals.has_had_trainer(self) and not has_submodule(self, name)
+        if is_new_in_a_fit and _snapshots.is_snapshot(value):
+            # As a submodule, a snapshot that a hook keeps would go into checkpoints, which a new module then refuses.
+            vars(self)[name] = value
+        else:
+            super().__setattr__(name, value)  # type: ignore[arg-type]
+
+    # Each evaluation loop makes its own snapshots.
+
+    def on_validation_model_eval(self) -> None:
+        self._snapshots.clear()
+        super().on_validation_model_eval()
+
+    def on_test_model_eval(self) -> None:
+        self._snapshots.clear()
+        super().on_test_model_eval()
+
+    def on_predict_model_eval(self) -> None:
+        self._snapshots.clear()
+        super().on_predict_model_eval()
+
+    # Checkpoints and pickles.
+
+    def on_save_checkpoint(self, checkpoint: dict[str, object]) -> None:
+        _checkpointing.check_weights(self, self.iteration)
+        checkpoint[_checkpointing.KEY] = {
+            "format": _checkpointing.FORMAT,
+            "iteration": self.iteration,
+            "d_steps_done": self._d_steps_done,
+            "waiting": _checkpointing.waiting_batches(self._waiting, self._ranks),
+            "seed": self.seed,
+            "length": self._fit.length,
+            "averages": self._averages.state_dict(),
+            "decay": self._averages.decay,
+            "habits": self._habits.state_dict(self.generator),
+            "settings": self._present_settings(),
+        }
+
+    def on_load_checkpoint(self, checkpoint: dict[str, object]) -> None:
+        state = _checkpointing.entry(checkpoint)
+        self.iteration = state["iteration"]
+        self.seed = state["seed"]
+        self._d_steps_done = state["d_steps_done"] % self.d_steps
+        self._waiting = _checkpointing.own_waiting_batches(state["waiting"], self._ranks, self._accumulate)
+        self._fit = _fits.Fit(length=state["length"])
+        self._averages.load_state_dict(state["averages"])
+        self._averages.decay = state["decay"]
+        self._habits = Habits(**state["habits"])
+        self._expected_settings = _checkpointing.settings_to_expect(checkpoint)
+        self._snapshots.clear()
+
+    def _present_settings(self) -> _checkpointing.Settings:
+        # `d_steps` is a public attribute, and may have been changed.
+        return _checkpointing.non_default_settings(Adversarial, d_steps=self.d_steps) | self._given_settings
+
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        _checkpointing.check_hooks(cls, Adversarial)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_step_order" not in state:  # pickled by a release that had one order, and one clip and schedule for both
+            state = state | {
+                "_step_order": "discriminator_first",
+                "_clip": [state["_clip"]] * 2,
+                "_schedule": [state["_schedule"]] * 2,
+                "_given_settings": {},
+                "_expected_settings": {},
+            }
+        super().__setstate__(state)
+
     # The start and the end of a fit.
 
     def configure_callbacks(self) -> list[pl.Callback]:
@@ -413,7 +560,7 @@ class Adversarial(Snapshotting, Checkpointing, Generic[Batch]):
 
     def configure_optimizers(self) -> list[Optimizer]:
         for player in PLAYERS:
-            _snapshots.thaw(getattr(self, player))
+            _snapshots.unfreeze(getattr(self, player))
         _players.check_players(self)
         for_generator, for_discriminator = self._make_optimizers
         optimizers = [for_generator(self.generator.parameters()), for_discriminator(self.discriminator.parameters())]
@@ -429,15 +576,22 @@ class Adversarial(Snapshotting, Checkpointing, Generic[Batch]):
         self._begin_fit()
 
     def _begin_fit(self) -> None:
-        """Get ready for a fit, once. Each batch calls this too, since a subclass may replace `on_train_start`."""
+        """Get ready for a fit, once. Each batch calls this too, since a subclass may override `on_train_start`."""
         self._snapshots.clear()
         if self._fit.is_under_way(self.trainer):
             return
-        _players.check_optimizers(self, self.trainer.optimizers)
+
+        # Check the optimizers, the Trainer and the settings.
+        _players.check_optimizers(self, self.trainer.optimizers, self.lookahead, self._step_order)
         earlier_length = self._fit.length
         self._fit = _fits.begin(self.trainer, self.iteration, self.d_steps * self._accumulate, self.lookahead)
-        if self._schedule != "constant":
-            _fits.check_schedule(self._schedule, self._fit, earlier_length)
+        _fits.check_schedules(self._schedule, self._fit, earlier_length)
+        expected, self._expected_settings = self._expected_settings, {}
+        _checkpointing.warn_of_forgotten_settings(
+            expected, self._present_settings(), restores_optimizers=self.trainer.ckpt_path is not None
+        )
+
+        # Carry on from an earlier fit or a checkpoint.
         if self._averages.means:
             self._averages.start(self.generator, with_slow=self.lookahead is not None)
         if self._fit.is_resumed:
@@ -455,6 +609,7 @@ class Adversarial(Snapshotting, Checkpointing, Generic[Batch]):
     def on_train_end(self) -> None:
         self._averages.note_end_of_fit()
         self.log_losses()
+        self._fit.check_schedulers(self.trainer)
 
 
 # What the package's callbacks may ask of the module.
@@ -464,6 +619,14 @@ def averages_of(module: Adversarial) -> Averages:
     return module._averages
 
 
+def kinds_of_weights(module: Adversarial) -> list[str]:
+    """The kinds that `module.weights()` would give, without computing or copying any."""
+    kinds = ["last"] if module._generators_fogda() is None else ["last", "last_z"]
+    if module._averages.belong_to(module.generator):
+        kinds += module._averages.means
+    return kinds
+
+
 def start_averaging(module: Adversarial, decay: float | None, slow_decay: float | None = None) -> None:
     """Have the module keep averages. Call this once the optimizers exist, as in `on_fit_start`."""
     module._averages.decay = decay
@@ -471,8 +634,28 @@ def start_averaging(module: Adversarial, decay: float | None, slow_decay: float 
     module._averages.start(module.generator, with_slow=module.lookahead is not None)
 
 
-def _one_for_each_player(optimizer: MakeOptimizer | Sequence[MakeOptimizer]) -> list[MakeOptimizer]:
-    makers = list(optimizer) if isinstance(optimizer, Sequence) else [optimizer, optimizer]
-    if len(makers) != 2 or not all(map(callable, makers)):
-        raise InputError("optimizer must make one from parameters, as partial(FOGDAVI, lr=1e-3) does, or be two such")
-    return makers
+# The arguments that are one for both players, or a pair.
+
+
+def _optimizer_pair(optimizer: MakeOptimizer | Sequence[MakeOptimizer]) -> list[MakeOptimizer]:
+    pair = _players.for_each_player("optimizer", optimizer)
+    if not all(map(callable, pair)):
+        raise InputError(
+            "optimizer must be a function that makes an optimizer from parameters, such as partial(FOGDAVI, lr=1e-3), "
+            "or a pair of such functions"
+        )
+    return pair
+
+
+def _clip_pair(clip: float | Sequence[float | None] | None) -> list[float | None]:
+    return [None if each is None else number("clip", each, above=0) for each in _players.for_each_player("clip", clip)]
+
+
+def _schedule_pair(schedule: Schedule | Sequence[Schedule], decay_start: float) -> list[Schedule]:
+    pair = [
+        each if callable(each) else one_of("schedule, unless it is a function,", each, _schedules.SCHEDULES)
+        for each in _players.for_each_player("schedule", schedule)
+    ]
+    if decay_start and any(map(callable, pair)) and all(callable(each) or each == "constant" for each in pair):
+        raise InputError(f"decay_start={decay_start} would be ignored by a schedule that is a function; leave it out")
+    return pair

@@ -1,4 +1,4 @@
-"""Augmentations of images (N, C, H, W) in [−1, 1], drawn for each sample from torch's global generator.
+"""Augmentations of images (N, C, H, W) in [−1, 1], with random parameters for each sample from torch's global RNG.
 
 All but `flip` are DiffAugment (Zhao et al., 2020): differentiable, and applied to all that D sees.
 """
@@ -19,20 +19,20 @@ _WIDTH = 3
 
 def flip(x: Tensor) -> Tensor:
     """Mirror each image from left to right, with probability ½."""
-    is_mirrored = _random_shares(x) < 0.5
+    is_mirrored = _random_uniform(x) < 0.5
     return torch.where(is_mirrored, x.flip(_WIDTH), x)
 
 
 def color(x: Tensor) -> Tensor:
     """Add U(−½, ½) to the brightness, multiply the saturation by U(0, 2), and the contrast by U(½, 1½)."""
-    brightness = _random_shares(x) - 0.5
+    brightness = _random_uniform(x) - 0.5
     x = x + brightness
 
-    saturation = 2 * _random_shares(x)
+    saturation = 2 * _random_uniform(x)
     grey = x.mean(_CHANNELS, keepdim=True)
     x = grey + (x - grey) * saturation
 
-    contrast = _random_shares(x) + 0.5
+    contrast = _random_uniform(x) + 0.5
     mean = x.mean((_CHANNELS, _HEIGHT, _WIDTH), keepdim=True)
     return mean + (x - mean) * contrast
 
@@ -83,7 +83,7 @@ def _random_stripe(x: Tensor, axis: int) -> Tensor:
     return (offset >= 0) & (offset < length)
 
 
-def _random_shares(x: Tensor) -> Tensor:
+def _random_uniform(x: Tensor) -> Tensor:
     """One number from U(0, 1) for each image, as (N, 1, 1, 1)."""
     return torch.rand(len(x), 1, 1, 1, device=x.device, dtype=x.dtype)
 

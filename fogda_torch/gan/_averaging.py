@@ -1,4 +1,4 @@
-"""The callback that asks for averages of the generator's weights."""
+"""The callback that asks for averages of the generator's weights. The module computes them, in `_averages.py`."""
 
 from fogda_torch._common.checks import InputError, number
 from fogda_torch.gan._adversarial import Adversarial, averages_of, start_averaging
@@ -16,15 +16,16 @@ class Averaging(pl.Callback):
 
     With lookahead, `ema_slow` is the EMA of the slow weights, updated at each sync.
 
-    The averages belong to the generator. They go on in a later fit of it, under this callback or another, and
-    another generator gets its own.
+    The averages belong to the generator. They continue in a later fit of it, under this callback or another, and
+    another generator gets its own. Frozen parameters are not averaged, and take no memory. One that is unfrozen or
+    added later is averaged as if it had always had the value that it has then.
 
     Args:
         decay: the decay of the exponential moving average (EMA). By default it is (1 + t)/(10 + t) at update t, up
             to the paper's 0.9999, so that a run of any length forgets its start.
 
     Raises:
-        ValueError: if `decay` is not in [0, 1), or the module is no `Adversarial`.
+        ValueError: if `decay` is not in [0, 1), or the module is not an `Adversarial`.
 
     Examples:
         >>> import pytorch_lightning as pl

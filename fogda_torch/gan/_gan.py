@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from fogda_torch._common.checks import InputError
-from fogda_torch.gan import _lightning_internals, _stored
+from fogda_torch.gan import _checkpointing, _lightning_internals
 from fogda_torch.gan._adversarial import Adversarial, Batch, MakeOptimizer
 from fogda_torch.gan._augment import Augmentation
 from fogda_torch.gan._copies import uncompiled
@@ -24,7 +24,8 @@ from fogda_torch.gan._sampling import (
     as_latent_dim,
     latent_shape,
 )
-from fogda_torch.gan._snapshot_calls import Inputs
+from fogda_torch.gan._schedules import Schedule
+from fogda_torch.gan._snapshots import Inputs
 from fogda_torch.optim import FOGDAVI
 
 
@@ -54,22 +55,24 @@ class GAN(Adversarial[Batch]):
             if the discriminator returns a list.
         d_steps: the discriminator's steps in an iteration.
         accumulate: a step takes the mean gradient of this many batches.
-        clip: the largest norm of each player's gradient.
-        r1: the weight of the penalty on the slope at real samples; by default 1 for `relativistic`, and else 0.
+        order: `discriminator_first`, `generator_first` or `simultaneous`.
+        clip: the largest norm of a player's gradient; or a pair, the generator's first.
+        r1: the weight of the R1 gradient penalty, at real samples; by default 1 for `relativistic`, and else 0.
         r2: the weight of the same penalty at generated samples; by default 1 for `relativistic`, and else 0.
         gp: the weight of WGAN-GP's penalty; by default 10 for `wgan_gp`, and else 0.
         augment: any of `flip`, `color`, `translation` and `cutout`, or functions from a batch to a batch. `flip` acts
             on the real samples, and the others on all that the discriminator sees.
-        schedule: `constant`; or `linear` or `cosine`, which take both rates to 0 at the end of the fit.
-        decay_start: the share of the fit after which the rates begin to fall.
+        schedule: `constant`; `linear` or `cosine`, which take the learning rate to 0 at the end of the fit; a function
+            from the Trainer's iteration, counted from 0, to a factor on the learning rate; or a pair of these.
+        decay_start: the fraction of the fit after which `linear` and `cosine` begin to decay.
         lookahead: a function that makes a `LookaheadMinmax` from the parameters of both players.
         conditional: whether the networks get the batch's labels; by default, if the generator's `forward` takes them.
-        labels: those to draw from outside training, of which 4,096 are kept; by default a fair sample of all that
-            training has seen.
-        batch_keys: the key of the samples in a dict batch, or those of samples and labels, where it is not plain.
+        labels: those to sample from outside training, of which 4,096 are kept; by default a uniform sample of all
+            that training has seen.
+        batch_keys: the key of the samples in a dict batch, or those of samples and labels, if they are ambiguous.
         sample_range: the values of black and of white in images, for augmentation and `Scoring`. By default it is
             (−1, 1), and data that look otherwise get a warning.
-        seed: the seed of the latents, and of all else that the losses draw; by default torch's initial seed.
+        seed: the seed of the latents, and of the losses' other random numbers; by default torch's initial seed.
         compile: run both networks through `torch.compile`. The penalties cannot be used with it.
 
     Attributes:
@@ -78,7 +81,7 @@ class GAN(Adversarial[Batch]):
         sample_range: the values of black and of white, if they were given.
 
     Raises:
-        ValueError: for a bad argument; and in a fit, for a batch or an output that does not fit.
+        ValueError: for a bad argument; and in a fit, for a batch or an output of the wrong form.
 
     Examples:
         >>> import pytorch_lightning as pl
@@ -106,12 +109,13 @@ class GAN(Adversarial[Batch]):
         d_steps: int = 1,
         *,
         accumulate: int = 1,
-        clip: float | None = None,
+        order: str = "discriminator_first",
+        clip: float | Sequence[float | None] | None = None,
         r1: float | None = None,
         r2: float | None = None,
         gp: float | None = None,
         augment: Sequence[str | Augmentation] = (),
-        schedule: str = "constant",
+        schedule: Schedule | Sequence[Schedule] = "constant",
         decay_start: float = 0,
         lookahead: MakeOptimizer | None = None,
         conditional: bool | None = None,
@@ -127,6 +131,7 @@ class GAN(Adversarial[Batch]):
             optimizer,
             d_steps,
             accumulate=accumulate,
+            order=order,
             clip=clip,
             schedule=schedule,
             decay_start=decay_start,
@@ -150,6 +155,9 @@ class GAN(Adversarial[Batch]):
         if self._objective.has_penalties and is_compiled:
             raise InputError("r1, r2 and gp need a double backward pass, which torch.compile lacks; do not compile")
         self._networks: tuple[nn.Module, ...] = ()  # those that the objective calls
+        self._given_settings |= _checkpointing.non_default_settings(
+            GAN, loss=loss, r1=r1, r2=r2, gp=gp, augment=augment, conditional=conditional, sample_range=sample_range
+        )
 
     def discriminator_loss(self, batch: Batch) -> Tensor:
         """Return the discriminator's loss with its penalties, on a real batch and as many generated samples.
@@ -237,7 +245,7 @@ class GAN(Adversarial[Batch]):
 
     @property
     def labels(self) -> Tensor | None:
-        """The labels to draw from outside training, in the data's proportions; `None` if there are none."""
+        """The labels to sample from outside training, in the data's proportions; `None` if there are none."""
         return None if self.conditional is False else self._pool.labels
 
     def snapshot_inputs(self) -> Inputs | None:
@@ -271,15 +279,16 @@ class GAN(Adversarial[Batch]):
     def on_save_checkpoint(self, checkpoint: dict[str, object]) -> None:
         super().on_save_checkpoint(checkpoint)
         share_labels(self)
-        state = _stored.entry(checkpoint)
+        state = _checkpointing.entry(checkpoint)
         state["labels"] = self._pool.state_dict()
         state["batch_size"] = self._known_batch_size
 
     def on_load_checkpoint(self, checkpoint: dict[str, object]) -> None:
         super().on_load_checkpoint(checkpoint)
-        state = _stored.entry(checkpoint)
-        self._pool.load_state_dict(state["labels"])
-        self._known_batch_size = state["batch_size"]
+        state = _checkpointing.entry(checkpoint)
+        if "labels" in state:  # a plain `Adversarial` saves neither
+            self._pool.load_state_dict(state["labels"])
+            self._known_batch_size = state["batch_size"]
 
 
 # What the package's callbacks may ask of a GAN.

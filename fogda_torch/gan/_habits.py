@@ -1,4 +1,4 @@
-"""What training has shown of a generator, for its snapshots."""
+"""Which of a generator's layers train in eval mode, and which buffers never change. Snapshots need to know."""
 
 from typing import Any
 

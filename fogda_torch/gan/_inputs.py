@@ -100,7 +100,7 @@ def _inferred_keys(batch: Mapping[str, Any], conditional: bool | None) -> list[s
 class Latents:
     """The latents of an iteration. Those of a step's whole batch do not depend on how it is cut into parts.
 
-    They are drawn on the CPU, so that they are the same on every device.
+    They are sampled on the CPU, so that they are the same on every device.
     """
 
     def __init__(self, shape: tuple[int, ...]) -> None:

@@ -13,31 +13,32 @@ from fogda_torch._common.seeding import derived_seed
 _MOST_BYTES = 8 * 2**20
 _MOST_BATCHES = 2048
 _MOST_GIVEN = 4096  # of the labels that a user gives
-_HIGHEST_LOT = 2**56  # `derived_seed` gives numbers below this
+_HIGHEST_KEY = 2**56  # `derived_seed` gives numbers below this
 
 
 class LabelPool:
-    """The given labels, or else a fair sample of all the batches that training has seen.
+    """The given labels, or else a uniform sample of all the batches that training has seen.
 
-    Each batch draws a lot, and those with the lowest lots are kept, as many as fit in 8 MiB. So the order of the
-    data does not matter, batches need not have the same shape, and the host never reads a label.
+    This is reservoir sampling: each batch gets a random key, and those with the lowest keys are kept, as many as fit
+    in 8 MiB. So the order of the data does not matter, batches need not have the same shape, and the host never reads
+    a label.
     """
 
     def __init__(self, given: Tensor | None) -> None:
         self._given = None if given is None else _evenly_thinned(given, _MOST_GIVEN)
-        self._batches: list[tuple[int, Tensor]] = []  # by lot
+        self._batches: list[tuple[int, Tensor]] = []  # sorted by key
         self._bytes = 0
-        self._highest = _HIGHEST_LOT  # a lot from here on has no chance
+        self._highest = _HIGHEST_KEY  # a batch whose key is this high is not kept
         self._seen = 0
 
     @property
     def is_thinned(self) -> bool:
         """Whether training has seen more labels than are kept."""
-        return self._given is None and self._highest < _HIGHEST_LOT
+        return self._given is None and self._highest < _HIGHEST_KEY
 
     @property
     def labels(self) -> Tensor | None:
-        """All that are kept, as one tensor. Where they vary in shape, those of the commonest one."""
+        """All that are kept, as one tensor. Where they vary in shape, those of the most common one."""
         if self._given is not None or not self._batches:
             return self._given
         batches = [batch for _, batch in self._on_host()]
@@ -45,13 +46,13 @@ class LabelPool:
         return torch.cat([batch for batch in batches if batch.shape[1:] == shape])
 
     def add(self, labels: Tensor, seed: int, rank: int) -> None:
-        """Let a batch of labels draw its lot, and keep it if that is low enough."""
+        """Give a batch of labels its random key, and keep it if the key is low enough."""
         if self._given is not None:
             return
         self._seen += 1
-        lot = derived_seed(seed, f"labels {rank} {self._seen}")
-        if lot < self._highest:
-            self._keep(lot, labels)
+        key = derived_seed(seed, f"labels {rank} {self._seen}")
+        if key < self._highest:
+            self._keep(key, labels)
 
     def share(self, ranks: Ranks) -> None:
         """Give every rank the same sample of what all have seen. All ranks must call this."""
@@ -59,10 +60,10 @@ class LabelPool:
             return
         pools = ranks.gather((self._highest, self._on_host()))
         self._highest = min(highest for highest, _ in pools)
-        by_lot: dict[int, Tensor] = {}
+        by_key: dict[int, Tensor] = {}
         for _, batches in pools:
-            by_lot.update(batches)
-        self._replace(by_lot)
+            by_key.update(batches)
+        self._replace(by_key)
 
     def state_dict(self) -> dict[str, Any]:
         batches = self._on_host() if self._given is None else [(0, _within_budget(self._given))]
@@ -76,27 +77,27 @@ class LabelPool:
     @staticmethod
     def state_holding(labels: Tensor | None) -> dict[str, Any]:
         """The state of a pool that has seen these labels alone."""
-        batches = [] if labels is None else [[_HIGHEST_LOT // 2, labels]]
-        return {"batches": batches, "highest": _HIGHEST_LOT, "seen": 0}
+        batches = [] if labels is None else [[_HIGHEST_KEY // 2, labels]]
+        return {"batches": batches, "highest": _HIGHEST_KEY, "seen": 0}
 
     def _replace(self, batches: dict[int, Tensor]) -> None:
         self._batches = []
         self._bytes = 0
-        for lot in sorted(batches):
-            if lot < self._highest:
-                self._keep(lot, batches[lot])
+        for key in sorted(batches):
+            if key < self._highest:
+                self._keep(key, batches[key])
 
-    def _keep(self, lot: int, labels: Tensor) -> None:
-        """Add a batch, and drop those with the highest lots until the rest fit."""
+    def _keep(self, key: int, labels: Tensor) -> None:
+        """Add a batch, and drop those with the highest keys until the rest fit."""
         batch = _within_budget(labels)
-        bisect.insort(self._batches, (lot, batch), key=lambda entry: entry[0])
+        bisect.insort(self._batches, (key, batch), key=lambda entry: entry[0])
         self._bytes += batch.nbytes
         while len(self._batches) > 1 and (self._bytes > _MOST_BYTES or len(self._batches) > _MOST_BATCHES):
             self._highest, dropped = self._batches.pop()
             self._bytes -= dropped.nbytes
 
     def _on_host(self) -> list[tuple[int, Tensor]]:
-        self._batches = [(lot, batch.cpu()) for lot, batch in self._batches]
+        self._batches = [(key, batch.cpu()) for key, batch in self._batches]
         return self._batches
 
 

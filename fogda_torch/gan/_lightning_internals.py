@@ -25,6 +25,11 @@ def attached_trainer(module: pl.LightningModule) -> pl.Trainer | None:
     return trainer
 
 
+def is_compiled(module: pl.LightningModule) -> bool:
+    """Whether a Trainer was given `torch.compile(module)`, and so has compiled its `training_step`."""
+    return module._compiler_ctx is not None
+
+
 def is_in_evaluation_step(module: pl.LightningModule) -> bool:
     return module._current_fx_name in ("validation_step", "test_step", "predict_step")
 
@@ -69,6 +74,13 @@ def set_global_step(trainer: pl.Trainer, step: int) -> None:
     progress.completed = step
 
 
+def count_step(trainer: pl.Trainer) -> None:
+    """Add one to `global_step`. Lightning would count optimizer steps, of which an iteration has any number."""
+    progress = trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress
+    progress.increment_ready()
+    progress.increment_completed()
+
+
 def skip_saving_this_step(trainer: pl.Trainer) -> None:
     """Keep `ModelCheckpoint` from saving a resumed iteration again, one batch into the next."""
     for callback in trainer.checkpoint_callbacks:
@@ -90,7 +102,7 @@ def steps_between_saves(monitor: Monitor) -> int:
 
 
 def hold(monitor: Monitor) -> None:
-    """From now until `release`, the monitor acts only through `act`."""
+    """Until `release`, the monitor acts only through `act`."""
     vars(monitor)[_action(monitor)] = _do_nothing
 
 

@@ -1,4 +1,4 @@
-"""The losses that `GAN` knows by name.
+"""The table of the losses that `GAN` knows by name. Their formulas are in the public module `losses`.
 
 To add one, write a function from the real and the fake scores to the discriminator's loss and the generator's, and
 enter it in `LOSSES` as `Loss.from_function(function)`. Ours are each a pair of public functions in `losses`, which

@@ -10,7 +10,7 @@ from fogda_torch.gan._lightning_internals import Monitor
 
 
 class Monitors:
-    """Lets `EarlyStopping` and `ModelCheckpoint` act once on each new value, at the iteration that earned it.
+    """Lets `EarlyStopping` and `ModelCheckpoint` act once on each new value, at the iteration that produced it.
 
     Left alone they look at the end of each epoch, and would take an old value for a new one.
     """

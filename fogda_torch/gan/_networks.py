@@ -13,13 +13,14 @@ from fogda_torch.gan._layers import (
     as_smallest_map,
     batch_norm,
     check_labels,
+    convolve_then_downsample,
     doublings,
     fast_layout,
     norm_then_relu,
     normalised_weight,
     projection,
+    upsample_then_convolve,
 )
-from fogda_torch.gan._resampling import convolve_then_downsample, upsample_then_convolve
 
 # The discriminator halves its images until they have this side.
 _LAST_SIDE = 8
@@ -75,7 +76,7 @@ class Generator(nn.Module):
             self.blocks.append(_UpBlock(width, self.num_classes))
         self.norm = nn.BatchNorm2d(width)
         self.conv = nn.Conv2d(width, IMAGE_CHANNELS, kernel_size=3, padding=1)
-        _initialise(self)
+        _initialize(self)
 
     def forward(self, latents: Tensor, labels: Tensor | None = None) -> Tensor:
         """Make one image from each latent.
@@ -160,7 +161,7 @@ class Discriminator(nn.Module):
         if self.num_classes:
             self.embedding = nn.Embedding(self.num_classes, width)
 
-        _initialise(self)
+        _initialize(self)
         for layer in _weighted_layers(self).values():
             spectral_norm(layer)
 
@@ -255,7 +256,7 @@ def _weighted_layers(network: nn.Module) -> dict[str, nn.Conv2d | nn.Linear | nn
     return {name: layer for name, layer in layers if isinstance(layer, nn.Conv2d | nn.Linear | nn.Embedding)}
 
 
-def _initialise(network: nn.Module) -> None:
+def _initialize(network: nn.Module) -> None:
     """Give the weights the paper's initial values: Xavier's, with a gain of √2 on the shortcuts."""
     for name, layer in _weighted_layers(network).items():
         gain = math.sqrt(2) if name.endswith("shortcut") else 1

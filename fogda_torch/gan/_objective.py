@@ -1,4 +1,4 @@
-"""What each player of a `GAN` minimises: a loss, its penalties and the augmentation, around any two networks."""
+"""What each player of a `GAN` minimizes: a loss, its penalties and the augmentation, around any two networks."""
 
 import warnings
 from collections.abc import Callable, Sequence

@@ -17,7 +17,7 @@ _GAP = 2  # black pixels between the images of a grid, and around it
 def to_uint8(images: Tensor, sample_range: Range = USUAL_RANGE) -> Tensor:
     """Round a generator's images to 0 … 255. Scores, grids and saved samples all use this one rounding."""
     if not images.isfinite().all():
-        raise Diverged("the generator drew images that are not finite")
+        raise Diverged("the generator produced images that are not finite")
     black, white = sample_range
     levels = (images.float() - black) * (255 / (white - black))
     return levels.round().clamp(0, 255).to(torch.uint8)

@@ -17,7 +17,7 @@ _KEEPS_RANGE = re.compile(
     "View|Reshape|Squeeze|Unsqueeze|AsStrided|Alias|Expand|Permute|Transpose|Select|Slice|Split|Cat|Clone|ToCopy|"
     "Mean|Pool|Upsample"
 )
-# Resizing and noise take samples a little outside their range: this share of its width.
+# Resizing and noise take samples a little outside their range: this fraction of its width.
 _OVERSHOOT = 0.25
 # Raw scores leave [0, 1] within this many steps, even if they start inside.
 _WATCHED_STEPS = 500

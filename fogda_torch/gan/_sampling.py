@@ -17,7 +17,7 @@ Range = tuple[float, float]
 
 USUAL_RANGE = (-1.0, 1.0)
 PAPERS_BATCH_SIZE = 128
-# So many latents give a snapshot its statistics of batch normalisation.
+# So many latents are used to recompute a snapshot's batch-norm statistics.
 _CALIBRATION_LATENTS = 1024
 _MOST_CALIBRATION_BATCHES = 128
 
@@ -36,7 +36,7 @@ def latent_shape(latent_dim: int | Sequence[int]) -> tuple[int, ...]:
 
 
 def latents(count: int, latent_dim: LatentDim, seed: int, purpose: str) -> Tensor:
-    """Standard normal latents. They are drawn on the CPU, so that a seed gives the same samples on every device."""
+    """Standard normal latents. They are sampled on the CPU, so that a seed gives the same samples on every device."""
     shape = (count, *latent_shape(latent_dim))
     return torch.randn(shape, generator=seeded_generator(seed, purpose), device=CPU, dtype=torch.float32)
 
@@ -62,8 +62,8 @@ class Sampler:
 
     Attributes:
         latent_dim: the length of a latent, or its shape.
-        labels: those to draw from, if it takes any.
-        seed: the seed of the latents and the labels that are drawn.
+        labels: those to sample from, if it takes any.
+        seed: the seed of the sampled latents and labels.
         batch_size: a size that it is known to take. A user's generator gets no other.
         sample_range: the values of black and of white in its images.
     """
@@ -97,7 +97,7 @@ class Sampler:
         return list(zip(drawn.split(size), labels.split(size)))
 
     def draw(self, generator: nn.Module, latents: Tensor, labels: Tensor | None) -> Tensor:
-        """`generator(latents, labels)` for any number of latents, with both moved to where it is."""
+        """`generator(latents, labels)` for any number of latents, with both moved to its device."""
         like = next(generator.parameters())
         samples = []
         for start in range(0, len(latents), self.batch_size):

@@ -1,9 +1,14 @@
-"""From a copy of the generator to a snapshot: other weights, statistics that fit them, and eval mode."""
+"""Snapshots: frozen copies of the generator in eval mode, with other weights and running statistics that match them.
 
+It imports no Lightning, so that a stored run can be sampled without it.
+"""
+
+import copy
 import itertools
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,7 +20,13 @@ from fogda_torch._common.devices import full_float32
 from fogda_torch._common.seeding import derived_seed, random_state, reseeded
 from fogda_torch.gan import _statistics, _torch_private
 from fogda_torch.gan._copies import is_built_in, uncompiled_name
-from fogda_torch.gan._snapshot_calls import Call, Inputs, calls_on
+from fogda_torch.gan._statistics import Call
+from fogda_torch.optim import FOGDAVI
+
+# One call's arguments: a tensor, a list or tuple of positional ones, or a dict of named ones.
+Arguments = Tensor | Sequence[object] | Mapping[str, object]
+# Batches for a generator. For a ModuleDict, batches by the name of the part that takes them.
+Inputs = Tensor | Iterable[Arguments] | Mapping[str, Tensor | Iterable[Arguments]]
 
 # The attribute in which a snapshot remembers what was training, so that it can be trained again.
 _TRAINED_AS = "_fogda_trained_as"
@@ -38,7 +49,7 @@ def make_snapshot(
         kind: the name of the `weights`.
         weights: the values of its parameters, by name.
         inputs: those from which the statistics are taken. With `None` they stay those of training.
-        seed: the seed of the noise that it draws meanwhile.
+        seed: the seed of the random numbers that it uses meanwhile.
         original: the live generator, if this is a copy of one.
         constants: the buffers that are known not to be statistics.
     """
@@ -51,27 +62,27 @@ def make_snapshot(
     # `None` means that the user has not said.
     keep_dropout = getattr(generator, "keep_dropout", False if is_built_in(generator) else None)
 
-    # Look for noise, and learn the statistics of these weights.
+    # Look for noise, and recompute the statistics for these weights.
     if inputs is None:
         has_noise = any(map(_has_dropout, training))
         stale = statistics
     else:
-        calls = calls_on(generator, inputs)
+        calls = _calls_on(generator, inputs)
         first = next(calls, None)
         if first is None:
             raise InputError("inputs holds no batch; if it is an iterator that has been used up, pass a list")
         with _calibrating(generator, seed):
-            has_noise = keep_dropout is None and _draws_noise_only_in_training(generator, training, first, original)
+            has_noise = keep_dropout is None and _has_noise_only_in_training(generator, training, first, original)
         _set_modes(generator, training if keep_dropout else _statistics.owners(generator, statistics))
         with _calibrating(generator, seed):
             all_calls = itertools.chain([first], calls)
-            fresh, stale = _statistics.learn(generator, statistics, all_calls, are_current=kind == "last")
+            fresh, stale = _statistics.recompute(generator, statistics, all_calls, are_current=kind == "last")
         statistics = fresh + stale
 
-    # Go to eval mode. Noise that is kept needs training mode, but no layer may go on learning.
+    # Go to eval mode. Noise that is kept needs training mode, but no layer may go on updating its statistics.
     if keep_dropout:
-        learners = _statistics.owners(generator, statistics)
-        _set_modes(generator, [module for module in training if module not in learners])
+        updating = _statistics.owners(generator, statistics)
+        _set_modes(generator, [module for module in training if module not in updating])
     else:
         generator.eval()
 
@@ -81,12 +92,25 @@ def make_snapshot(
         _statistics.warn_of_stale(kind, stale[0], had_inputs=inputs is not None)
 
 
+def last_iterate(optimizer: FOGDAVI, generator: nn.Module) -> dict[str, Tensor]:
+    """A copy of fOGDA's point z, by parameter name.
+
+    `optimizer.last_iterate()` writes z into the parameters, which would break a graph that is waiting for its backward
+    pass. So it is called on a copy of the optimizer, which has its own parameters and only reads the original's state.
+    """
+    settings = [value for group in optimizer.param_groups for key, value in group.items() if key != "params"]
+    states = [value for state in optimizer.state.values() for value in state.values()]
+    copies: dict[int, Any] = {id(value): value for value in settings + states}
+    with copy.deepcopy(optimizer, copies).last_iterate():
+        return {name: copies.get(id(param), param).detach().clone() for name, param in generator.named_parameters()}
+
+
 def is_snapshot(value: object) -> bool:
     return isinstance(value, nn.Module) and _TRAINED_AS in vars(value)
 
 
-def thaw(player: nn.Module) -> None:
-    """Let a player that is frozen only because it is a snapshot train as its original did."""
+def unfreeze(player: nn.Module) -> None:
+    """Unfreeze a player that is frozen only because it is a snapshot, so that it trains as its original did."""
     if any(param.requires_grad for param in player.parameters()):
         return
     for snapshot in filter(is_snapshot, list(player.modules())):
@@ -110,6 +134,40 @@ def _freeze_at(generator: nn.Module, weights: Mapping[str, Tensor]) -> None:
     for name, param in generator.named_parameters():
         param.copy_(given[uncompiled_name(name)].to(param.dtype))
         param.grad = None
+
+
+def _calls_on(network: nn.Module, inputs: Inputs) -> Iterator[Call]:
+    """The network's call on each batch, with the batch moved to the network's device."""
+    if isinstance(inputs, Mapping):
+        parts = dict(network.named_modules())
+        for name, batches in inputs.items():
+            if name not in parts:
+                raise InputError(f"inputs names {name!r}, which is not a part of the generator; pass a list of batches")
+            yield from _calls_on(parts[name], batches)
+        return
+    if isinstance(network, nn.ModuleDict | nn.ModuleList) and type(network).forward is nn.Module.forward:
+        raise InputError("the generator has several parts, so inputs must be a dict from a part's name to its batches")
+
+    like = next(network.parameters())
+    if isinstance(inputs, Tensor):
+        inputs = [inputs]
+    for batch in inputs:
+        if isinstance(batch, Mapping):
+            named = {name: _moved(value, like) for name, value in batch.items()}
+            yield partial(network, **named)
+        elif isinstance(batch, list | tuple):
+            positional = [_moved(value, like) for value in batch]
+            yield partial(network, *positional)
+        else:
+            yield partial(network, _moved(batch, like))
+
+
+def _moved(value: object, like: Tensor) -> object:
+    """A tensor goes to the device of `like`, and a floating-point one also to its dtype."""
+    if not isinstance(value, Tensor):
+        return value
+    value = value.to(like.device)
+    return value.to(like.dtype) if value.is_floating_point() else value
 
 
 def _set_modes(generator: nn.Module, training: list[nn.Module]) -> None:
@@ -145,7 +203,7 @@ def _calibrating(generator: nn.Module, seed: int) -> ExitStack:
     return stack
 
 
-def _draws_noise_only_in_training(
+def _has_noise_only_in_training(
     generator: nn.Module, training: list[nn.Module], call: Call, original: nn.Module | None
 ) -> bool:
     """Call the generator in both modes, and see whether it uses up the same random numbers."""

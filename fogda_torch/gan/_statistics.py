@@ -1,9 +1,9 @@
-"""A snapshot's statistics, such as the running mean of batch norm, learnt anew for its weights."""
+"""Recomputing running statistics, such as those of batch norm, for a snapshot's weights."""
 
 import inspect
 import warnings
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -12,8 +12,10 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from fogda_torch._common.checks import FogdaWarning
-from fogda_torch.gan._snapshot_calls import Call
 from fogda_torch.gan._torch_private import POWER_ITERATES
+
+# A call of the generator on one batch.
+Call = Callable[[], object]
 
 
 def float_buffers(generator: nn.Module, modules: list[nn.Module]) -> list[str]:
@@ -28,10 +30,10 @@ def owners(generator: nn.Module, buffers: list[str]) -> list[nn.Module]:
     return [generator.get_submodule(name.rpartition(".")[0]) for name in buffers]
 
 
-def learn(
+def recompute(
     generator: nn.Module, buffers: list[str], calls: Iterable[Call], are_current: bool
 ) -> tuple[list[str], list[str]]:
-    """Make the calls, so that the buffers learn from them.
+    """Make the calls, so that they update the buffers.
 
     Args:
         generator: the snapshot, with the owners of the buffers in training mode.
@@ -54,7 +56,7 @@ def learn(
     for name in buffers:
         buffer = generator.get_buffer(name)
         # The vectors of spectral norm settle within a few passes.
-        if mode.has_learnt(buffer) or name.endswith(POWER_ITERATES):
+        if mode.has_recomputed(buffer) or name.endswith(POWER_ITERATES):
             fresh.append(name)
             continue
         has_changed = not torch.equal(buffer, before[name])
@@ -69,14 +71,14 @@ def learn(
 def warn_of_stale(kind: str, name: str, had_inputs: bool) -> None:
     if had_inputs:
         message = (
-            f"the buffer {name} could not be learnt anew, so in the {kind} snapshot its statistics are still, in "
-            "part, those of the last weights. They are learnt anew for every layer that the inputs reach and that "
+            f"could not recompute the running statistics in {name} for the {kind} weights, so they are still, in "
+            "part, those of the last weights. They are recomputed for every layer that the inputs reach and that "
             "calls torch's batch_norm or instance_norm."
         )
     else:
         message = (
-            f"the {kind} snapshot keeps the statistics of training in buffers such as {name}, and they fit the last "
-            "weights; to have them computed for its own, pass snapshot(inputs=...) or define snapshot_inputs()"
+            f"the {kind} snapshot keeps the running statistics of the last weights in buffers such as {name}; to "
+            "recompute them for its own weights, pass snapshot(inputs=...) or define snapshot_inputs()"
         )
     warnings.warn(message, FogdaWarning, stacklevel=1)
 
@@ -98,13 +100,17 @@ class _FreshStatistics(TorchFunctionMode):
         call = inspect.signature(function).bind(*args, **kwargs)
         call.apply_defaults()
         given = call.arguments
-        is_learning = given["training"] if function is F.batch_norm else given["use_input_stats"]
-        if given["running_mean"] is not None and is_learning:
+        is_updating = given["training"] if function is F.batch_norm else given["use_input_stats"]
+        if given["running_mean"] is not None and is_updating:
             mean_address = given["running_mean"].data_ptr()
             variance_address = given["running_var"].data_ptr()
+            if mean_address not in self._calls:
+                # A momentum of 1 would not clear the NaN that a float16 overflow may have left.
+                given["running_mean"].zero_()
+                given["running_var"].zero_()
             self._calls.update([mean_address, variance_address])
             given["momentum"] = 1 / self._calls[mean_address]
         return function(**given)
 
-    def has_learnt(self, buffer: Tensor) -> bool:
+    def has_recomputed(self, buffer: Tensor) -> bool:
         return buffer.data_ptr() in self._calls

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from fogda_torch._common.lazy import deferred_imports
 
 if TYPE_CHECKING:
-    from fogda_torch.gan._adversarial import averages_of, start_averaging
+    from fogda_torch.gan._adversarial import averages_of, kinds_of_weights, start_averaging
     from fogda_torch.gan._augment import AUGMENTATIONS
     from fogda_torch.gan._copies import is_built_in
     from fogda_torch.gan._dcgan import DCDiscriminator, DCGenerator

@@ -241,7 +241,7 @@ def wasserstein_discriminator(real: Scores, fake: Scores) -> Tensor:
 
         mean(fake) − mean(real)
 
-    Add `gradient_penalty` to bound the discriminator's slope.
+    Add `gradient_penalty` to keep the discriminator close to 1-Lipschitz.
 
     Args:
         real: the discriminator's raw scores for real samples.
@@ -338,7 +338,7 @@ def relativistic_generator(real: Scores, fake: Scores) -> Tensor:
 
 
 def r1_penalty(scores: Scores, samples: Tensor) -> Tensor:
-    """The penalty on the discriminator's slope at the given samples.
+    """The R1 penalty, on the discriminator's gradient at the given samples.
 
         ½·mean(‖∇D(x)‖²)
 
@@ -371,7 +371,7 @@ def r1_penalty(scores: Scores, samples: Tensor) -> Tensor:
 
 
 def gradient_penalty(discriminator: Callable[[Tensor], Scores], real: Tensor, fake: Tensor) -> Tensor:
-    """WGAN-GP's penalty, which holds the discriminator's slope near 1 between real and generated samples.
+    """WGAN-GP's penalty, which keeps the discriminator's gradient norm near 1 between real and generated samples.
 
         mean((‖∇D(x)‖ − 1)²),  with x = real + U(0, 1)·(fake − real) for each sample
 

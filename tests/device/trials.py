@@ -21,7 +21,7 @@ from fogda_torch.metrics import Scoring  # noqa: E402
 from fogda_torch.runs._training.signals import Signals  # noqa: E402
 from tests.device.simulated.memory import SIM  # noqa: E402
 from tests.device.simulated.rules import COSTS  # noqa: E402
-from tests.gan.players import Denoiser, noisy_loader, points, smooth_pair, trainer  # noqa: E402
+from tests.gan.players import Denoiser, SharedDenoiser, noisy_loader, points, smooth_pair, trainer  # noqa: E402
 from tests.tiny_runs import assert_same_training, checkpoint, record, rows, telling, tiny  # noqa: E402
 
 pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.usefixtures("short_snapshots")]
@@ -161,6 +161,28 @@ def test_a_subclass_of_adversarial(optimizer, steady, tmp_path):
     assert_close(fit("sim", 3, ckpt_path=tmp_path / "a.ckpt").snapshot("ema").state_dict(), expected)
 
 
+@pytest.mark.parametrize("order", ["discriminator_first", "generator_first", "simultaneous"])
+def test_shared_forward_skipped_steps_and_frozen_layers_never_wait(order, steady):
+    def fit(accelerator):
+        G, D = smooth_pair()
+        G[0].requires_grad_(False)
+        G.insert(2, torch.nn.BatchNorm1d(4).double())
+        options = {"accumulate": 2, "order": order, "clip": (0.3, 0.1), "schedule": (lambda t: 0.9**t, "cosine")}
+        options |= {"lookahead": partial(LookaheadMinmax, k=1), "skips": {"discriminator": [0], "generator": [3]}}
+        module = SharedDenoiser(G, D, partial(FOGDAVI, lr=0.05, n=1), 2, **options)
+        trainer(accelerator=accelerator, max_steps=5, callbacks=[Averaging()]).fit(module, noisy_loader())
+        return module.state_dict(), module.snapshot("ema_slow").state_dict()
+
+    assert_close(fit("sim"), fit("cpu"))
+    assert steady[0].waits == []
+
+
+def test_simultaneous_steps_in_float16_wait_only_for_the_scaler(steady):
+    gan = GAN(torch.nn.Linear(3, 2), torch.nn.Linear(2, 1), 3, order="simultaneous", clip=1)
+    trainer(accelerator="sim", max_steps=4, precision="16-mixed").fit(gan, torch.utils.data.DataLoader(points(), 8))
+    assert len(steady[0].waits) == 2
+
+
 class Shifted(torch.nn.Sequential):
     def forward(self, x, labels):
         return super().forward(x + labels[:, None])
@@ -196,7 +218,7 @@ def test_a_planted_read_is_seen_and_a_tensor_left_on_the_cpu_is_refused(steady):
         trainer(accelerator="sim", max_steps=4).fit(Forgetful(*smooth_pair()), noisy_loader())
 
 
-def test_a_rate_that_is_a_cpu_tensor_is_not_uploaded():
+def test_a_learning_rate_that_is_a_cpu_tensor_is_not_uploaded():
     x = torch.ones(3, device=SIM, requires_grad=True)
     optimizer = FOGDAVI([x], lr=torch.tensor(0.1))
     for _ in range(3):

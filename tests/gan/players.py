@@ -30,12 +30,17 @@ def loader(count=96, batch_size=16):
     return DataLoader(points(count), batch_size)
 
 
-def pair():
-    """A generator from 3 latents to 2 numbers, with batch norm and dropout, and its discriminator."""
+def pair(keep_dropout=None):
+    """A generator from 3 latents to 2 numbers, with batch norm and dropout, and its discriminator.
+
+    Without `keep_dropout`, its snapshots warn of the dropout.
+    """
     torch.manual_seed(0)
     generator = nn.Sequential(
         nn.Linear(3, 8, bias=False), nn.BatchNorm1d(8), nn.Dropout(0.1), nn.Tanh(), nn.Linear(8, 2)
     )
+    if keep_dropout is not None:
+        generator.keep_dropout = keep_dropout
     return generator, nn.Sequential(nn.Linear(2, 8), nn.Tanh(), nn.Linear(8, 1))
 
 
@@ -133,3 +138,24 @@ class SigmoidJudge(nn.Module):
 
     def forward(self, input):
         return self.main(input)
+
+
+class SharedDenoiser(Adversarial):
+    """`Denoiser` with one forward pass for both losses. A player skips the iterations listed under its name."""
+
+    def __init__(self, *arguments, skips=None, **options):
+        super().__init__(*arguments, **options)
+        self.skips = {"generator": (), "discriminator": ()} | (skips or {})
+
+    def shared_forward(self, batch):
+        return self.generator(batch["noisy"])
+
+    def discriminator_loss(self, batch, fake):
+        if self.iteration in self.skips["discriminator"]:
+            return None
+        return critic_loss(lambda _: fake, self.discriminator, batch)
+
+    def generator_loss(self, batch, fake):
+        if self.iteration in self.skips["generator"]:
+            return None
+        return denoising_terms(lambda _: fake, self.discriminator, batch)

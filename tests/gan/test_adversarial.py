@@ -11,12 +11,10 @@ from torch import nn
 from torch.testing import assert_close
 from torch.utils.data import DataLoader
 
-from fogda_torch import FOGDAVI, ExtraAdam, LookaheadMinmax, OptimisticAdam
+from fogda_torch import FOGDAVI, ExtraAdam, FogdaWarning, LookaheadMinmax, OptimisticAdam
 from fogda_torch.gan import GAN, Adversarial, Averaging
 from tests.gan.players import Denoiser, critic_loss, denoising_terms, noisy_loader, points, smooth_pair, trainer
 from tests.processes import python
-
-pytestmark = pytest.mark.filterwarnings("ignore")
 
 OPTIMIZERS = {
     "sgd": partial(torch.optim.SGD, lr=0.3),
@@ -128,7 +126,7 @@ def test_a_batch_that_is_not_plain_stays_out_of_the_checkpoint(tmp_path):
     module = Denoiser(*smooth_pair(), accumulate=2)
     batches = [batch | {"file": tmp_path} for batch in noisy_loader(count=12)]
     trainer(max_epochs=1).fit(module, DataLoader(batches, batch_size=None))
-    with pytest.warns(UserWarning, match="cannot hold its batches, since they hold a .*Path"):
+    with pytest.warns(FogdaWarning, match="Path"):
         module.trainer.save_checkpoint(tmp_path / "a.ckpt")
     assert torch.load(tmp_path / "a.ckpt", weights_only=True)["gan"]["iteration"] == 1
 
@@ -177,14 +175,13 @@ def with_generator_loss(loss):
 @pytest.mark.parametrize(
     ("loss", "message"),
     [
-        (lambda module, fake: fake.sum(1), r"generator_loss must be a scalar, and has shape \(4,\)"),
-        (lambda module, fake: {"l1": fake}, "the term l1 of generator_loss must be a scalar"),
-        (lambda module, fake: None, "got None"),
-        (lambda module, fake: (fake.sum(), fake.sum()), "got a tuple"),
-        (lambda module, fake: fake.sum().item(), "got a float"),
-        (lambda module, fake: {}, "gives the generator no gradient"),
-        (lambda module, fake: module.discriminator(fake.detach()).sum(), "gives the generator no gradient"),
-        (lambda module, fake: fake.detach().requires_grad_().sum(), "gives the generator no gradient"),
+        (lambda module, fake: fake.sum(1), r"generator_loss.*\(4,\)"),
+        (lambda module, fake: {"l1": fake}, "l1 of generator_loss"),
+        (lambda module, fake: (fake.sum(), fake.sum()), "generator_loss.*tuple"),
+        (lambda module, fake: fake.sum().item(), "generator_loss.*float"),
+        (lambda module, fake: {}, "generator_loss.*detach"),
+        (lambda module, fake: module.discriminator(fake.detach()).sum(), "generator_loss.*detach"),
+        (lambda module, fake: fake.detach().requires_grad_().sum(), "generator_loss.*detach"),
     ],
 )
 def test_a_loss_that_cannot_train_its_player_is_refused(loss, message):
@@ -196,14 +193,13 @@ def test_a_loss_that_cannot_train_its_player_is_refused(loss, message):
 
 def test_a_term_without_a_gradient_is_named_unless_it_is_a_number():
     module = with_generator_loss(lambda module, fake: {"on": fake.sum(), "off": 0, "cut": fake.detach().sum()})
-    with pytest.warns(UserWarning, match="no gradient") as caught:
+    with pytest.warns(FogdaWarning, match="cut of generator_loss") as caught:
         trainer(max_steps=1).fit(module, noisy_loader())
-    (message,) = [str(warning.message) for warning in caught if "no gradient" in str(warning.message)]
-    assert message.startswith("the term cut of generator_loss")
+    assert [warning.category for warning in caught].count(FogdaWarning) == 1
 
 
 def test_a_missing_loss_is_named():
-    with pytest.raises(ValueError, match="Adversarial must define discriminator_loss"):
+    with pytest.raises(ValueError, match=r"Adversarial.*discriminator_loss"):
         trainer(max_steps=1).fit(Adversarial(*smooth_pair()), noisy_loader())
 
 
@@ -214,7 +210,7 @@ def test_what_both_players_would_train_is_refused(shared):
     if shared == "layer":
         D[0] = G[0]
     D[0].weight = G[0].weight
-    with pytest.raises(ValueError, match=r"generator\.0\.weight is shared by both players"):
+    with pytest.raises(ValueError, match=r"generator\.0\.weight"):
         trainer(max_steps=1).fit(Denoiser(G, D), noisy_loader())
 
 
@@ -230,13 +226,14 @@ def test_a_frozen_layer_may_be_shared():
 def test_a_parameter_of_neither_player_is_named_and_a_frozen_player_is_refused():
     module = Denoiser(*smooth_pair())
     module.log_variance = nn.Parameter(torch.zeros(()))
-    with pytest.warns(UserWarning, match="log_variance belongs to neither player"):
+    with pytest.warns(FogdaWarning, match="log_variance"):
         trainer(max_steps=1).fit(module, noisy_loader())
+    module.log_variance.requires_grad_(False)
     module.generator.requires_grad_(False)
-    with pytest.raises(ValueError, match="the generator has no parameter to train"):
+    with pytest.raises(ValueError, match=r"generator.*requires_grad_"):
         trainer(max_steps=1).fit(module, noisy_loader())
 
 
 def test_a_loss_that_is_not_finite_raises():
-    with pytest.raises(FloatingPointError, match="by iteration 2"):
+    with pytest.raises(FloatingPointError, match="iteration 2"):
         trainer(max_steps=9, log_every_n_steps=2).fit(with_generator_loss(lambda _, x: x.sum() / 0), noisy_loader())

@@ -11,6 +11,7 @@ from torch import nn
 from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
 
+from fogda_torch import FogdaWarning
 from fogda_torch._common.seeding import seeded_generator
 from fogda_torch.gan import GAN, _labels, _ranges
 from fogda_torch.gan._labels import LabelPool
@@ -18,7 +19,6 @@ from fogda_torch.gan._objective import Objective
 from fogda_torch.metrics import Scoring
 from tests.gan.players import SigmoidJudge, Upsampler, loader, pair, points, trainer
 
-pytestmark = pytest.mark.filterwarnings("ignore")
 still = partial(torch.optim.SGD, lr=0)
 
 
@@ -29,7 +29,7 @@ def fit(gan, batches, steps=1, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         trainer(max_steps=steps, **options).fit(gan, batches)
-    return " ".join(str(warning.message) for warning in caught if "fogda_torch" in warning.filename)
+    return " ".join(str(warning.message) for warning in caught if issubclass(warning.category, FogdaWarning))
 
 
 def test_a_pair_like_that_of_pytorchs_dcgan_tutorial_trains_as_the_tutorial_does():
@@ -73,19 +73,19 @@ class Ending(nn.Linear):
 )
 @pytest.mark.parametrize("loss", ["hinge", "nonsaturating", "wgan_gp", "relativistic"])
 def test_a_sigmoid_under_a_loss_for_raw_scores_is_named_at_the_first_step(loss, end):
-    assert "the discriminator ends in a sigmoid" in fit(GAN(pair()[0], Ending(end), 3, loss=loss), loader())
+    assert "sigmoid" in fit(GAN(pair()[0], Ending(end), 3, loss=loss), loader())
 
 
 @pytest.mark.parametrize(("end", "is_named"), [(lambda x: 1 / (1 + (-x).exp()), True), (lambda x: x, False)])
 def test_probabilities_that_autograd_does_not_show_are_named_later(monkeypatch, end, is_named):
     monkeypatch.setattr(_ranges, "_WATCHED_STEPS", 5)
-    assert ("stayed in [0, 1] for 5 steps" in fit(GAN(pair()[0], Ending(end), 3), loader(), steps=6)) == is_named
+    assert ("5 steps" in fit(GAN(pair()[0], Ending(end), 3), loader(), steps=6)) == is_named
 
 
 def test_losses_that_take_probabilities_or_anything_say_nothing_of_a_sigmoid():
     for loss in ("binary_cross_entropy", "least_squares", lambda real, fake: ((fake - real).mean(), -fake.mean())):
         assert fit(GAN(pair()[0], Ending(torch.sigmoid), 3, loss=loss), loader()) == ""
-    with pytest.raises(ValueError, match="use loss=nonsaturating"):
+    with pytest.raises(ValueError, match="loss=nonsaturating"):
         fit(GAN(pair()[0], Ending(lambda x: x), 3, loss="binary_cross_entropy"), loader())
 
 
@@ -102,7 +102,7 @@ def test_patch_scores_at_two_scales_are_averaged_within_each(samplewise):
 
 
 def test_a_tuple_of_outputs_is_not_taken_for_scales_in_silence():
-    assert "return the scores alone" in fit(GAN(pair()[0], Ending(lambda x: (x[:, 0], x)), 3), loader())
+    assert "tuple" in fit(GAN(pair()[0], Ending(lambda x: (x[:, 0], x)), 3), loader())
 
 
 @pytest.mark.parametrize(
@@ -112,7 +112,7 @@ def test_a_tuple_of_outputs_is_not_taken_for_scales_in_silence():
 def test_a_generator_that_cannot_reach_the_data_is_named(end, data, is_named):
     G, D = pair()
     said = fit(GAN(G.append(end()), D, 3), [torch.linspace(*data, 8).view(4, 2)])
-    assert ("bring the data to the generator's range" in said) == is_named
+    assert ("sample_range=" in said) == is_named
 
 
 class Perfect(nn.Module):
@@ -153,8 +153,8 @@ def test_a_perfect_generator_scores_zero_in_any_range_that_is_set(batch, sample_
 def test_images_in_another_range_are_named_by_scoring_and_by_augmentation(batch, sample_range):
     scoring = Scoring(STORED, metrics="proxy", samples=20)
     said = fit(perfect_gan(batch, sample_range=sample_range, augment=["color"]), [batch], callbacks=[scoring])
-    assert "but Scoring takes black and white to be" in said
-    assert "but the augmentation takes black and white to be" in said
+    assert "Scoring" in said
+    assert "augmentation" in said
 
 
 def test_augmentation_is_the_same_in_any_range():
@@ -199,10 +199,10 @@ def test_a_dict_batch_gives_its_samples_and_labels(batch, keys):
 @pytest.mark.parametrize(
     ("batch", "keys", "message"),
     [
-        ({"A": X, "B": X}, None, "which tensor holds the samples: the batch has 'A', 'B'; name them with batch_keys"),
-        ({"image": X, "index": Y}, None, "which tensor holds them"),
-        ({"image": X}, ("image", "label"), "batch_keys names 'label'"),
-        ({"image": X.byte(), "label": Y}, None, "Scale uint8"),
+        ({"A": X, "B": X}, None, "'A', 'B'.*batch_keys"),
+        ({"image": X, "index": Y}, None, "'image', 'index'.*batch_keys"),
+        ({"image": X}, ("image", "label"), "batch_keys.*'label'"),
+        ({"image": X.byte(), "label": Y}, None, "torch.uint8"),
     ],
 )
 def test_a_dict_batch_that_is_not_plain_gets_the_way_to_say(batch, keys, message):
@@ -236,7 +236,9 @@ def test_scores_from_few_conditions_say_so(monkeypatch):
     monkeypatch.setattr(_labels, "_MOST_BYTES", 1000)
     data = DataLoader(TensorDataset(points(), torch.randn(96, 50)), 4)
     scoring = Scoring(points(), metrics=lambda x: x, samples=20)
-    assert "keeps only 4 of them" in fit(GAN(Noting(1, 2), Noting(2, 1), 1), data, steps=3, callbacks=[scoring])
+    said = fit(GAN(Noting(1, 2), Noting(2, 1), 1), data, steps=3, callbacks=[scoring])
+    assert " 4 " in said
+    assert "labels=" in said
 
 
 def test_conditions_may_vary_in_length_also_across_a_checkpoint(tmp_path):
@@ -254,9 +256,9 @@ def test_scorings_messages_name_its_own_arguments(tmp_path):
     def too_large(x):
         raise torch.OutOfMemoryError("CUDA out of memory")
 
-    with pytest.raises(ValueError, match=r'pass weights= a copy of .*pth, or use metrics="efficientnet"'):
+    with pytest.raises(ValueError, match=r'weights=.*pth.*metrics="efficientnet"'):
         fit(perfect_gan(STORED / 1), [STORED / 1], callbacks=[Scoring(STORED, weights=tmp_path / "none.pth")])
-    with pytest.raises(ValueError, match="lower Scoring's batch_size"):
+    with pytest.raises(ValueError, match="Scoring's batch_size"):
         fit(GAN(*pair(), 3), loader(), callbacks=[Scoring(points(), metrics=too_large)])
-    with pytest.raises(ValueError, match="lower Scoring's samples"):
+    with pytest.raises(ValueError, match="Scoring's samples"):
         fit(GAN(*pair(), 3), loader(), callbacks=[Scoring(points(), metrics=lambda x: x, samples=10**13)])

@@ -2,12 +2,13 @@
 
 import pytest
 import pytorch_lightning as pl
+import torch
+from torch.testing import assert_close
 
+from fogda_torch import FogdaWarning
 from fogda_torch.gan import GAN, _lightning
 from tests.gan.players import loader, pair, trainer
 from tests.processes import python
-
-pytestmark = pytest.mark.filterwarnings("ignore")
 
 
 def test_the_classes_work_under_import_lightning(tmp_path):
@@ -38,7 +39,7 @@ except UserWarning as warning:
     result = python("-c", program, cwd=tmp_path, forked=True)
     assert result.returncode == 0, result.stderr
     assert sorted(file.name for file in (tmp_path / "saved").iterdir()) == ["step=3.ckpt", "step=6.ckpt"]
-    assert "put `import pytorch_lightning` above" in result.stdout.splitlines()[-1]
+    assert "`import pytorch_lightning`" in result.stdout.splitlines()[-1]
 
 
 @pytest.mark.parametrize(
@@ -65,5 +66,32 @@ def test_the_trainers_own_accumulation_and_clipping_point_to_ours(option, advice
 
 
 def test_a_fit_too_short_for_one_iteration_says_so():
-    with pytest.warns(UserWarning, match="use fast_dev_run=6"):
+    with pytest.warns(FogdaWarning, match="fast_dev_run=6"):
         trainer(fast_dev_run=True).fit(GAN(*pair(), 3, d_steps=3, accumulate=2), loader())
+
+
+def test_a_compiled_module_is_told_to_compile_its_players_and_trains_uncompiled():
+    graphs = []
+
+    def backend(graph, _):
+        graphs.append(graph)
+        return graph
+
+    gan, plain = GAN(*pair(), 3, seed=0), GAN(*pair(), 3, seed=0)
+    with pytest.warns(FogdaWarning, match="compile=True"):
+        trainer(max_steps=3).fit(torch.compile(gan, backend=backend), loader())
+    trainer(max_steps=3).fit(plain, loader())
+    assert graphs == []
+    assert_close(gan.state_dict(), plain.state_dict(), atol=0, rtol=0)
+
+
+def test_predict_asks_for_a_predict_step_and_then_works():
+    class Predicting(GAN):
+        def predict_step(self, batch):
+            return self.snapshot("ema")(batch)
+
+    latents = torch.utils.data.DataLoader(torch.randn(4, 3), 4)
+    with pytest.raises(ValueError, match=r"GAN.*predict_step"):
+        trainer().predict(GAN(*pair(), 3), latents)
+    gan = Predicting(torch.nn.Linear(3, 2), pair()[1], 3)
+    assert_close(trainer().predict(gan, latents), [gan.generator(latents.dataset)])

@@ -9,8 +9,6 @@ import torch
 from tests.gan.fitting import Recorder, adam
 from tests.gan.players import Denoiser, noisy_loader, smooth_pair, trainer
 
-pytestmark = pytest.mark.filterwarnings("ignore")
-
 
 class Logging(Denoiser):
     def discriminator_loss(self, batch):

@@ -18,7 +18,6 @@ from fogda_torch.gan import GAN, Averaging
 from fogda_torch.gan._losses import LOSSES, Loss
 from tests.gan.players import MEAN, loader, pair, points, trainer
 
-pytestmark = pytest.mark.filterwarnings("ignore")
 fogda = partial(FOGDAVI, lr=1e-2, n=2)
 
 
@@ -85,7 +84,7 @@ def test_limits_checkpoints_and_logs_count_iterations(tmp_path, optimizer):
 def test_ckpt_path_resumes_exactly_also_in_the_middle_of_an_iteration(tmp_path, optimizer):
     def fit(seed, **options):
         slow = partial(LookaheadMinmax, k=2, outer_k=4)
-        gan = GAN(*pair(), 3, optimizer, "wgan_gp", 4, schedule="cosine", lookahead=slow, seed=seed)
+        gan = GAN(*pair(keep_dropout=False), 3, optimizer, "wgan_gp", 4, schedule="cosine", lookahead=slow, seed=seed)
         saver = pl.callbacks.ModelCheckpoint(tmp_path, "{epoch}", save_top_k=-1)
         trainer(max_epochs=5, callbacks=[Averaging(), saver], enable_checkpointing=True).fit(gan, loader(), **options)
         return gan
@@ -94,7 +93,7 @@ def test_ckpt_path_resumes_exactly_also_in_the_middle_of_an_iteration(tmp_path, 
     resumed = fit(1, ckpt_path=tmp_path / "epoch=2.ckpt", weights_only=True)
     assert_close(resumed.state_dict(), whole.state_dict(), atol=0, rtol=0)
     assert_close(resumed.weights(), whole.weights(), atol=0, rtol=0)
-    generator, discriminator = pair()
+    generator, discriminator = pair(keep_dropout=False)
     loaded = GAN.load_from_checkpoint(
         tmp_path / "epoch=4.ckpt", generator=generator, discriminator=discriminator, latent_dim=3
     )
@@ -210,7 +209,7 @@ def test_the_uniform_average_still_moves_at_iteration_500000():
 
 @pytest.mark.parametrize("wrap", [lambda layer: layer, nn.utils.spectral_norm, nn.utils.parametrizations.weight_norm])
 def test_a_snapshot_has_the_statistics_of_its_own_weights(wrap):
-    G, D = pair()
+    G, D = pair(keep_dropout=False)
     G[4] = wrap(G[4])
     gan = GAN(G, D, 3, partial(FOGDAVI, lr=1.0))
     trainer(max_steps=5, callbacks=[Averaging(0.99)]).fit(gan, loader())
@@ -228,22 +227,22 @@ def test_a_snapshot_has_the_statistics_of_its_own_weights(wrap):
 @pytest.mark.parametrize(
     ("changes", "batch", "message"),
     [
-        ({"latent_dim": None}, None, "latent_dim must"),
-        ({"optimizer": FOGDAVI([torch.ones(1)])}, None, "must make one"),
+        ({"latent_dim": None}, None, "latent_dim"),
+        ({"optimizer": FOGDAVI([torch.ones(1)])}, None, "optimizer"),
         ({"loss": "l2"}, None, "hinge, nonsaturating"),
-        ({"r1": 1, "compile": True}, None, "double backward"),
-        ({"augment": ["color"]}, torch.ones(4, 2), "needs images"),
-        ({"conditional": True}, torch.ones(4, 2), "samples and labels"),
-        ({"discriminator": nn.Sequential(nn.Linear(2, 3), nn.Flatten(0))}, torch.ones(4, 2), "scores for each"),
-        ({}, torch.ones(4, 5), r"returns shape \(4, 2\), but the real batch has \(4, 5\)"),
-        ({}, torch.ones(4, 2, dtype=torch.uint8), "Scale uint8"),
-        ({}, ["a name", torch.ones(4, 2)], "the samples are a str"),
-        ({"latent_dim": (3, 0)}, None, "each of latent_dim"),
-        ({"accumulate": 0}, None, "accumulate must"),
-        ({"clip": 0}, None, "clip must"),
-        ({"sample_range": (1, 0)}, None, "the end of sample_range"),
-        ({"generator": lambda z: z}, None, "must be a torch.nn.Module"),
-        ({"loss": lambda real, fake: fake.mean()}, torch.ones(4, 2), "the discriminator's loss and the generator's"),
+        ({"r1": 1, "compile": True}, None, "r1.*torch.compile"),
+        ({"augment": ["color"]}, -torch.ones(4, 2), r"color.*\(4, 2\)"),
+        ({"conditional": True}, torch.ones(4, 2), "conditional=False"),
+        ({"discriminator": nn.Sequential(nn.Linear(2, 3), nn.Flatten(0))}, torch.ones(4, 2), r"discriminator.*\(12,\)"),
+        ({}, torch.ones(4, 5), r"\(4, 2\).*\(4, 5\)"),
+        ({}, torch.ones(4, 2, dtype=torch.uint8), "torch.uint8"),
+        ({}, ["a name", torch.ones(4, 2)], "str"),
+        ({"latent_dim": (3, 0)}, None, "latent_dim.*0"),
+        ({"accumulate": 0}, None, "accumulate"),
+        ({"clip": 0}, None, "clip"),
+        ({"sample_range": (1, 0)}, None, "sample_range"),
+        ({"generator": lambda z: z}, None, "generator.*function"),
+        ({"loss": lambda real, fake: fake.mean()}, torch.ones(4, 2), r"loss.*shape \(\)"),
     ],
 )
 def test_refusals(changes, batch, message):

@@ -10,8 +10,7 @@ from torch.testing import assert_close
 
 from fogda_torch.gan import Discriminator, Generator
 from fogda_torch.gan._dcgan import DCDiscriminator, DCGenerator
-from fogda_torch.gan._layers import fast_layout
-from fogda_torch.gan._resampling import convolve_then_downsample, upsample_then_convolve
+from fogda_torch.gan._layers import convolve_then_downsample, fast_layout, upsample_then_convolve
 from tests.gan.plain import PlainDiscriminator, PlainGenerator
 
 

@@ -7,10 +7,8 @@ import pytorch_lightning as pl
 import torch
 from torch import nn
 
-from fogda_torch.gan import _torch_private
+from fogda_torch.gan import _lightning_internals, _torch_private
 from tests.gan.players import trainer
-
-pytestmark = pytest.mark.filterwarnings("ignore")
 
 
 def test_the_epoch_loop_counts_logged_steps_where_we_look():
@@ -24,11 +22,12 @@ def test_the_trainer_has_the_parts_that_we_replace():
     loop = stock.fit_loop.epoch_loop
     assert callable(loop._broadcast_sigterm_tensor)
     assert isinstance(type(stock._logger_connector).should_update_logs, property)
-    assert loop.manual_optimization.optim_step_progress.total.completed == stock.global_step
+    _lightning_internals.count_step(stock)
+    assert loop.manual_optimization.optim_step_progress.total.completed == 1
 
 
-def test_a_module_knows_its_trainer_and_its_current_hook():
-    assert {"_trainer", "_current_fx_name"} <= vars(pl.LightningModule()).keys()
+def test_a_module_knows_its_trainer_its_current_hook_and_whether_it_is_compiled():
+    assert {"_trainer", "_current_fx_name", "_compiler_ctx"} <= vars(pl.LightningModule()).keys()
 
 
 def test_the_monitors_have_the_parts_that_we_call():

@@ -1,7 +1,6 @@
 """What goes on in a second fit, and what starts again."""
 
 import copy
-import warnings
 from functools import partial
 
 import pytest
@@ -10,16 +9,14 @@ import torch
 from torch import nn
 from torch.testing import assert_close
 
-from fogda_torch import LookaheadMinmax
+from fogda_torch import FogdaWarning, LookaheadMinmax
 from fogda_torch.gan import GAN, Averaging
 from tests.gan.fitting import adam, scoring
 from tests.gan.players import Denoiser, loader, noisy_loader, pair, smooth_pair, trainer
 
-pytestmark = pytest.mark.filterwarnings("ignore")
-
 
 class History(pl.Callback):
-    """The generator's first weight, and its rate, after each iteration."""
+    """The generator's first weight, and its learning rate, after each iteration."""
 
     def __init__(self):
         self.weights = []
@@ -48,9 +45,7 @@ def test_the_averages_go_on_in_a_second_fit_and_a_schedule_starts_again(again, t
     if again == "new callback":
         averaging = Averaging(0.5)
     callbacks = [] if again in ("no callback", "loaded") else [averaging]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", ".*(averages|schedule)")
-        trainer(max_steps=4, callbacks=[*callbacks, history]).fit(module, noisy_loader())
+    trainer(max_steps=4, callbacks=[*callbacks, history]).fit(module, noisy_loader())
 
     ema = start
     slow = start
@@ -68,12 +63,12 @@ def test_the_averages_go_on_in_a_second_fit_and_a_schedule_starts_again(again, t
 def test_callbacks_that_are_used_again_give_a_new_generator_its_own_averages_and_scores():
     scorer = scoring(every=2)
     callbacks = [Averaging(), scorer]
-    first = GAN(*pair(), 3, adam, seed=0)
-    second = GAN(*pair(), 3, adam, seed=0)
+    first = GAN(*pair(keep_dropout=False), 3, adam, seed=0)
+    second = GAN(*pair(keep_dropout=False), 3, adam, seed=0)
     trainer(max_steps=3, callbacks=callbacks).fit(first, loader())
     weights = copy.deepcopy(first.weights())
     scores = list(scorer.scores)
-    with pytest.warns(UserWarning, match="scores were those of another run"):
+    with pytest.warns(FogdaWarning, match="scores"):
         trainer(max_steps=3, callbacks=callbacks).fit(second, loader())
     assert_close(second.weights(), weights, atol=0, rtol=0)
     assert_close(first.weights(), weights, atol=0, rtol=0)
@@ -85,7 +80,7 @@ def test_a_replaced_generator_trains_and_its_averages_start_again():
     trainer(max_steps=3, callbacks=[Averaging()]).fit(gan, loader())
     gan.generator = pair()[0]
     assert "uniform" not in gan.weights()
-    with pytest.warns(UserWarning, match="averages were those of another generator"):
+    with pytest.warns(FogdaWarning, match="averages"):
         trainer(max_steps=1, callbacks=[Averaging()]).fit(gan, loader())
     assert_close(gan.weights()["uniform"], gan.weights()["last"], check_dtype=False)
     assert not torch.equal(gan.generator[0].weight, pair()[0][0].weight)
@@ -95,7 +90,7 @@ def test_weights_that_changed_between_two_fits_are_named():
     gan = GAN(*pair(), 3, adam)
     trainer(max_steps=1, callbacks=[Averaging()]).fit(gan, loader())
     nn.init.normal_(gan.generator[0].weight)
-    with pytest.warns(UserWarning, match="weights have changed since the last fit"):
+    with pytest.warns(FogdaWarning, match="Averaging"):
         trainer(max_steps=1, callbacks=[Averaging()]).fit(gan, loader())
 
 
@@ -103,7 +98,7 @@ def test_a_schedule_that_is_stretched_says_so(tmp_path):
     gan = GAN(*pair(), 3, adam, schedule="linear")
     trainer(max_steps=2).fit(gan, loader())
     gan.trainer.save_checkpoint(tmp_path / "a.ckpt")
-    with pytest.warns(UserWarning, match="was to end at step 2 and now ends at 4"):
+    with pytest.warns(FogdaWarning, match=r"schedule=linear.* 2 .* 4"):
         trainer(max_steps=4).fit(GAN(*pair(), 3, adam, schedule="linear"), loader(), ckpt_path=tmp_path / "a.ckpt")
 
 

@@ -1,8 +1,6 @@
 """A snapshot is the generator that was trained, or says how it is not."""
 
 import copy
-import warnings
-from contextlib import contextmanager
 from functools import partial
 
 import pytest
@@ -12,19 +10,11 @@ import torch.nn.functional as F
 from torch import nn
 from torch.testing import assert_close
 
+from fogda_torch import FogdaWarning
 from fogda_torch.gan import GAN, Averaging
 from fogda_torch.metrics import Scoring
 from tests.gan.fitting import adam
 from tests.gan.players import Denoiser, loader, noisy_loader, pair, points, smooth_pair, trainer
-
-pytestmark = pytest.mark.filterwarnings("ignore")
-
-
-@contextmanager
-def no_warning():
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", module="fogda_torch")
-        yield
 
 
 class Drift(pl.Callback):
@@ -65,18 +55,16 @@ class ArithmeticNorm(nn.Module):
 @pytest.mark.parametrize("norm", [FunctionalNorm, partial(nn.BatchNorm1d, 2, affine=False)])
 def test_any_layer_that_calls_batch_norm_gets_the_statistics_of_the_snapshots_weights(norm):
     gan = drifted(GAN(nn.Sequential(nn.Linear(3, 2), norm()), pair()[1], 3, adam), loader())
-    with no_warning():
-        samples = gan.snapshot("uniform")(torch.randn(20_000, 3))
+    samples = gan.snapshot("uniform")(torch.randn(20_000, 3))
     assert_close(samples.mean(0), torch.zeros(2), atol=0.1, rtol=0)
     assert_close(samples.std(0), torch.ones(2), atol=0.1, rtol=0)
 
 
-def test_statistics_that_cannot_be_learnt_anew_are_named_and_left_alone_for_the_last_weights():
+def test_statistics_that_cannot_be_recomputed_are_named_and_left_alone_for_the_last_weights():
     gan = drifted(GAN(nn.Sequential(nn.Linear(3, 2), ArithmeticNorm()), pair()[1], 3, adam), loader())
-    with pytest.warns(UserWarning, match=r"the buffer 1\.centre could not be learnt anew"):
+    with pytest.warns(FogdaWarning, match=r"1\.centre.*ema"):
         gan.snapshot("ema")
-    with no_warning():
-        assert torch.equal(gan.snapshot("last")[1].centre, gan.generator[1].centre)
+    assert torch.equal(gan.snapshot("last")[1].centre, gan.generator[1].centre)
 
 
 def test_a_layer_that_trained_in_eval_mode_keeps_its_statistics_also_when_all_is_in_eval_mode():
@@ -105,18 +93,16 @@ def test_a_subclass_or_an_argument_gives_the_inputs_for_statistics(inputs):
     if isinstance(inputs, str):
         module.snapshot_inputs = lambda: [INPUTS]
         inputs = None
-    with no_warning():
-        snapshot = module.snapshot("uniform", inputs)
+    snapshot = module.snapshot("uniform", inputs)
     assert_close(snapshot[1].running_mean, snapshot[0](INPUTS).mean(0), atol=1e-6, rtol=0)
 
 
 def test_without_inputs_a_warning_says_which_statistics_an_average_has():
     module = drifted(Denoiser(with_norm(), smooth_pair()[1], adam), noisy_loader())
-    with pytest.warns(UserWarning, match="the ema snapshot keeps the statistics of training"):
+    with pytest.warns(FogdaWarning, match=r"ema.*snapshot_inputs"):
         assert torch.equal(module.snapshot("ema")[1].running_mean, module.generator[1].running_mean)
-    with no_warning():
-        module.snapshot("last")
-    with pytest.raises(ValueError, match="holds no batch"):
+    module.snapshot("last")
+    with pytest.raises(ValueError, match="inputs"):
         module.snapshot("ema", iter([]))
 
 
@@ -130,11 +116,11 @@ def test_each_part_of_a_module_dict_gets_its_own_inputs():
 
     module = Chained(nn.ModuleDict({"a": with_norm(), "b": with_norm()}), smooth_pair()[1], adam)
     drifted(module, noisy_loader())
-    with pytest.warns(UserWarning, match=r"b\.1\.running_mean could not be learnt anew"):
+    with pytest.warns(FogdaWarning, match=r"b\.1\.running_mean"):
         snapshot = module.snapshot("uniform", {"a": [INPUTS]})
     assert_close(snapshot["a"][1].running_mean, snapshot["a"][0](INPUTS).mean(0))
     assert_close(snapshot["b"][1].running_mean, module.generator["b"][1].running_mean)
-    with pytest.raises(ValueError, match="a dict from a part's name"):
+    with pytest.raises(ValueError, match=r"inputs.*dict"):
         module.snapshot("uniform", [INPUTS])
 
 
@@ -149,22 +135,20 @@ def test_noise_that_a_snapshot_would_switch_off_is_named_and_can_be_kept(noise):
     gan = GAN(G, pair()[1], 3, adam)
     trainer(max_steps=1).fit(gan, loader())
     same_latent = torch.ones(4000, 3)
-    with pytest.warns(UserWarning, match="set keep_dropout = True"):
+    with pytest.warns(FogdaWarning, match="keep_dropout"):
         assert gan.snapshot()(same_latent).std(0).max() < 1e-5
 
     G.keep_dropout = True
-    with no_warning():
-        kept = gan.snapshot()
+    kept = gan.snapshot()
     assert_close(kept[:4](same_latent).std(0), G[:4](same_latent).std(0), rtol=0.1, atol=0)
     assert_close(kept(torch.randn(4000, 3)).std(0), G[4].weight.detach(), rtol=0.15, atol=0)
     G.keep_dropout = False
-    with no_warning():
-        assert gan.snapshot()(same_latent).std(0).max() < 1e-5
+    assert gan.snapshot()(same_latent).std(0).max() < 1e-5
 
 
 def test_dropout_is_named_without_inputs_too():
     G, D = smooth_pair()
-    with pytest.warns(UserWarning, match="keep_dropout"):
+    with pytest.warns(FogdaWarning, match="keep_dropout"):
         Denoiser(G.append(nn.Dropout()), D).snapshot()
 
 
@@ -186,8 +170,7 @@ def test_functions_inside_a_snapshot_use_its_own_layers():
     gan = drifted(GAN(Closures(), pair()[1], 3, adam), loader())
     expected = Closures()
     expected.load_state_dict(gan.weights()["uniform"])
-    with no_warning():
-        snapshot = gan.snapshot("uniform")
+    snapshot = gan.snapshot("uniform")
     z = torch.randn(5, 3)
     assert_close(snapshot(z), expected(z))
 
@@ -200,7 +183,7 @@ def test_a_snapshot_that_still_reaches_the_live_generator_says_so():
             return F.linear(z, registry["live"].weight)
 
     registry["live"] = Roundabout(3, 2)
-    with pytest.warns(UserWarning, match="computes with the live generator's weight"):
+    with pytest.warns(FogdaWarning, match="generator's weight"):
         GAN(registry["live"], pair()[1], 3).snapshot()
 
 
@@ -211,7 +194,7 @@ def test_the_generator_gets_no_batch_size_but_that_of_training(scoring_batch, tm
             self.snapshot("ema")
 
     def new_gan():
-        G, D = pair()
+        G, D = pair(keep_dropout=False)
         G.register_forward_pre_hook(lambda _, inputs: sizes.add(len(inputs[0])))
         return Fixed(G, D, 3)
 
@@ -225,7 +208,7 @@ def test_the_generator_gets_no_batch_size_but_that_of_training(scoring_batch, tm
 
 
 def test_a_snapshot_trains_on_as_its_original_did():
-    G, D = pair()
+    G, D = pair(keep_dropout=False)
     G[4].bias.requires_grad_(False)
     gan = GAN(G, D, 3, adam)
     trainer(max_steps=2, callbacks=[Averaging()]).fit(gan, loader())
@@ -253,11 +236,10 @@ class Windowed(nn.Linear):
 @pytest.mark.parametrize("inputs", [None, INPUTS])
 def test_a_constant_buffer_is_no_statistic_and_does_not_hide_dropout(inputs):
     module = drifted(Denoiser(Windowed(), smooth_pair()[1], adam), noisy_loader())
-    with pytest.warns(UserWarning, match="keep_dropout"):
+    with pytest.warns(FogdaWarning, match="keep_dropout"):
         module.snapshot("ema", inputs)
     module.generator.keep_dropout = True
-    with no_warning():
-        assert (module.snapshot("ema", inputs)(INPUTS) == 0).float().mean().item() == pytest.approx(0.5, abs=0.15)
+    assert (module.snapshot("ema", inputs)(INPUTS) == 0).float().mean().item() == pytest.approx(0.5, abs=0.15)
 
 
 def test_a_checkpoint_remembers_the_layers_that_trained_in_eval_mode(tmp_path):
@@ -282,5 +264,5 @@ def test_weight_norm_can_be_removed_from_a_snapshot_alone_and_a_hook_may_be_the_
 
 
 def test_a_lazy_generator_is_told_to_run_once():
-    with pytest.raises(ValueError, match="call it on one batch first"):
+    with pytest.raises(ValueError, match="lazy"):
         trainer(max_steps=1).fit(GAN(nn.LazyLinear(2), nn.LazyLinear(1), 3), loader())

@@ -8,8 +8,6 @@ from fogda_torch.gan import GAN, Averaging
 from tests.gan.fitting import adam, scoring
 from tests.gan.players import Denoiser, loader, noisy_loader, pair, smooth_pair, trainer
 
-pytestmark = pytest.mark.filterwarnings("ignore")
-
 
 class Validated(Denoiser):
     def on_validation_start(self):
@@ -59,7 +57,7 @@ def test_validating_an_earlier_checkpoint_keeps_the_scores_and_offers_no_z_of_a_
         def validation_step(self, batch):
             pass
 
-    gan = Checked(*pair(), 3)
+    gan = Checked(*pair(keep_dropout=False), 3)
     scores = scoring(every=2)
     saver = pl.callbacks.ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=2, save_top_k=-1)
     stock = trainer(max_steps=4, callbacks=[scores, saver], enable_checkpointing=True)

@@ -5,6 +5,7 @@ import warnings
 from functools import partial
 from pathlib import Path
 
+import pytest
 import torch
 import torch.distributed as dist
 from pytorch_lightning.plugins.environments import LightningEnvironment
@@ -12,10 +13,11 @@ from torch import nn
 from torch.testing import assert_close
 from torch.utils.data import DataLoader
 
-from fogda_torch import LookaheadMinmax
+from fogda_torch import FogdaWarning, LookaheadMinmax
 from fogda_torch.gan import GAN, Averaging
-from tests.gan.players import Denoiser, noisy_loader, points, smooth_pair, trainer
+from tests.gan.players import Denoiser, SharedDenoiser, noisy_loader, points, smooth_pair, trainer
 from tests.gan.test_adversarial import OPTIMIZERS
+from tests.gan.test_steps import ORDERS, combined
 from tests.ranks import run_on_two_ranks
 
 
@@ -58,6 +60,22 @@ def check_weights():
             assert_close(shared.state_dict(), single.state_dict(), atol=1e-7, rtol=0)
 
 
+def check_shared_forward_orders_and_skipped_steps():
+    for order, optimizer in [*((order, "fogda") for order in ORDERS), ("simultaneous", "extra")]:
+        shared = combined(order, [optimizer] * 2, d_steps=2, accumulate=2, networks=smooth_pair)
+        on_two_ranks(max_steps=6).fit(shared, my_share(noisy_loader(2)))
+        single = combined(order, [optimizer] * 2, d_steps=2, accumulate=1, networks=smooth_pair)
+        alone(max_steps=6).fit(single, noisy_loader(8))
+        assert_close(shared.state_dict(), single.state_dict(), atol=1e-7, rtol=0)
+
+
+def check_that_ranks_which_disagree_on_skipping_both_get_an_error():
+    for player in ("generator", "discriminator"):
+        module = SharedDenoiser(*smooth_pair(), skips={player: [1] if dist.get_rank() == 0 else []})
+        with pytest.raises(ValueError, match=f"{player}_loss.*1 of the 2"):
+            on_two_ranks(max_steps=3).fit(module, my_share(noisy_loader()))
+
+
 def check_resume_in_the_middle_of_a_step(folder):
     def fit(epochs, **options):
         module = new_module("subclass", OPTIMIZERS["fogda"], accumulate=3)
@@ -84,7 +102,10 @@ def check_labels():
 
 def main(folder):
     warnings.simplefilter("ignore")
+    warnings.simplefilter("error", FogdaWarning)
     check_weights()
+    check_shared_forward_orders_and_skipped_steps()
+    check_that_ranks_which_disagree_on_skipping_both_get_an_error()
     check_resume_in_the_middle_of_a_step(folder)
     check_labels()
     print("all agree", flush=True)

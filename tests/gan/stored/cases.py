@@ -77,7 +77,7 @@ def new_module(case):
 
 def fit(module, averaging, steps, epochs=None, checkpoint=None):
     """Returns the state and the kinds of weights that the module reaches."""
-    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
     trainer = pl.Trainer(max_steps=steps, max_epochs=epochs, callbacks=[averaging], accelerator="cpu", **quiet)
     trainer.fit(module, DataLoader(TensorDataset(POINTS, LABELS), 4), ckpt_path=checkpoint, weights_only=True)
     return copy.deepcopy({"state": module.state_dict(), "weights": module.weights()})
