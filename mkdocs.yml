@@ -6,15 +6,16 @@ use_directory_urls: false
 
 nav:
   - Home: index.md
-  - Learn:
+  - Tutorials:
       - install.md
       - first-run.md
       - own-loop.md
       - own-gan.md
       - adversarial.md
       - examples.md
-  - Do:
+  - How-to guides:
       - which-optimizer.md
+      - porting.md
       - training.md
       - data.md
       - gpu.md
@@ -25,7 +26,7 @@ nav:
       - solver.md
       - equilibria.md
       - games.md
-  - Look up:
+  - Reference:
       - The API:
           - api/index.md
           - api/optim.md
@@ -42,7 +43,7 @@ nav:
       - solver-details.md
       - scores.md
       - formats.md
-  - Understand:
+  - Background:
       - method.md
       - paper-game.md
       - study.md

@@ -24,7 +24,7 @@ BATCH_SIZE = 32
 
 
 class Autoencoder(Adversarial):
-    """The two losses are all that the training loop needs."""
+    """The training loop needs only the two losses, and the forward pass that they share."""
 
     def __init__(self, adversarial_weight: float, some_digits: Tensor, steps: int) -> None:
         optimizer = partial(FOGDAVI, lr=2e-3, betas=(0.5, 0.99), total_steps=steps)
@@ -32,20 +32,22 @@ class Autoencoder(Adversarial):
         self.adversarial_weight = adversarial_weight
         self.some_digits = some_digits
 
-    def discriminator_loss(self, digits: Tensor) -> Tensor:
+    def shared_forward(self, digits: Tensor) -> Tensor:
+        return self.generator(digits)
+
+    def discriminator_loss(self, digits: Tensor, decoded: Tensor) -> Tensor:
         on_real = self.discriminator(digits)
-        on_fake = self.discriminator(self.generator(digits))
+        on_fake = self.discriminator(decoded)
         return losses.hinge_discriminator(on_real, on_fake)
 
-    def generator_loss(self, digits: Tensor) -> dict[str, Tensor]:
-        decoded = self.generator(digits)
+    def generator_loss(self, digits: Tensor, decoded: Tensor) -> dict[str, Tensor]:
         return {
             "reconstruction": (decoded - digits).square().mean(),
             "adversarial": self.adversarial_weight * losses.hinge_generator(self.discriminator(decoded)),
         }
 
     def snapshot_inputs(self) -> tuple[Tensor, ...]:
-        """The averaged weights need batch-norm statistics of their own, which are taken from these batches."""
+        """The averaged weights need batch-norm statistics of their own, which are computed on these batches."""
         return self.some_digits.split(BATCH_SIZE)
 
 

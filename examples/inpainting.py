@@ -25,22 +25,24 @@ HOLE[7:21, 7:21] = True
 
 
 class Inpainting(Adversarial):
-    """The two losses are all that the training loop needs. A batch is a dict of `damaged` and `whole` digits."""
+    """Two losses, and the forward pass that they share. A batch is a dict of `damaged` and `whole` digits."""
 
     def __init__(self, adversarial_weight: float, steps: int) -> None:
         optimizer = partial(FOGDAVI, lr=2e-3, betas=(0.5, 0.99), total_steps=steps)
         super().__init__(UNet(), TwoScales(), optimizer, schedule="cosine", clip=5.0)
         self.adversarial_weight = adversarial_weight
 
-    def discriminator_loss(self, batch: dict[str, Tensor]) -> Tensor:
+    def shared_forward(self, batch: dict[str, Tensor]) -> Tensor:
+        return self.generator(batch["damaged"])
+
+    def discriminator_loss(self, batch: dict[str, Tensor], filled: Tensor) -> Tensor:
         damaged = batch["damaged"]
         on_real, _ = self.discriminator(damaged, batch["whole"])
-        on_fake, _ = self.discriminator(damaged, self.generator(damaged))
+        on_fake, _ = self.discriminator(damaged, filled)
         return losses.least_squares_discriminator(on_real, on_fake)
 
-    def generator_loss(self, batch: dict[str, Tensor]) -> dict[str, Tensor]:
+    def generator_loss(self, batch: dict[str, Tensor], filled: Tensor) -> dict[str, Tensor]:
         damaged = batch["damaged"]
-        filled = self.generator(damaged)
         _, real_features = self.discriminator(damaged, batch["whole"])
         on_fake, fake_features = self.discriminator(damaged, filled)
         return {

@@ -18,7 +18,7 @@ def read_digits():
     return rows[:, :-1].astype(float), rows[:, -1].astype(int)
 
 
-@pytest.mark.filterwarnings("ignore")
+@pytest.mark.filterwarnings("ignore", "error::fogda_torch.FogdaWarning")
 @pytest.mark.parametrize(("name", "steps", "share"), [("autoencoder", 80, 0.9), ("inpainting", 50, 0.6)])
 @pytest.mark.long
 def test_an_example_beats_the_trivial_answer_and_draws_its_picture(name, steps, share, tmp_path, monkeypatch, capsys):
