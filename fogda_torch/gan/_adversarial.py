@@ -300,13 +300,13 @@ class Adversarial(pl.LightningModule, Generic[Batch]):
     def _loss_of_player(self, player: str, index: int, batch: Batch, *output: SharedOutput) -> Tensor | None:
         """Call the subclass's loss on one of a step's batches, and check and record what it returns."""
         self._batch_of_step = index
+        method = self.generator_loss if player == "generator" else self.discriminator_loss
+        returned = method(batch, *output)
         if player == "generator":
-            returned = self.generator_loss(batch, *output)
             # A hook, or the loss itself, may have unfrozen or added layers. This is the last moment before they move.
             self._averages.follow(self.generator)
-        else:
-            returned = self.discriminator_loss(batch, *output)
         if returned is None:
+            _players.check_has_return(player, getattr(method, "__func__", method))
             return None
         if not any(param.requires_grad for param in getattr(self, player).parameters()):
             raise InputError(f"the {player} has no parameter to train; if they are frozen, call requires_grad_() on it")

@@ -1,6 +1,9 @@
 """The two players: their parameters, optimizers, losses and gradients, and the checks on what a subclass gives."""
 
+import ast
+import functools
 import inspect
+import textwrap
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -233,6 +236,18 @@ def summed(player: str, terms: Terms, device: torch.device) -> tuple[Tensor, dic
                 stacklevel=1,
             )
     return loss, named
+
+
+@functools.lru_cache(maxsize=8)
+def check_has_return(player: str, loss: Callable[..., object]) -> None:
+    """Refuse a loss that gives `None` because it has no `return`. Its player would silently never train."""
+    try:
+        source = ast.parse(textwrap.dedent(inspect.getsource(loss)))
+    except (OSError, TypeError, SyntaxError):
+        return  # as in a REPL, its source cannot be read
+    is_function = isinstance(source.body[0], ast.FunctionDef)
+    if is_function and not any(isinstance(node, ast.Return) for node in ast.walk(source)):
+        raise InputError(f"{player}_loss has no return statement; return the loss, or `None` to skip a step")
 
 
 def no_gradient(player: str) -> InputError:

@@ -237,3 +237,13 @@ def test_a_parameter_of_neither_player_is_named_and_a_frozen_player_is_refused()
 def test_a_loss_that_is_not_finite_raises():
     with pytest.raises(FloatingPointError, match="iteration 2"):
         trainer(max_steps=9, log_every_n_steps=2).fit(with_generator_loss(lambda _, x: x.sum() / 0), noisy_loader())
+
+
+def test_a_loss_without_a_return_is_no_skipped_step():
+    class Forgetful(Adversarial):
+        def discriminator_loss(self, batch):
+            self.discriminator(batch).mean()
+
+    module = Forgetful(torch.nn.Linear(2, 2), torch.nn.Linear(2, 1))
+    with pytest.raises(ValueError, match="discriminator_loss has no return"):
+        trainer(max_steps=1).fit(module, torch.utils.data.DataLoader(torch.zeros(4, 2), 2))
