@@ -85,7 +85,7 @@ def plain_warnings() -> Iterator[None]:
 def lossy_output() -> Iterator[None]:
     """Inside, text that cannot be written is dropped. A closed terminal or pipe must not end days of training."""
     try:
-        with redirect_stdout(_Lossy(sys.stdout)), redirect_stderr(_Lossy(sys.stderr)):  # type: ignore[type-var]
+        with redirect_stdout(_Lossy(sys.stdout)), redirect_stderr(_Lossy(sys.stderr)):
             yield
     finally:
         for stream in (sys.stdout, sys.stderr):

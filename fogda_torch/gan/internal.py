@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from fogda_torch.gan._monitors import Monitors
     from fogda_torch.gan._objective import checked_scores
     from fogda_torch.gan._pictures import grid, image_bytes, to_uint8
-    from fogda_torch.gan._ranges import ScoreWatch, check_reach, check_samples, value_range
+    from fogda_torch.gan._ranges import ScoreWatch, as_range, check_reach, check_samples, value_range
     from fogda_torch.gan._sampling import (
         PAPERS_BATCH_SIZE,
         USUAL_RANGE,

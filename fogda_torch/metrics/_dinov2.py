@@ -74,7 +74,7 @@ def _resized(images: Tensor) -> Tensor:
     size = (_GRID * _PATCH, _GRID * _PATCH)
     channels_last = images.permute(0, 2, 3, 1).cpu().numpy()
     pictures = [Image.fromarray(image).resize(size, Image.Resampling.BICUBIC) for image in channels_last]
-    return torch.from_numpy(np.stack(pictures)).to(images.device).permute(0, 3, 1, 2)
+    return torch.from_numpy(np.array(pictures)).to(images.device).permute(0, 3, 1, 2)
 
 
 def _resampled(positions: Tensor) -> Tensor:
@@ -111,13 +111,14 @@ def dinov2(kind: str, source: str | None, fix: str) -> Dinov2Features:
         # It is taken from the file, since transformers renames the parameters between its releases.
         identity = fingerprint(weights[name] for name in sorted(weights))
         with reseeded(0), torch.device("cpu"), _quiet_transformers():
-            network, found = Dinov2Model.from_pretrained(
+            loaded: Any = Dinov2Model.from_pretrained(
                 None, config=_config(kind), state_dict=weights, output_loading_info=True
             )
     except (PermissionError, MemoryError):
         raise
     except Exception as error:  # a damaged file, or one of another model, can fail in many ways
         raise wrong_file from error
+    network, found = loaded
     # transformers would leave missing layers random, and drop the registers of the model that has them.
     if found["missing_keys"] or found["unexpected_keys"]:
         raise wrong_file

@@ -14,8 +14,7 @@ from fogda_torch._common.devices import default_device
 from fogda_torch._common.memory import explaining_out_of_memory
 from fogda_torch._common.ranks import Ranks
 from fogda_torch._common.tensors import as_tensor
-from fogda_torch.gan._ranges import as_range
-from fogda_torch.gan.internal import USUAL_RANGE, Range, described, value_range
+from fogda_torch.gan.internal import USUAL_RANGE, Range, as_range, described, value_range
 from fogda_torch.metrics._extractors import (
     Extractor,
     as_rgb,

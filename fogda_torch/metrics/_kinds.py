@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torch import nn
 
 from fogda_torch.gan import GAN, Adversarial
-from fogda_torch.gan.internal import log_values, ranks_of, sampler_of, share_labels
+from fogda_torch.gan.internal import kinds_of_weights, log_values, ranks_of, sampler_of, share_labels
 from fogda_torch.metrics._scorer import Scorer
 from fogda_torch.metrics._table import Score
 
@@ -27,7 +27,7 @@ def score_kinds(module: Adversarial, score_snapshot: ScoreSnapshot, last_iterate
 
     fOGDA's z, the kind `last_z`, is included only with `last_iterate`.
     """
-    for kind in module.weights():
+    for kind in kinds_of_weights(module):
         if kind == "last_z" and not last_iterate:
             continue
         # Before the first step all kinds are the same weights, so the others repeat `last`, which comes first.

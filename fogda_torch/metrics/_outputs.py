@@ -45,7 +45,8 @@ class Outputs:
     def check_apart_from_training(self, trainer: pl.Trainer) -> None:
         """Refuse the training loader, if reading it here would move its own random generator or restart its workers."""
         loader = self._inputs
-        if not isinstance(loader, DataLoader) or loader is not trainer.train_dataloader:
+        is_training_loader = loader is trainer.train_dataloader
+        if not is_training_loader or not isinstance(loader, DataLoader):
             return
         if loader.persistent_workers or getattr(loader.sampler, "generator", None) or loader.generator:
             raise InputError(

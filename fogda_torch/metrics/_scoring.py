@@ -10,12 +10,12 @@ from fogda_torch._common.checks import FogdaWarning, InputError, whole
 from fogda_torch._common.memory import explaining_out_of_memory
 from fogda_torch._common.tensors import as_tensor
 from fogda_torch.gan import GAN, Adversarial
-from fogda_torch.gan._ranges import as_range
 from fogda_torch.gan.internal import (
     USUAL_RANGE,
     WEIGHTS,
     Monitors,
     Range,
+    as_range,
     check_samples,
     has_thinned_labels,
     note_batch_size,
@@ -333,7 +333,7 @@ class Scoring(pl.Callback):
 
         def on_inputs(generator: nn.Module) -> dict[str, float]:
             assert scorer is not None
-            batches = outputs.of(generator, module)
+            batches: Numbered = outputs.of(generator, module)
             if isinstance(self._metrics, str):
                 batches = _in_usual_range(batches, self._stated_range(module), is_trained=module.iteration > 0)
             with own_randomness(module.device):  # so that each kind of weights gets the same inputs

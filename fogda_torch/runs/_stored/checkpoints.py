@@ -4,7 +4,7 @@ It is not Lightning's: the file is replaced in one move, its keys are a document
 Lightning's versions, and it is restored before the loop starts, which a finished run never does.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -214,7 +214,7 @@ def expected_bytes(gan: GAN, settings: Settings) -> int:
 def _check_is_sound(gan: GAN, masks: set[str]) -> None:
     """Raise `Diverged` in every rank, unless the state is finite and the generator gives finite samples."""
     buffers = [buffer for name, buffer in gan.named_buffers() if name not in masks]
-    checks = {
+    checks: dict[str, Callable[[], Iterable[Tensor]]] = {
         "weights": gan.parameters,
         "networks' buffers": lambda: buffers,
         "optimizers' moments": lambda: _optimizer_state(gan),
