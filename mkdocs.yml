@@ -17,6 +17,7 @@ nav:
       - which-optimizer.md
       - porting.md
       - training.md
+      - collapse.md
       - data.md
       - gpu.md
       - sweeps.md
