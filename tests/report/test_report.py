@@ -324,3 +324,12 @@ def test_the_manual_quotes_the_same_figures():
     for by_method in FIGURES.values():
         for method, cells in by_method.items():
             assert f"| {method} | {' | '.join(cells)} |" in page
+
+
+@pytest.mark.parametrize(
+    ("row", "iteration"),
+    [("10.000;ema;fid;1.234,5", 10_000), ("10.000;ema;fid;1,234.500", 10), ("10 000;ema;fid;1234.5", 10_000)],
+)
+def test_numbers_in_a_spreadsheets_format(tmp_path, row, iteration):
+    (tmp_path / "metrics.csv").write_text(f"iteration;weights;metric;value\n{row}\n")
+    assert RunFolder(tmp_path).read_scores() == [(iteration, "ema", "fid", 1234.5)]

@@ -10,7 +10,7 @@ from fogda_torch.gan.internal import WEIGHTS
 from fogda_torch.metrics.internal import Score, place_of_metric
 
 _DELIMITERS = ",;\t"
-_WHOLE = re.compile(r"(\d+)(?:[.,]0{1,2})?")  # 10.000 may be ten, or ten thousand
+_WHOLE = re.compile(r"(\d+)(?:[.,]0+)?")
 _GROUPED = re.compile(r"\d{1,3}(?:[,. ']\d{3})+")
 
 
@@ -35,7 +35,7 @@ def read_scores(file: Path, fix: str) -> list[Score]:
             iteration, weights, metric, value = ours
             if weights not in WEIGHTS or not metric or len(cells) > len(_cells(lines[start], delimiter)):
                 raise ValueError
-            score = Score(_iteration(iteration), weights, metric, _value(value, delimiter))
+            score = Score(_iteration(iteration, value), weights, metric, _value(value, delimiter))
         except ValueError:
             raise InputError(f"{file}, line {number}, is no row of {','.join(Score._fields)}; {fix}") from None
         if found.setdefault(score[:3], score) != score:
@@ -69,8 +69,10 @@ def _cells(line: str, delimiter: str) -> list[str]:
     return cells
 
 
-def _iteration(text: str) -> int:
-    if _GROUPED.fullmatch(text):
+def _iteration(text: str, value: str) -> int:
+    """10.000 is ten or ten thousand, and the decimal mark of the row's `value` says which."""
+    decimal_mark = "," if value.rfind(",") > value.rfind(".") else "."
+    if _GROUPED.fullmatch(text) and decimal_mark not in text:
         return int(re.sub(r"\D", "", text))
     whole = _WHOLE.fullmatch(text)
     if whole is None:
