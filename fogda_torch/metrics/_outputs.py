@@ -2,13 +2,12 @@
 
 import random
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DataLoader
 
 from fogda_torch._common.checks import InputError
 from fogda_torch._common.devices import full_float32
@@ -43,19 +42,27 @@ class Outputs:
         self._most = most
 
     def check_apart_from_training(self, trainer: pl.Trainer) -> None:
-        """Refuse the training loader, if reading it here would move its own random generator or restart its workers."""
-        loader = self._inputs
-        is_training_loader = loader is trainer.train_dataloader
-        if not is_training_loader or not isinstance(loader, DataLoader):
-            return
-        if loader.persistent_workers or getattr(loader.sampler, "generator", None) or loader.generator:
+        """Refuse the training loader, if reading it here would restart its workers in the middle of an epoch."""
+        if self._inputs is trainer.train_dataloader and getattr(self._inputs, "persistent_workers", False):
             raise InputError(
-                "inputs is the training loader, and reading it would change the order of training; make a second "
-                "DataLoader of the same dataset"
+                "inputs is the training loader, whose persistent workers cannot serve both; make a second DataLoader "
+                "of the same dataset"
             )
 
+    @contextmanager
+    def in_fixed_order(self, device: torch.device) -> Iterator[None]:
+        """As `own_randomness`, and also for the generators of a loader, which the training loader may share."""
+        sampler = getattr(getattr(self._inputs, "batch_sampler", None), "sampler", None)
+        owners = (self._inputs, getattr(self._inputs, "sampler", None), sampler)
+        with own_randomness(device), ExitStack() as at_exit:
+            for generator in {getattr(owner, "generator", None) for owner in owners}:
+                if isinstance(generator, torch.Generator):
+                    at_exit.callback(generator.set_state, generator.get_state())
+                    generator.manual_seed(0)
+            yield
+
     def of(self, generator: nn.Module, module: Adversarial) -> Iterator[tuple[int, Tensor]]:
-        """This rank's batches of samples, each after its position. All ranks must call this, inside `own_randomness`.
+        """This rank's batches of samples, each after its position. All ranks must call this, inside `in_fixed_order`.
 
         Every rank reads all of the inputs and takes its turn, so the samples do not depend on the number of ranks.
         """

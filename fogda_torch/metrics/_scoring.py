@@ -336,7 +336,7 @@ class Scoring(pl.Callback):
             batches: Numbered = outputs.of(generator, module)
             if isinstance(self._metrics, str):
                 batches = _in_usual_range(batches, self._stated_range(module), is_trained=module.iteration > 0)
-            with own_randomness(module.device):  # so that each kind of weights gets the same inputs
+            with outputs.in_fixed_order(module.device):  # so that each kind of weights gets the same inputs
                 return scorer.score_batches(batches, ranks_of(module), fewest=FEWEST_SAMPLES)
 
         return on_inputs

@@ -34,10 +34,12 @@ def test_each_kind_of_weights_gets_the_values_of_score(metrics, samples):
     assert final(scoring, "ema") != final(scoring, "last")
 
 
+@pytest.mark.parametrize("generator", [None, torch.Generator()], ids=["global", "shared"])
 @pytest.mark.parametrize("is_training_loader", [False, True])
-def test_training_is_left_as_it_is(is_training_loader):
+def test_training_is_left_as_it_is(is_training_loader, generator):
     def loader():
-        return DataLoader(Pairs(jitter=0.1), 10, shuffle=True)
+        # Two batches make an epoch, so the fit shuffles twice.
+        return DataLoader(Pairs(jitter=0.1), 25, shuffle=True, generator=generator and generator.manual_seed(5))
 
     training = loader()
     inputs = training if is_training_loader else loader()
@@ -75,7 +77,7 @@ def test_images_in_another_range_are_named_and_can_be_declared():
         values(SHARP, in_unit_range)
 
 
-OWN_GENERATOR = DataLoader(Pairs(), 10, shuffle=True, generator=torch.Generator())
+TRAINING = DataLoader(Pairs(), 10)
 
 
 @pytest.mark.parametrize(
@@ -87,9 +89,14 @@ OWN_GENERATOR = DataLoader(Pairs(), 10, shuffle=True, generator=torch.Generator(
         ({"inputs": DataLoader(Pairs(), 8)}, "generate="),
         ({"inputs": SHARP, "generate": lambda generator, batch: (batch, batch)}, "a tuple"),
         ({"inputs": SHARP[:5]}, "there are 5"),
-        ({"inputs": OWN_GENERATOR, "generate": deblurred}, "training loader"),
     ],
 )
 def test_refusals(options, named):
     with pytest.raises(ValueError, match=named):
-        fit(OWN_GENERATOR, Scoring(SHARP, metrics=colours, **options))
+        fit(TRAINING, Scoring(SHARP, metrics=colours, **options))
+
+
+def test_the_training_loader_is_refused_if_its_workers_persist():
+    loader = DataLoader(Pairs(), 10, num_workers=1, persistent_workers=True)
+    with pytest.raises(ValueError, match="training loader"):
+        fit(loader, Scoring(SHARP, metrics=colours, inputs=loader, generate=deblurred))
