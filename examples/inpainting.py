@@ -1,6 +1,6 @@
 """Inpainting in the manner of pix2pix, with two scales and feature matching, on the digits of the `gan` extra.
 
-It trains twice, with the reconstruction loss alone and with the adversarial terms added, and draws both.
+It trains twice, with the reconstruction loss alone and with the adversarial terms added, and compares both.
 
     python examples/inpainting.py [--steps 800] [--out inpainting.png]
 """
@@ -18,6 +18,7 @@ from torch.utils.data import DataLoader, StackDataset
 
 from fogda_torch import FOGDAVI
 from fogda_torch.gan import Adversarial, Averaging, losses
+from fogda_torch.metrics import Scoring
 
 BATCH_SIZE = 32
 HOLE = torch.zeros(28, 28, dtype=torch.bool)
@@ -121,13 +122,22 @@ def loader(digits: Tensor, shuffle: bool) -> DataLoader:
     return DataLoader(StackDataset(damaged=digits.masked_fill(HOLE, 0), whole=digits), BATCH_SIZE, shuffle)
 
 
-def train(seen: Tensor, held_out: Tensor, adversarial_weight: float, steps: int) -> nn.Module:
-    """Return the U-Net with its averaged weights."""
+def train(seen: Tensor, held_out: Tensor, adversarial_weight: float, steps: int) -> tuple[nn.Module, float]:
+    """Return the U-Net with its averaged weights, and how far its digits are from real ones."""
     torch.manual_seed(0)
     module = Inpainting(adversarial_weight, steps)
-    trainer = pl.Trainer(max_steps=steps, callbacks=[Averaging()], devices=1, logger=False, enable_checkpointing=False)
+    scoring = Scoring(
+        held_out,
+        metrics="efficientnet",
+        inputs=loader(held_out, shuffle=False),
+        generate=lambda unet, batch: unet(batch["damaged"]),
+        sample_range=(0, 1),
+        every=steps,
+    )
+    callbacks = [Averaging(), scoring]
+    trainer = pl.Trainer(max_steps=steps, callbacks=callbacks, devices=1, logger=False, enable_checkpointing=False)
     trainer.fit(module, loader(seen, shuffle=True), loader(held_out, shuffle=False))
-    return module.snapshot("ema").cpu()
+    return module.snapshot("ema").cpu(), trainer.callback_metrics["efficientnet_fd/ema"].item()
 
 
 def draw(rows: dict[str, Tensor], path: str) -> None:
@@ -148,17 +158,18 @@ def main() -> None:
 
     seen, held_out = load_digits()
     damaged = held_out.masked_fill(HOLE, 0)
-    rows = {
-        "held-out digits": held_out,
-        "the hole left blank": damaged,
-        "reconstruction loss alone": train(seen, held_out, 0.0, options.steps)(damaged),
-        "with two scales and feature matching": train(seen, held_out, 0.05, options.steps)(damaged),
-    }
+    rows = {"held-out digits": held_out, "the hole left blank": damaged}
+    distances = {}
+    for title, weight in {"reconstruction loss alone": 0.0, "with two scales and feature matching": 0.05}.items():
+        unet, distances[title] = train(seen, held_out, weight, options.steps)
+        rows[title] = unet(damaged)
+
     for title, images in rows.items():
         in_hole = images[:, 0, HOLE]
         error = (in_hole - held_out[:, 0, HOLE]).square().mean()
         grey = ((in_hole > 0.2) & (in_hole < 0.8)).float().mean()
-        print(f"{title}: squared error {error:.4f}, grey pixels {grey:.1%}")
+        distance = f", efficientnet_fd {distances[title]:.1f}" if title in distances else ""
+        print(f"{title}: squared error {error:.4f}, grey pixels {grey:.1%}{distance}")
     draw(rows, options.out)
     print(f"Wrote {options.out}")
 

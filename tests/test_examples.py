@@ -13,8 +13,9 @@ from tests.processes import ROOT
 
 
 def read_digits():
-    """What `mnist_data` gives, which takes seconds to parse the file."""
+    """What `mnist_data` gives, which takes seconds to parse the file. With fewer digits, only 50 are held out."""
     rows = np.loadtxt(DATA_PATH, delimiter=",", dtype=np.uint8)
+    rows = rows[np.arange(len(rows)) % 100 < 91]
     return rows[:, :-1].astype(float), rows[:, -1].astype(int)
 
 
@@ -26,7 +27,9 @@ def test_an_example_beats_the_trivial_answer_and_draws_its_picture(name, steps, 
     monkeypatch.setattr("mlxtend.data.mnist_data", read_digits)
     monkeypatch.setattr(sys, "argv", [name, "--steps", str(steps)])
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
-    errors = re.findall(r"squared error ([\d.]+)", capsys.readouterr().out)
+    printed = capsys.readouterr().out
+    assert len(re.findall(r"efficientnet_fd [1-9]", printed)) == (2 if name == "inpainting" else 0)
+    errors = re.findall(r"squared error ([\d.]+)", printed)
     held_out, trivial, alone, adversarial = map(float, errors)
     assert held_out == 0
     assert alone < share * trivial
