@@ -4,7 +4,7 @@ A job goes this way:
 
     _arguments   rewrites the command line, from which Hydra composes a config
     _request     turns that into plain values, and notes which of them the user chose
-    _plan        checks them, and decides on the folder and on whether a run is resumed
+    _plan        checks them, and decides on the folder; _resuming does that if it starts from an earlier run
     _job         trains, and prints the closing lines
 """
 
@@ -27,9 +27,9 @@ from fogda_torch.cli._config_files import CONFIGS
 from fogda_torch.cli._errors import complain, plain_errors, plain_warnings, printable
 from fogda_torch.cli._hydra_errors import hydra_errors_explained
 from fogda_torch.cli._hydra_private import let_hydra_read_any_encoding, let_hydra_start_on_python_314
-from fogda_torch.cli._job import check_parts, run_job
+from fogda_torch.cli._job import Job, check_parts, run_job
 from fogda_torch.cli._option_names import remarks_on_names
-from fogda_torch.cli._plan import Job, plan
+from fogda_torch.cli._plan import plan
 from fogda_torch.cli._quoting import quoted
 from fogda_torch.cli._request import parse_overrides, request_from, typed_overrides
 from fogda_torch.cli._resolvers import register_resolvers

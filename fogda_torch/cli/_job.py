@@ -5,20 +5,32 @@ import shlex
 import signal
 import sys
 import warnings
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
 from fogda_torch._common.checks import FogdaWarning
 from fogda_torch.cli._errors import DIVERGED, SIGNALLED, complain, lossy_output, printable
-from fogda_torch.cli._plan import Job
 from fogda_torch.cli._printing import print_best_scores
 from fogda_torch.metrics.internal import best_scores
-from fogda_torch.runs.internal import slurm
+from fogda_torch.runs.internal import RunFolder, Settings, slurm
 
 if TYPE_CHECKING:
     from fogda_torch.runs.internal import Outcome
 
 _FORGOTTEN = 0.01  # the share of the initial weights below which an EMA counts as free of them
+
+
+@dataclass
+class Job:
+    """One start of the trainer, with its settings checked and its folder chosen."""
+
+    settings: Settings
+    folder: RunFolder
+    resume: bool
+    in_sweep: bool
+    remarks: list[str] = field(default_factory=list)  # on what was asked for and is not applied
+    checkpoint: Path | None = None  # to go back to, or without `resume` to branch from
 
 
 def check_parts(job: Job, with_devices: bool) -> None:
@@ -106,7 +118,7 @@ def _latest_grid(job: Job, iteration: int) -> Path | None:
 
 
 def _how_to_resume(job: Job) -> str:
-    return f"train again with {_resuming_words(job)}"
+    return f"train again with {_resuming_words(job, job.folder.path)}"
 
 
 def _how_to_go_back(job: Job, iteration: int) -> str:
@@ -119,13 +131,21 @@ def _how_to_go_back(job: Job, iteration: int) -> str:
         rates = {"lr": settings.lr / 2}
     program = shlex.join(["python", sys.argv[0]]) if sys.argv[0].endswith("train.py") else "fogda-train"
 
-    advice = f"Its last good checkpoint is of iteration {iteration}."
     earlier = [file for at, file in job.folder.kept_checkpoints().items() if at < iteration]
-    if earlier:
-        advice += f" If the trouble began before that, give resume= an earlier one, such as {earlier[-1]}."
-    return f"{advice} To go back and halve the learning rate, run: {program} {_resuming_words(job, **rates)}"
+    is_scored = iteration % settings.metrics.every == 0 or iteration == settings.iterations
+    if is_scored and not job.folder.grid_file("ema", iteration).exists():
+        # It was the scoring of the last checkpoint that failed, and would fail again.
+        best = job.folder.checkpoint_file("best")
+        if not earlier and not best.exists():
+            return "It has no earlier checkpoint, so start a new run with a lower lr."
+        start, advice = earlier[-1] if earlier else best, ""
+    else:
+        start, advice = job.folder.path, f"Its last good checkpoint is of iteration {iteration}. "
+        if earlier:
+            advice += f"If the trouble began before that, give resume= an earlier one, such as {earlier[-1]}. "
+    return f"{advice}To go back and halve the learning rate, run: {program} {_resuming_words(job, start, **rates)}"
 
 
-def _resuming_words(job: Job, **changes: float) -> str:
-    settings = {"resume": job.folder.path, **changes, **job.settings.model.targets}
+def _resuming_words(job: Job, start: Path, **changes: float) -> str:
+    settings = {"resume": start, **changes, **job.settings.model.targets}
     return printable(shlex.join(f"{key}={value}" for key, value in settings.items()))

@@ -3,6 +3,7 @@
 `hydra_config` is Hydra's account of its own work, the `hydra` node of a config.
 """
 
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +11,33 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
 from omegaconf import DictConfig, OmegaConf
 
-from fogda_torch.cli._config_files import CONFIGS, default_values, read_text, read_yaml
-from fogda_torch.cli._plan import Request
+from fogda_torch.cli._config_files import CONFIGS, NAME_KEYS, default_values, read_text, read_yaml
 from fogda_torch.runs.internal import flattened
+
+# The setting that a choice from a config group is recorded in.
+RECORDED_AS = NAME_KEYS | {"experiment": "preset"}
+
+
+@dataclass
+class Request:
+    """What the command line and the config files ask for, before any of it is checked."""
+
+    values: dict[str, Any]  # the composed config
+    typed_keys: list[str]  # those on the command line
+    file_keys: list[str]  # those that the chosen config files set
+    has_own_files: bool  # whether any of those files is the user's
+    sweep_folder: Path | None  # the folder that a sweep gives this job
+    swept_keys: list[str] = field(default_factory=list)  # those that the sweep has several values of
+    flat_file_keys: list[str] = field(default_factory=list)  # those of `typed_keys` that a flat file has put there
+
+    @property
+    def in_sweep(self) -> bool:
+        return self.sweep_folder is not None
+
+    @property
+    def typed_settings(self) -> list[str]:
+        """The typed keys, with each config group as the setting that records its choice."""
+        return [RECORDED_AS.get(key, key) for key in self.typed_keys]
 
 
 def request_from(config: DictConfig, hydra_config: Any, overrides: list[str], sweep_folder: Path | None) -> Request:
@@ -23,15 +48,21 @@ def request_from(config: DictConfig, hydra_config: Any, overrides: list[str], sw
     for file in files:
         file_keys += _chosen_keys(file, values, main_file=Path(hydra_config.job.config_name))
     has_own_files = any(map(_is_users, files))
-    return Request(values, typed_keys, file_keys, has_own_files, sweep_folder, _swept_keys(sweep_folder))
+    flat_file_keys = [override.key_or_group for override in parse_overrides(overrides) if override.is_force_add()]
+    return Request(
+        values, typed_keys, file_keys, has_own_files, sweep_folder, _swept_keys(sweep_folder), flat_file_keys
+    )
 
 
 def _swept_keys(job_folder: Path | None) -> list[str]:
-    """The keys that the command sweeps over. A job gets one value of each, but Hydra leaves the command beside it."""
+    """The keys that the sweep has several values of. A job gets only one, but Hydra leaves the whole beside it."""
     if job_folder is None or not (job_folder.parent / "multirun.yaml").is_file():
         return []
-    command = read_yaml(job_folder.parent / "multirun.yaml")["hydra"]["overrides"]["task"]
-    return [override.key_or_group for override in parse_overrides(command) if override.is_sweep_override()]
+    sweep = read_yaml(job_folder.parent / "multirun.yaml")["hydra"]
+    from_files = [f"{key}={values}" for key, values in (sweep["sweeper"].get("params") or {}).items()]
+    # As in Hydra, the command line replaces what a file sweeps over.
+    by_key = {override.key_or_group: override for override in parse_overrides(from_files + sweep["overrides"]["task"])}
+    return [key for key, override in by_key.items() if override.is_sweep_override()]
 
 
 def typed_overrides(hydra_config: Any) -> list[str]:

@@ -81,7 +81,14 @@ def find_runs(paths: list[Path]) -> list[ReportedRun]:
             if place.resolve() not in runs:
                 folder = RunFolder(place)
                 runs[place.resolve()] = ReportedRun(place, folder.read_record(), folder.read_scores())
-    return list(runs.values())
+    return [*runs.values(), *(attempt for run in runs.values() for attempt in _diverged_attempts(run))]
+
+
+def _diverged_attempts(run: ReportedRun) -> list[ReportedRun]:
+    """The run as it was each time that it diverged and then went on with other settings."""
+    untrained = [score for score in run.scores if score.iteration == 0]
+    records = [run.record | then | {"status": "diverged", "seconds": None} for then in run.record["divergences"]]
+    return [ReportedRun(run.path, record, untrained) for record in records]
 
 
 def _run_folders_in(path: Path) -> list[Path]:

@@ -95,3 +95,26 @@ def test_a_forgotten_setting_is_refused_and_starts_no_second_run(sweep):
 
 def test_a_sweep_ends_with_a_count_of_its_diverged_runs(sweep):
     assert sweep(lr="1e38,0.01", iterations=3).out.splitlines()[-1] == "Runs in sweep: 1 finished, 1 diverged (0)."
+
+
+def test_a_run_that_has_changed_course_stands_for_its_first_settings(sweep, train):
+    sweep(lr="0.1,0.2")
+    train("resume=sweep/0", "lr=0.05", "iterations=2")
+    assert sweep(lr="0.05,0.1", iterations=2).out.count("iterations 0 to 2") == 1
+    assert record(Path("sweep/0-2"))["changes"] == []
+
+
+@pytest.mark.parametrize(
+    ("files", "words"),
+    [
+        ({"a": "hydra: {sweeper: {params: {log_every: '1,2'}}}"}, "experiment=a"),
+        ({"a": "log_every: 1", "b": "log_every: 2"}, "experiment=a,b"),
+        ({"a": "alpha: 10", "b": "n: 5"}, "experiment=a,b"),
+    ],
+)
+def test_what_a_users_files_sweep_over_tells_jobs_apart(train, images, files, words):
+    Path("conf/experiment").mkdir(parents=True)
+    for name, content in files.items():
+        Path(f"conf/experiment/{name}.yaml").write_text(f"# @package _global_\n{content}\n")
+    settings = tiny(images, model="dcgan", d_steps=1, iterations=1, out_dir="sweep", resume="auto")
+    assert train("-m", "--config-dir", "conf", words, *settings).out.count("iterations 0 to 1") == 2

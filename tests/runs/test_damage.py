@@ -77,7 +77,7 @@ def test_a_learning_rate_that_is_edited_into_run_json_is_used_and_recorded(train
     assert record(RUN)["changes"] == [{"iteration": 2, "setting": "lr_g", "old": 0.01, "new": 1e-5}]
 
 
-@pytest.mark.parametrize("edit", [{"alpha": 5}, {"seed": 3}, {"ema_decay": 0.5}])
+@pytest.mark.parametrize("edit", [{"lr": 1e-5}, {"alpha": 5}, {"seed": 3}, {"ema_decay": 0.5}])
 def test_any_other_edit_is_refused(train, small, edit):
     train(*small(iterations=1))
     edit_record(**edit)

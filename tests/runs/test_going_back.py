@@ -15,6 +15,7 @@ from tensorboard.backend.event_processing.plugin_event_accumulator import EventA
 from torch.testing import assert_close
 
 from fogda_torch import FOGDAVI
+from fogda_torch._common.checks import Diverged
 from fogda_torch.data._batches import Batches
 from fogda_torch.gan import GAN
 from fogda_torch.gan._dcgan import DCDiscriminator, DCGenerator
@@ -167,7 +168,9 @@ def test_a_repeated_command_goes_on_and_undoes_nothing(train, small, monkeypatch
 
     branching = [kept(2), "lr=0.002", "out_dir=branch"]
     train(*branching, "iterations=4")
-    assert "iterations 4 to 6" in train(*branching).out
+    Path(kept(2)[7:]).rename("elsewhere")  # the branch no longer needs it
+    assert "iterations 4 to 4" in train(*branching).out
+    Path("elsewhere").rename(kept(2)[7:])
     assert "not empty" in train(kept(2), "lr=0.003", "out_dir=branch", status=2).err
 
     # SLURM runs a requeued job's command again.
@@ -177,13 +180,57 @@ def test_a_repeated_command_goes_on_and_undoes_nothing(train, small, monkeypatch
     assert "iterations 4 to 6" in train(kept(2), "iterations=6").out
 
 
+def test_a_flat_file_does_not_undo_a_change_and_a_typed_lr_does(train, small):
+    Path("my.yaml").write_text("lr: 0.01\n")
+    train(*small(iterations=1))
+    train("resume=run", "lr=0.001", "iterations=2")
+    assert "lr=0.01" in train("--config-name", "my.yaml", "resume=run", "iterations=3").err
+    assert record(Path("run"))["settings"]["lr_g"] == 0.001
+    train("resume=run", "lr_d=0.005", "iterations=4")
+    assert "ambiguous" in train("resume=run", "lr=0.001", "iterations=5", status=2).err
+
+
+def test_going_back_restores_the_best_of_the_kept_checkpoints(train, small, monkeypatch):
+    distances = iter([9, *[2] * 3, *[3] * 3, *[1] * 3])  # once at the start, and then for each kind of weights
+    monkeypatch.setattr("fogda_torch.metrics._scorer.frechet_distance", lambda *_: next(distances))
+    train(*small(**SCORED))
+    train(kept(4), "iterations=4")
+    assert checkpoint(Path("run"), "best")["iteration"] == 2
+
+
+def test_checkpoints_may_be_links(train, small):
+    train(*small(iterations=4))
+    Path("run/checkpoints/last.ckpt").rename("on scratch")
+    Path("run/checkpoints/last.ckpt").symlink_to(Path("on scratch").resolve())
+    assert "iterations 4 to 5" in train("resume=run", "iterations=5").out
+    Path("last.ckpt").symlink_to(kept(2)[7:])
+    assert "iterations 2 to 3" in train("resume=last.ckpt", "iterations=3", "out_dir=branch").out
+
+
+def test_a_divergence_in_a_scoring_goes_back_to_before_it(train, small, monkeypatch):
+    distances = iter([9, 2, 2, 2])
+
+    def distance(*_):
+        for value in distances:
+            return value
+        raise Diverged("the generated samples are not finite")
+
+    with monkeypatch.context() as patch:
+        patch.setattr("fogda_torch.metrics._scorer.frechet_distance", distance)
+        assert train(*small(**SCORED), status=3).err.endswith(f"{kept(2)} lr=0.005\n")
+
+
 def test_a_sweep_makes_a_branch_for_each_job(train, small):
     train(*small())
     before = files_in(Path("run"))
     train("-m", kept(4), "lr=0.01,0.001", "out_dir=sweep")
     assert_same_training(Path("run"), Path("sweep/0"))
     assert record(Path("sweep/1"))["settings"]["lr_g"] == 0.001
-    assert "kept" in train("-m", "resume=run", "lr=0.01,0.001", "iterations=7", status=2).err
+    assert train("-m", kept(4), "lr=0.1,0.01,0.001", "out_dir=sweep").out.count("iterations 6 to 6") == 2
+    assert record(Path("sweep/0-2"))["settings"]["lr_g"] == 0.1
+    assert "branches" in train("-m", *small(out_dir="sweep", resume="auto", seed="0,1"), status=2).err
+    train("-m", "resume=run", "lr=0.01,0.001", "iterations=7", "out_dir=from_last")
+    assert [record(Path("from_last", job))["parent"]["iteration"] for job in "01"] == [6, 6]
     assert files_in(Path("run")) == before
 
 
@@ -209,13 +256,13 @@ def test_a_run_says_how_much_disk_it_will_take(train, small, optimizer):
 
 
 @pytest.mark.parametrize("rates", [{}, {"lr_d": 0.03}])
-def test_the_command_after_a_divergence_works(train, small, monkeypatch, rates):
+def test_the_command_after_a_divergence_works(train, fogda, small, monkeypatch, rates):
     sound = Batches.__iter__
     with monkeypatch.context() as patch:
         patch.setattr(
             Batches, "__iter__", lambda self: ([x * (math.nan if i == 4 else 1)] for i, (x,) in enumerate(sound(self)))
         )
-        message = train(*small(out_dir="'a run'", checkpoint_every=1, **rates), status=3).err.splitlines()[-1]
+        message = train(*small(out_dir="'a run'", checkpoint_every=1, **SCORED, **rates), status=3).err.splitlines()[-1]
     assert "a run/checkpoints/0000002.ckpt" in message
     program, *words = shlex.split(message.rpartition("run: ")[2])
     assert program == "fogda-train"
@@ -223,6 +270,7 @@ def test_the_command_after_a_divergence_works(train, small, monkeypatch, rates):
     found = record(Path("a run"))
     assert found["status"] == "finished"
     assert [change["new"] for change in found["changes"]] == [0.005, rates.get("lr_d", 0.01) / 2]
+    assert "(1 of 1 diverged)" in fogda("report", "a run").out
 
 
 @pytest.mark.parametrize(

@@ -18,20 +18,35 @@ class Change(TypedDict):
     new: Any
 
 
-def adjusted(settings: Settings, requested: Mapping[str, Any]) -> Settings:
-    """The settings with the adjustable ones among `requested` put in. As in a new run, `lr` sets both players'."""
-    values = {key: requested[key] for key in ADJUSTABLE if key in requested}
-    if requested.get("lr", settings.lr) != settings.lr:
-        if settings.lr_g != settings.lr_d and not values.keys() & {"lr_g", "lr_d"}:
-            # It could mean one learning rate for both, or the same ratio as before.
-            raise InputError(
-                f"lr={requested['lr']:g} is ambiguous, since the run has lr_g={settings.lr_g:g} and "
-                f"lr_d={settings.lr_d:g}; give those two instead"
-            )
-        values = dict.fromkeys(("lr", "lr_g", "lr_d"), requested["lr"]) | values
-    elif "lr_g" in values and values["lr_g"] == values.get("lr_d") != settings.lr_g:
-        values["lr"] = values["lr_g"]
-    return settings.changed(values)
+def spelt_out(requested: Mapping[str, Any]) -> dict[str, Any]:
+    """The adjustable settings among `requested`. As in a new run, `lr` stands for both players' learning rates."""
+    of_both = dict.fromkeys(("lr_g", "lr_d"), requested["lr"]) if "lr" in requested else {}
+    return of_both | {key: requested[key] for key in ADJUSTABLE if key in requested}
+
+
+def adjusted(settings: Settings, history: list[Change], requested: Mapping[str, Any]) -> Settings:
+    """The settings with the adjustable ones among `requested` put in."""
+    requested = dict(requested)
+    if requested.get("lr") == settings.lr and not earlier_values(history, "lr"):
+        del requested["lr"]  # it only repeats the command that started the run
+    if "lr" in requested and settings.lr_g != settings.lr_d and not requested.keys() & {"lr_g", "lr_d"}:
+        # It could mean one learning rate for both, or the same ratio as before.
+        raise InputError(
+            f"lr={requested['lr']:g} is ambiguous, since the run has lr_g={settings.lr_g:g} and "
+            f"lr_d={settings.lr_d:g}; give those two instead"
+        )
+    changed = settings.changed(spelt_out(requested))
+    has_new_rates = (changed.lr_g, changed.lr_d) != (settings.lr_g, settings.lr_d)
+    return changed.changed({"lr": changed.lr_g}) if has_new_rates else changed
+
+
+def values_at(record: Mapping[str, Any], iteration: int) -> dict[str, Any]:
+    """The adjustable settings of a run.json as they were from this iteration on. With -1 they are its first ones."""
+    values = {key: record["settings"][key] for key in ADJUSTABLE}
+    for change in reversed(record["changes"]):
+        if change["iteration"] > iteration:
+            values[change["setting"]] = change["old"]
+    return values
 
 
 def extended(history: list[Change], iteration: int, before: Mapping[str, Any], after: Settings) -> list[Change]:

@@ -51,7 +51,7 @@ def _merged(base: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]
 def migrated_record(record: dict[str, Any]) -> dict[str, Any]:
     """The content of a run.json of any format, with the keys of the newest."""
     settings = Settings.parse(with_added_settings(record["settings"], _FIRST_DECODER))
-    migrated = {"environments": [], "changes": [], "parent": None, "seconds": None, **record}
+    migrated = {"environments": [], "changes": [], "parent": None, "divergences": [], "seconds": None, **record}
     migrated["settings"] = settings.plain()
     # Reports group by the recipe, so an earlier run must have the keys of a later one.
     migrated["recipe"] = recipe(settings) | record["recipe"]

@@ -86,7 +86,7 @@ class Checkpoints:
     def _complete_folder(self, saved: dict[str, Any]) -> None:
         """Write what a branch, a run that has gone back, or one that was killed between two files may lack."""
         iteration = saved["iteration"]
-        best = readable_checkpoint(self._folder.checkpoint_file("best"))
+        best = readable_checkpoint(self._folder.checkpoint_file("best")) or self._best_from_kept()
         self._best_at = None if best is None else best["iteration"]
         wanted: list[str | int] = []
         if self.has_scores_of(iteration) and self._best_at != iteration and self._is_best(iteration):
@@ -97,6 +97,17 @@ class Checkpoints:
         for which in wanted:
             write_atomically(self._folder.checkpoint_file(which), serialised(saved).getbuffer())
         self._folder.write_scores(self.scores)
+
+    def _best_from_kept(self) -> dict[str, Any] | None:
+        """Make the best of the kept checkpoints best.ckpt, after going back has set that aside. Returns its content."""
+        kept = self._folder.kept_checkpoints()
+        distances = [score for score in self.scores if is_distance(score.metric) and score.iteration in kept]
+        if not distances:
+            return None
+        content = readable_checkpoint(kept[min(distances, key=lambda score: score.rank).iteration])
+        if content is not None:
+            write_atomically(self._folder.checkpoint_file("best"), serialised(content).getbuffer())
+        return content
 
     def has_scores_of(self, iteration: int) -> bool:
         """Whether the latest saved scores are those of this iteration."""

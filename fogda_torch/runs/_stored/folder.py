@@ -34,8 +34,11 @@ class RunFolder:
     @classmethod
     def around(cls, checkpoint: Path) -> "RunFolder":
         """The folder that a checkpoint file lies in."""
-        is_plain = checkpoint.parent.name == "checkpoints" and not checkpoint.is_symlink()
-        return cls((checkpoint if is_plain else checkpoint.resolve()).parent.parent)
+        beside = cls(checkpoint.parent.parent)
+        # A run's checkpoint may be a link to another disk, and a link elsewhere may lead to a run's checkpoint.
+        if checkpoint.parent.name == "checkpoints" and (beside.record_file.exists() or not checkpoint.exists()):
+            return beside
+        return cls(checkpoint.resolve().parent.parent)
 
     @property
     def record_file(self) -> Path:

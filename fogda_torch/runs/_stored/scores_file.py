@@ -25,17 +25,20 @@ def read_scores(file: Path, fix: str) -> list[Score]:
         raise InputError(f"{file} has no header with the columns {','.join(Score._fields)}; {fix}")
     start, delimiter, columns = header
 
+    rows = [_cells(line, delimiter) for line in lines[start:]]
+    values = [cell for cells in rows for cell in cells[columns[-1] : columns[-1] + 1]]
+    decimal_mark = "," if any(value.rfind(",") > value.rfind(".") for value in values) else "."
+
     found: dict[tuple[int, str, str], Score] = {}
-    for number, line in enumerate(lines[start:], start + 1):
-        cells = _cells(line, delimiter)
+    for number, cells in enumerate(rows, start + 1):
         ours = [cells[column] if column < len(cells) else "" for column in columns]
         if not any(ours) or ours == list(Score._fields):  # an empty row, or a header
             continue
         try:
             iteration, weights, metric, value = ours
-            if weights not in WEIGHTS or not metric or len(cells) > len(_cells(lines[start], delimiter)):
+            if weights not in WEIGHTS or not metric or len(cells) > len(rows[0]):
                 raise ValueError
-            score = Score(_iteration(iteration, value), weights, metric, _value(value, delimiter))
+            score = Score(_iteration(iteration, decimal_mark), weights, metric, _value(value, delimiter))
         except ValueError:
             raise InputError(f"{file}, line {number}, is no row of {','.join(Score._fields)}; {fix}") from None
         if found.setdefault(score[:3], score) != score:
@@ -69,9 +72,8 @@ def _cells(line: str, delimiter: str) -> list[str]:
     return cells
 
 
-def _iteration(text: str, value: str) -> int:
-    """10.000 is ten or ten thousand, and the decimal mark of the row's `value` says which."""
-    decimal_mark = "," if value.rfind(",") > value.rfind(".") else "."
+def _iteration(text: str, decimal_mark: str) -> int:
+    """10.000 is ten or ten thousand, and the decimal mark of the file's values says which."""
     if _GROUPED.fullmatch(text) and decimal_mark not in text:
         return int(re.sub(r"\D", "", text))
     whole = _WHOLE.fullmatch(text)

@@ -33,6 +33,11 @@ def new_record(
     iteration = start.saved["iteration"] if start.saved else 0
     environments = [entry for entry in start.record.get("environments", []) if entry["from_iteration"] <= iteration]
     run_id = new_id() if start.parent else start.record.get("id") or new_id()
+    its_recipe = recipe(settings, start.changes) | {"ranks": ranks}
+    divergences = [] if start.parent else start.record.get("divergences", [])
+    if not start.parent and start.record.get("status") == "diverged" and start.record["recipe"] != its_recipe:
+        # Reports must still count this seed against the settings with which it diverged.
+        divergences = [*divergences, {key: start.record[key] for key in ("iteration", "recipe")}]
     return {
         "status": "running",
         "iteration": iteration,
@@ -40,12 +45,13 @@ def new_record(
         "logger_id": run_id if start.parent else start.record.get("logger_id", run_id),
         "parent": start.parent or start.record.get("parent"),
         "changes": start.changes,
+        "divergences": divergences,
         "seconds": start.saved["seconds"] if start.saved else [],
         "device": device_name(device),
         "environments": environment_history({"environments": environments}, device, ranks, iteration),
         "slurm_job": slurm.job_id(),
         "settings": settings.plain(),
-        "recipe": recipe(settings, start.changes) | {"ranks": ranks},
+        "recipe": its_recipe,
         "data": loaded.data.fingerprint,
         "labels": labels_fingerprint,
         "scorer": None if scorer is None else scorer.identity(settings.metrics.samples),

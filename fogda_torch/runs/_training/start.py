@@ -72,8 +72,10 @@ def _check_belongs(file: Path, saved: dict[str, Any], record: dict[str, Any]) ->
         raise InputError(f"{file} is of the run {saved['id']}, and run.json beside it of {record['id']}. {fix}")
 
     in_checkpoint = flattened(saved["settings"])
-    for key, value in flattened(record["settings"]).items():
-        if key == "lr" or recipes.may_change(key):
+    in_record = flattened(record["settings"])
+    for key, value in in_record.items():
+        # Only lr_g and lr_d act. A change of them sets `lr` to the generator's, and an edit of `lr` alone does not.
+        if recipes.may_change(key) or (key == "lr" and (value == in_record["lr_g"] or record["changes"])):
             continue
         found = in_checkpoint.get(key)
         if key in changes.ADJUSTABLE:
