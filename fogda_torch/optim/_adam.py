@@ -11,10 +11,20 @@ from torch import Tensor
 from torch.optim.adam import adam
 
 from fogda_torch._common.checks import InputError
-from fogda_torch.optim import _device, _half
-from fogda_torch.optim._buckets import Bucket
-from fogda_torch.optim._lists import Factor, add, clones, copy, scale, shift, without_infinities, zeros_like
-from fogda_torch.optim._state import CPU, Group, States, fit, fit_counter, laid_out
+from fogda_torch.optim._foreach import (
+    HALF,
+    Factor,
+    add,
+    clones,
+    copy,
+    round_to,
+    scale,
+    shift,
+    widened,
+    without_infinities,
+    zeros_like,
+)
+from fogda_torch.optim._state import CPU, Bucket, Group, States, counts_on_device, fit, fit_counter, laid_out, rate
 
 STEP = "step"
 _FUSED_DEVICES = ("cpu", "cuda")
@@ -28,7 +38,7 @@ def moment_keys(group: Group) -> list[str]:
 def fit_states(group: Group, params: list[Tensor], states: States, by_formula: bool = False) -> None:
     """Make Adam's entries fit. Its count goes where the kernel or the formula will read it."""
     keys = moment_keys(group)
-    counts_on_device = _device.counts_on_device(group)
+    is_counted_on_device = counts_on_device(group)
     for param in params:
         state = states[param]
         if STEP in state and not ("exp_avg" in state and "exp_avg_sq" in state):
@@ -36,7 +46,7 @@ def fit_states(group: Group, params: list[Tensor], states: States, by_formula: b
                 "a parameter's state has a step count but not Adam's moments; delete it from optimizer.state"
             )
         fit(param, state, keys)
-        is_on_device = counts_on_device or (not by_formula and _is_fused(param, group))
+        is_on_device = is_counted_on_device or (not by_formula and _is_fused(param, group))
         fit_counter(state, STEP, param.device if is_on_device else CPU)
 
 
@@ -55,7 +65,7 @@ def gradients(bucket: Bucket, decay: Factor | None) -> list[Tensor]:
 def direction_by_kernel(bucket: Bucket) -> list[Tensor]:
     """Update Adam's state, and return u."""
     group = bucket.group
-    lr = _device.rate(group, bucket.params[0])
+    lr = rate(group, bucket.params[0])
     u = zeros_like(bucket.state["exp_avg"])
     if group["weight_decay"] and group["decoupled_weight_decay"]:
         add(u, without_infinities(bucket.params), lr * group["weight_decay"])
@@ -80,7 +90,7 @@ def descend(targets: list[Tensor], grads: list[Tensor], bucket: Bucket, lr: Fact
         bucket.state[STEP],
         foreach=None if is_fused else group["foreach"],
         fused=is_fused or None,
-        capturable=_device.counts_on_device(group),
+        capturable=counts_on_device(group),
         amsgrad=group["amsgrad"],
         beta1=float(group["betas"][0]),
         beta2=float(group["betas"][1]),
@@ -93,7 +103,7 @@ def descend(targets: list[Tensor], grads: list[Tensor], bucket: Bucket, lr: Fact
 
 def _is_fused(param: Tensor, group: Group) -> bool:
     """Whether Adam's fused kernel steps this parameter."""
-    if param.is_cpu and _device.counts_on_device(group):
+    if param.is_cpu and counts_on_device(group):
         return True  # torch's other kernels refuse to be capturable there
     if group["fused"] is None:
         return group["foreach"] is None and param.device.type in _FUSED_DEVICES
@@ -143,8 +153,8 @@ def weight_decay(group: Group) -> float | None:
 def direction_by_formula(bucket: Bucket, numbers: Numbers) -> list[Tensor]:
     """Update Adam's moments, and return u. Adam's count is left to the caller."""
     group = bucket.group
-    grads = _half.widened(gradients(bucket, numbers.decay))
-    moments = {key: _half.widened(bucket.state[key]) for key in moment_keys(group)}
+    grads = widened(gradients(bucket, numbers.decay))
+    moments = {key: widened(bucket.state[key]) for key in moment_keys(group)}
 
     scale(moments["exp_avg"], numbers.beta1)
     add(moments["exp_avg"], grads, -numbers.rest1 if group["maximize"] else numbers.rest1)
@@ -155,11 +165,11 @@ def direction_by_formula(bucket: Bucket, numbers: Numbers) -> list[Tensor]:
     u = direction_from_moments(bucket.params, moments, group, numbers)
 
     dtype = bucket.params[0].dtype
-    if dtype in _half.HALF:
+    if dtype in HALF:
         for key, values in moments.items():
             copy(bucket.state[key], values)
         # The next step subtracts the u that was stored, which must be the one that this step has added.
-        _half.round_to(dtype, u)
+        round_to(dtype, u)
     return u
 
 
@@ -180,5 +190,5 @@ def direction_from_moments(
     u = list(torch._foreach_div(moments["exp_avg"], divisors))
     scale(u, numbers.rate)
     if numbers.decay is not None and group["decoupled_weight_decay"]:
-        add(u, without_infinities(_half.widened(params)), numbers.decay)
+        add(u, without_infinities(widened(params)), numbers.decay)
     return u

@@ -13,10 +13,23 @@ from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
 from fogda_torch._common.checks import FogdaWarning, InputError
-from fogda_torch.optim import _adam, _buckets, _device, _options, _probe
-from fogda_torch.optim._buckets import Bucket
-from fogda_torch.optim._lists import copy_where, scale, shift
-from fogda_torch.optim._state import Group, States, fit, fit_counter, laid_out, params_of, with_gradients
+from fogda_torch.optim import _adam, _dcp, _validation
+from fogda_torch.optim._foreach import copy_where, scale, shift
+from fogda_torch.optim._state import (
+    Bucket,
+    Group,
+    States,
+    counter_device,
+    fit,
+    fit_counter,
+    gather,
+    laid_out,
+    params_of,
+    rate,
+    refuse_unsafe_capture,
+    split,
+    with_gradients,
+)
 from fogda_torch.optim._torch_private import ToldOfScaler
 from fogda_torch.optim._wrapper import Loss, Wrapper, run_closure
 
@@ -95,7 +108,7 @@ class ExtraAdam(Wrapper, ToldOfScaler):
     ) -> None:
         if isinstance(params, Optimizer):
             raise InputError("ExtraAdam takes parameters, not an optimizer")
-        options = _options.given(
+        options = _validation.given(
             lr=lr,
             betas=betas,
             eps=eps,
@@ -108,7 +121,7 @@ class ExtraAdam(Wrapper, ToldOfScaler):
             capturable=capturable,
             differentiable=differentiable,
         )
-        base = _options.new_adam(params, options)
+        base = _validation.new_adam(params, options)
         super().__init__(base, dict(base.defaults))
 
     def extrapolation(self, closure: Callable[[], Loss] | None = None) -> Loss | None:
@@ -171,15 +184,15 @@ class ExtraAdam(Wrapper, ToldOfScaler):
     @torch.no_grad()
     def _take_half(self) -> None:
         groups = self.param_groups
-        _device.refuse_unsafe_capture(groups)
-        is_probe = _probe.is_probe(groups, self.state)
+        refuse_unsafe_capture(groups)
+        is_probe = _dcp.is_probe(groups, self.state)
 
         # Check everything. A parameter that has state but no gradient still changes halves with the others.
         half = self._current_half()
         with_start = []  # the buckets of all that have a start to go back to
         moving = []  # those of all that have a gradient
         for group in groups:
-            _options.check_adam_can_step(group)
+            _validation.check_adam_can_step(group)
             stepped = with_gradients(group)
             with_state = [param for param in params_of(group) if param.grad is not None or self.state.get(param)]
             _fit_states(group, with_state, self.state, half)
@@ -197,8 +210,8 @@ class ExtraAdam(Wrapper, ToldOfScaler):
 
     def _buckets_of(self, group: Group, params: list[Tensor]) -> list[Bucket]:
         keys = [_START, _AT_TRIAL, _adam.STEP, *_adam.moment_keys(group)]
-        portions = _buckets.split(group, params, self.state, [_AT_TRIAL], bounded=False)
-        return [_buckets.gather(group, members, self.state, keys) for members in portions]
+        portions = split(group, params, self.state, [_AT_TRIAL], bounded=False)
+        return [gather(group, members, self.state, keys) for members in portions]
 
     def _current_half(self) -> Tensor | int:
         """1 between the two halves, else 0. All parameters are in the same one."""
@@ -223,7 +236,7 @@ class ExtraAdam(Wrapper, ToldOfScaler):
         _LATELY_SCALED.append(this)
 
     def _checked(self, group: Group) -> Group:
-        _options.check_new_group(group, self._shared.base)
+        _validation.check_new_group(group, self._shared.base)
         if group.get("constraint") is not None:
             raise InputError("ExtraAdam would ignore the constraint; use FOGDAVI or OptimisticAdam")
         return {}
@@ -243,7 +256,7 @@ def _fit_states(group: Group, params: list[Tensor], states: States, half: Tensor
             state[_START] = param.detach().clone()
             state[_AT_TRIAL] = half.clone() if isinstance(half, Tensor) else half
         fit(param, state, [_START])
-        fit_counter(state, _AT_TRIAL, _device.counter_device(param, group))
+        fit_counter(state, _AT_TRIAL, counter_device(param, group))
 
 
 def _go_to_start(bucket: Bucket) -> None:
@@ -260,7 +273,7 @@ def _go_to_start(bucket: Bucket) -> None:
 def _descend(bucket: Bucket, grads: list[Tensor]) -> None:
     """Take Adam's own step from where the parameters are."""
     group = bucket.group
-    lr = _device.rate(group, bucket.params[0])
+    lr = rate(group, bucket.params[0])
     if group["weight_decay"] and group["decoupled_weight_decay"]:
         scale(bucket.params, 1 - lr * group["weight_decay"])
 

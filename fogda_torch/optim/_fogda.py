@@ -14,14 +14,12 @@ from torch.optim.optimizer import ParamsT, StateDict
 
 from fogda_torch._common.checks import FogdaWarning, InputError, whole
 from fogda_torch.constraints.internal import ConstraintLike
-from fogda_torch.optim import _clamping, _groups, _inner, _options, _probe, _stepping
-from fogda_torch.optim._advance import advance
-from fogda_torch.optim._iterate import HELD, Swap
-from fogda_torch.optim._saving import FORMAT_AT_Z, FORMAT_KEY, numbered
+from fogda_torch.optim import _base_optimizer, _dcp, _stepping, _validation
+from fogda_torch.optim._iterate import HELD, UNEDITED, Swap, fold_into_saved
 from fogda_torch.optim._state import Group, params_of
-from fogda_torch.optim._stepping import Stepper, Work
+from fogda_torch.optim._stepping import Stepper, Work, advance
 from fogda_torch.optim._update import CALLS, OFFSET, k_after
-from fogda_torch.optim._wrapper import Loss, Wrapper, run_closure
+from fogda_torch.optim._wrapper import FORMAT_AT_Z, FORMAT_KEY, Loss, Wrapper, numbered, run_closure
 
 # The paper's generator takes 500,000 steps with n = 1000.
 PAPERS_N = 1000
@@ -107,7 +105,7 @@ class FOGDAVI(Wrapper):
         capturable: bool | None = None,
         differentiable: bool | None = None,
     ) -> None:
-        options = _options.given(
+        options = _validation.given(
             lr=lr,
             betas=betas,
             eps=eps,
@@ -124,9 +122,9 @@ class FOGDAVI(Wrapper):
         base = _base_for(params, options, compile)
         self._stepper = Stepper(wraps=base is params, compiles=compile)
         self._swap = Swap()
-        own_defaults = {_groups.alpha_key(base): alpha, "n": n, "constraint": constraint}
+        own_defaults = {_validation.alpha_key(base): alpha, "n": n, "constraint": constraint}
         super().__init__(base, base.defaults | own_defaults)
-        _inner.note_wrapped(base, self)
+        _base_optimizer.note_wrapped(base, self)
 
     # The step.
 
@@ -290,23 +288,23 @@ class FOGDAVI(Wrapper):
         if isinstance(group["constraint"], str) and FORMAT_KEY in group:
             # The wrapped optimizer has loaded a state of ours.
             group = self._merged(group, defaults)
-        return _groups.checked(group, self._shared.base, self._stepper.wraps, self._stepper.compiles)
+        return _validation.checked(group, self._shared.base, self._stepper.wraps, self._stepper.compiles)
 
     def _group_defaults(self) -> Group:
         """The settings that a new group gets unless it has its own."""
         return self.defaults
 
     def _merged(self, saved: Group, current: Group) -> Group:
-        _groups.check_same_constraint(saved.get("constraint"), current["constraint"])
+        _validation.check_same_constraint(saved.get("constraint"), current["constraint"])
         return {**current, **saved, "constraint": current["constraint"]}
 
     def _on_save(self, saved: StateDict) -> None:
         held = self._swap.held or {}
         for saved_group, group in zip(saved["param_groups"], self.param_groups):
-            saved_group["constraint"] = _groups.name_of(group["constraint"])
+            saved_group["constraint"] = _validation.name_of(group["constraint"])
             for index, param in numbered([saved_group], [group]):
                 state = saved["state"].get(index, {})
-                _clamping.fold_into_saved(held.get(param, param), state, group["constraint"])
+                fold_into_saved(held.get(param, param), state, group["constraint"])
                 if param in held and OFFSET in state:
                     state[HELD] = held[param]
                     saved_group[FORMAT_KEY] = FORMAT_AT_Z
@@ -317,10 +315,10 @@ class FOGDAVI(Wrapper):
             for param in params_of(group):
                 state = self.state.get(param, {})
                 # Where a step had left other weights says nothing of these.
-                state.pop(_clamping.UNEDITED, None)
-                if group.get(FORMAT_KEY) == 1 and _probe.is_placeholder(state):
+                state.pop(UNEDITED, None)
+                if group.get(FORMAT_KEY) == 1 and _dcp.is_placeholder(state):
                     # Format 1 left the moments of a checkpointer's dummy step as they were.
-                    _probe.make_placeholder(state)
+                    _dcp.make_placeholder(state)
         saved_at_z = [group for group in groups if group.get(FORMAT_KEY) == FORMAT_AT_Z]
         self._swap.resume(saved_at_z, self.state)
 
@@ -351,8 +349,8 @@ def _base_for(params: ParamsT | Optimizer, options: dict[str, Any], compile: boo
     if not isinstance(params, Optimizer):
         if compile and (options.get("fused") or options.get("foreach")):
             raise InputError("fused and foreach would be ignored with compile=True; leave them out")
-        return _options.new_adam(params, options)
-    _inner.check_wrappable(params)
+        return _validation.new_adam(params, options)
+    _base_optimizer.check_wrappable(params)
     if options:
         raise InputError(f"{', '.join(options)} would be ignored: set it on the optimizer that you wrap")
     if compile:

@@ -1,14 +1,17 @@
-"""Showing z: the swap of z into the parameters, and of w back."""
+"""The iterate z: swapping it into the parameters for `eval()` and `last_iterate()`, and w back afterwards.
+
+The state holds z as an offset from w. The end of the file keeps that offset right when a loop projects w itself.
+"""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from fogda_torch.constraints.internal import as_constraint
-from fogda_torch.optim._clamping import current_offset
-from fogda_torch.optim._lists import is_sharded
-from fogda_torch.optim._state import Group, States, check_shape, has_values, params_of
+from fogda_torch.constraints import Constraint
+from fogda_torch.constraints.internal import ConstraintLike, as_constraint
+from fogda_torch.optim._foreach import copy, is_sharded, masked_difference, norms, shard, subtract, wide_dtype
+from fogda_torch.optim._state import Group, State, States, check_shape, fit, gather, has_values, params_of, split
 from fogda_torch.optim._update import OFFSET
 
 HELD = "fogda_w"  # in a state that was saved while the parameters held z
@@ -161,3 +164,60 @@ def _is_close(param: Tensor, values: Tensor, slack: float | Tensor = 0) -> bool:
     if is_sharded(differences):
         differences = differences.full_tensor()  # type: ignore[attr-defined]
     return not differences
+
+
+# Some loops project the parameters themselves after each step, as Cooper (https://github.com/cooper-org/cooper) clamps
+# its multipliers. An edit of w moves z along with it. But z is feasible already, so this one edit must leave z where it
+# is. To tell it from other edits, the state of a constrained parameter has a copy of w as the last step left it. That
+# copy is not saved: a checkpoint holds the offset that the next step would find.
+
+UNEDITED = "fogda_unedited"
+# The loop's projection may round otherwise than ours. This is the share of the edit by which they may differ.
+_TOLERANCE = 0.01
+
+
+def _keep_z(w: list[Tensor], unedited: list[Tensor], offset: list[Tensor], constraint: Constraint) -> None:
+    """Where a tensor of `w` is the projection of `unedited`, take that edit out of its `offset`."""
+    dtype = wide_dtype(w[0])
+    edits = masked_difference(w, unedited)
+    projected = [constraint.project(tensor) for tensor in unedited]
+    misses = masked_difference(w, projected)
+    lengths = norms(edits, dtype)
+    is_projection = norms(misses, dtype) <= _TOLERANCE * lengths
+    # Since z is in the set, the way to the set is no longer than the offset. A longer one comes from a state that
+    # was reset, or from other weights.
+    is_short = lengths <= 2 * norms(offset, dtype)
+    subtract(offset, edits, (is_projection & is_short).to(dtype))
+
+
+def update_offsets(group: Group, params: list[Tensor], states: States) -> None:
+    """Before a step, bring the offsets up to date. z and w stay as they are."""
+    for param in params:
+        if UNEDITED not in states[param]:
+            states[param][UNEDITED] = param.detach().clone()
+        fit(param, states[param], [UNEDITED])
+    for members in split(group, params, states, counters=(), bounded=True):
+        bucket = gather(group, members, states, [UNEDITED, OFFSET])
+        _keep_z(bucket.params, bucket.state[UNEDITED], bucket.state[OFFSET], group["constraint"])
+        copy(bucket.state[UNEDITED], bucket.params)
+
+
+def current_offset(w: Tensor, state: State, constraint: Constraint | None) -> Tensor:
+    """z − w, for a parameter that now holds `w`. The state is left as it is."""
+    offset = state[OFFSET].to(w.device, w.dtype)
+    if constraint is not None and UNEDITED in state:
+        offset = offset.clone()
+        _keep_z([w], [state[UNEDITED].to(w.device, w.dtype)], [offset], constraint)
+    return offset
+
+
+def fold_into_saved(w: Tensor, saved: State, constraint: ConstraintLike | None) -> None:
+    """Replace the copy of w in a parameter's saved state by what it says of the offset."""
+    if UNEDITED not in saved:
+        return
+    if constraint is not None and has_values(w) and w.shape == saved[UNEDITED].shape:
+        # Unless the loop edits the weights, a save does not depend on the user's projection.
+        is_edited = not torch.equal(shard(w), shard(saved[UNEDITED]).to(w.device, w.dtype))
+        if is_edited:
+            saved[OFFSET] = current_offset(w, saved, as_constraint(constraint))
+    del saved[UNEDITED]

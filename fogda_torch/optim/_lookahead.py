@@ -3,6 +3,7 @@
 from __future__ import annotations  # so that `help` shows the types by their short names
 
 import math
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -10,17 +11,26 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
-from torch.optim.optimizer import ParamsT
+from torch.optim.optimizer import ParamsT, register_optimizer_step_pre_hook
+from torch.utils.hooks import RemovableHandle
 
 from fogda_torch._common.checks import InputError, number, whole
-from fogda_torch.optim import _buckets, _device, _torch_private
-from fogda_torch.optim._buckets import Bucket
-from fogda_torch.optim._lists import Factor, copy_where, indicator, lerp
-from fogda_torch.optim._options import holds_an_optimizer
-from fogda_torch.optim._saving import FORMAT_KEY
-from fogda_torch.optim._start import FirstMoveWatch
-from fogda_torch.optim._state import LAST_COUNT, Group, fit, fit_counter, params_of
-from fogda_torch.optim._wrapper import Loss, Shared, Wrapper, run_closure
+from fogda_torch.optim import _torch_private
+from fogda_torch.optim._foreach import LAST_COUNT, Factor, copy_where, indicator, lerp
+from fogda_torch.optim._state import (
+    Bucket,
+    Group,
+    counter_device,
+    fit,
+    fit_counter,
+    gather,
+    has_no_rate,
+    params_of,
+    refuse_unsafe_capture,
+    split,
+)
+from fogda_torch.optim._validation import holds_an_optimizer
+from fogda_torch.optim._wrapper import FORMAT_KEY, Loss, Shared, Wrapper, run_closure
 
 # The keys of a parameter's state.
 _SLOW = "lookahead_slow"
@@ -120,7 +130,7 @@ class LookaheadMinmax(Wrapper, _torch_private.NeverUnscaled):
     @torch.no_grad()
     def _count_and_sync(self) -> None:
         groups = self.param_groups
-        _device.refuse_unsafe_capture(groups)
+        refuse_unsafe_capture(groups)
         if self._is_skipped_by_scaler():
             return
 
@@ -135,8 +145,8 @@ class LookaheadMinmax(Wrapper, _torch_private.NeverUnscaled):
             _check_can_step(group)
             self._fit_states(group)
             keys = [_CALLS, *_periods(group)]
-            for members in _buckets.split(group, params_of(group), self.state, [_CALLS], bounded=False):
-                buckets.append(_buckets.gather(group, members, self.state, keys))
+            for members in split(group, params_of(group), self.state, [_CALLS], bounded=False):
+                buckets.append(gather(group, members, self.state, keys))
         for bucket in buckets:
             _step(bucket)
 
@@ -171,7 +181,7 @@ class LookaheadMinmax(Wrapper, _torch_private.NeverUnscaled):
                 if key not in state:
                     state[key] = state.get(_SLOW, param).detach().clone()
             fit(param, state, keys)
-            fit_counter(state, _CALLS, _device.counter_device(param, group))
+            fit_counter(state, _CALLS, counter_device(param, group))
 
     def _start_from(self, param: Tensor) -> None:
         """Take the parameter's present values as its slow weights."""
@@ -280,3 +290,86 @@ class _Group(dict[str, Any]):
 
     def get(self, key: str, default: Any = None) -> Any:
         return self[key] if key in self else default  # noqa: SIM401
+
+
+# The first slow weights are the weights at which training begins, but `step` is first called after they have moved. And
+# they may be loaded, or broadcast by DDP, after the optimizer was built. So a parameter is copied again just after the
+# first backward pass that reaches it, and once more just before the first optimizer moves it.
+
+_WATCHES: weakref.WeakSet[FirstMoveWatch] = weakref.WeakSet()
+_STEP_HOOK: list[RemovableHandle] = []  # one hook on all optimizers, while there is a watch
+
+
+class FirstMoveWatch:
+    """Calls `take(param)` for each watched parameter, until `stop`.
+
+    Args:
+        take: a method of the optimizer that watches. The watch does not keep that optimizer alive.
+
+    Attributes:
+        waiting: the parameters that no optimizer has moved yet.
+    """
+
+    def __init__(self, take: Callable[[Tensor], None]) -> None:
+        self.waiting: set[Tensor] = set()
+        self._take = weakref.WeakMethod(take)
+        self._without_backward: set[Tensor] = set()
+        self._backward_hooks: list[RemovableHandle] = []
+
+    def add(self, params: list[Tensor]) -> None:
+        """Watch these parameters too."""
+        # A hook on a parameter must not keep the watch alive.
+        method = weakref.WeakMethod(self._after_backward)
+
+        def after_backward(param: Tensor) -> None:
+            notify = method()
+            if notify is not None:
+                notify(param)
+
+        for param in params:
+            self.waiting.add(param)
+            self._without_backward.add(param)
+            if not is_lazy(param) and param.requires_grad and param.is_leaf:
+                self._backward_hooks.append(param.register_post_accumulate_grad_hook(after_backward))
+        if self.waiting:
+            _WATCHES.add(self)
+            if not _STEP_HOOK:
+                _STEP_HOOK.append(register_optimizer_step_pre_hook(_before_any_step))
+
+    def stop(self) -> None:
+        for hook in self._backward_hooks:
+            hook.remove()
+        self._backward_hooks.clear()
+        self._without_backward.clear()
+        self.waiting.clear()
+        _WATCHES.discard(self)
+        if _STEP_HOOK and not _WATCHES:
+            _STEP_HOOK.pop().remove()
+
+    def before_step(self, optimizer: Optimizer) -> None:
+        """Take the watched parameters that this optimizer is about to move, for the last time."""
+        for group in optimizer.param_groups:
+            params = [param for param in group["params"] if param in self.waiting and not is_lazy(param)]
+            # A group with no rate is about to be probed by a checkpointer.
+            if params and not has_no_rate(group):
+                for param in params:
+                    self.waiting.discard(param)
+                    self._copy(param)
+
+    def _after_backward(self, param: Tensor) -> None:
+        if param in self.waiting and param in self._without_backward:
+            self._without_backward.remove(param)
+            self._copy(param)
+
+    def _copy(self, param: Tensor) -> None:
+        take = self._take()
+        if take is not None:
+            take(param)
+
+
+@torch.compiler.disable
+def _before_any_step(optimizer: Optimizer, *_: object) -> None:
+    is_lookahead = "k" in optimizer.defaults and "lr" not in optimizer.defaults
+    if not is_lookahead:
+        for watch in list(_WATCHES):
+            watch.before_step(optimizer)

@@ -1,11 +1,12 @@
-"""A parameter's state, made fit for the kernels, and the counters in it.
+"""What a step reads from `optimizer.state` and `optimizer.param_groups`, and its sorting into buckets for the kernels.
 
-Loads, resizes and frameworks leave state in any shape, dtype or layout. Adam's fused kernel checks none of that,
-and would walk off the end of a tensor.
+Loads, resizes and frameworks leave state in any shape, dtype or layout. Adam's fused kernel checks none of that, and
+would read past the end of a tensor. So each step first makes the state match its parameter.
 """
 
-from collections.abc import Iterable
-from typing import Any
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,15 +14,13 @@ from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
 from fogda_torch._common.checks import InputError
-from fogda_torch.optim._lists import shard
+from fogda_torch.optim._foreach import Factor, shard, wide_dtype
 
 State = dict[str, Any]  # of one parameter
 States = dict[Tensor, State]  # of all; it may have entries that belong to no parameter, too
 Group = dict[str, Any]
 
 CPU = torch.device("cpu")
-# Counters are float32, as Adam's is, whatever the default dtype. From here on, adding 1 changes nothing.
-LAST_COUNT = 2**24
 _MOMENTS = ("exp_avg", "exp_avg_sq", "max_exp_avg_sq", "momentum_buffer", "square_avg", "sum")
 
 
@@ -110,3 +109,153 @@ def fit_counter(state: State, key: str, device: torch.device) -> None:
 def has_values(tensor: Tensor) -> bool:
     """False on the meta device, and for the fake tensors that memory estimators use."""
     return tensor.is_sparse or shard(tensor).untyped_storage().device.type != "meta"
+
+
+# The counters and the learning rate are on the host or, for a CUDA graph, on the device. Neither way needs a sync.
+
+
+def counts_on_device(group: Group) -> bool:
+    """Whether the host must not read this group's counters or its rate."""
+    lr = group.get("lr")
+    return bool(group.get("capturable")) or (isinstance(lr, Tensor) and not lr.is_cpu)
+
+
+def counter_device(param: Tensor, group: Group) -> torch.device:
+    return param.device if counts_on_device(group) else CPU
+
+
+def rate(group: Group, param: Tensor) -> Factor:
+    """The learning rate. A tensor on the CPU is read there, unless the step itself is recorded on the CPU."""
+    lr = group.get("lr")
+    if lr is None:  # a wrapped optimizer that finds its own
+        return 1.0
+    if isinstance(lr, Tensor) and counts_on_device(group) and (param.is_cpu or not lr.is_cpu):
+        return lr.reshape(()).to(param.device, wide_dtype(param))
+    return float(lr)
+
+
+def has_no_rate(group: Group) -> bool:
+    """Whether the host knows the rate to be 0."""
+    lr = group.get("lr")
+    if isinstance(lr, Tensor) and not lr.is_cpu:
+        return False
+    return bool(lr == 0)
+
+
+def refuse_unsafe_capture(groups: list[Group]) -> None:
+    """A CUDA graph replays kernels and no Python, so whatever the host works out would be frozen in it."""
+    if not _is_capturing():
+        return
+    for group in groups:
+        if not counts_on_device(group):
+            raise RuntimeError(
+                "step() is being captured in a graph, which would freeze its counters. Build the optimizer with "
+                "capturable=True; around a wrapped optimizer, set it in each parameter group."
+            )
+        lr = group.get("lr")
+        if isinstance(lr, Tensor) and lr.is_cpu and not all(param.is_cpu for param in group["params"]):
+            raise RuntimeError(
+                "step() is being captured in a graph, which would freeze an lr that is a tensor on the CPU. "
+                "Put it on the parameters' device."
+            )
+
+
+def _is_capturing() -> bool:
+    for backend in (torch.cuda, torch.xpu):
+        is_capturing = getattr(backend, "is_current_stream_capturing", None)
+        if is_capturing is not None and backend.is_initialized() and is_capturing():
+            return True
+    return False
+
+
+# Buckets: lists of parameters that one kernel can serve. Each step makes them again, so any edit of the state counts.
+
+# The elements in a bucket, which bound a step's scratch memory. On a CPU, a bucket should stay in the cache.
+_CPU_ELEMENTS = 2**18
+_DEVICE_ELEMENTS = 2**25
+
+
+class Bucket(NamedTuple):
+    """Parameters of one group, type, device and dtype. Where the host counts, their counters are equal too."""
+
+    group: Group
+    params: list[Tensor]
+    grads: list[Tensor]
+    state: dict[str, list[Tensor]]  # for each key, the entries of all these parameters
+
+    def counter(self, key: str) -> Factor:
+        """A counter: a number if the host counts, and otherwise a vector with an entry for each parameter."""
+        if counts_on_device(self.group):
+            return torch.stack(self.state[key]).to(wide_dtype(self.params[0]))
+        return int(self.state[key][0])
+
+    def increment(self, key: str) -> None:
+        """Add 1 to a counter of each parameter."""
+        if counts_on_device(self.group):
+            torch._foreach_add_(self.state[key], 1)
+        else:
+            # A Python number would be wrapped in a new tensor for each counter.
+            torch._foreach_add_(self.state[key], torch.tensor(1.0, dtype=torch.float32, device=CPU), alpha=1)
+
+
+def split(
+    group: Group, params: list[Tensor], states: States, counters: Sequence[str], bounded: bool
+) -> list[list[Tensor]]:
+    """Sort parameters into the members of each bucket.
+
+    Args:
+        group: the group that they belong to.
+        params: those of its parameters that are to be sorted.
+        states: the optimizer's state.
+        counters: the keys that `Bucket.counter` will be asked for.
+        bounded: whether to limit a bucket's size, and so the step's scratch memory.
+    """
+    read_by_host = () if counts_on_device(group) else counters
+    by_kind = defaultdict(list)
+    for param in params:
+        counts = [states[param][key].item() for key in read_by_host]
+        by_kind[type(param), param.device, param.dtype, tuple(counts)].append(param)
+    if not bounded:
+        return list(by_kind.values())
+    portions = []
+    for alike in by_kind.values():
+        portions += _in_portions(alike)
+    return portions
+
+
+def _in_portions(params: list[Tensor]) -> list[list[Tensor]]:
+    """Cut the list into portions that fit a bucket. A larger tensor is a portion by itself."""
+    capacity = _CPU_ELEMENTS if params[0].is_cpu else _DEVICE_ELEMENTS
+    portions: list[list[Tensor]] = [[]]
+    elements = 0
+    # By size, so that small tensors between large ones do not each end up alone.
+    for param in sorted(params, key=Tensor.numel):
+        if portions[-1] and elements + param.numel() > capacity:
+            portions.append([])
+            elements = 0
+        portions[-1].append(param)
+        elements += param.numel()
+    return portions
+
+
+def gather(group: Group, members: list[Tensor], states: States, keys: Sequence[str]) -> Bucket:
+    """The bucket of these members, with the entries of their state under `keys`.
+
+    Complex tensors become views of real pairs here, so that no arithmetic has to know of them.
+    """
+    grads = [param.grad for param in members if param.grad is not None]
+    their_states = [states[param] for param in members]
+    columns = {key: [state[key] for state in their_states] for key in keys}
+    if not members[0].is_complex():
+        return Bucket(group, members, grads, columns)
+    return Bucket(
+        group,
+        params=[as_real(param) for param in members],
+        grads=[as_real(grad.resolve_conj()) for grad in grads],
+        state={key: [as_real(value) for value in column] for key, column in columns.items()},
+    )
+
+
+def as_real(tensor: Tensor) -> Tensor:
+    """A view of a complex tensor as pairs of real numbers. A real tensor is returned itself."""
+    return torch.view_as_real(tensor.detach()) if tensor.is_complex() else tensor

@@ -1,5 +1,15 @@
-"""What comes before and after FOGDAVI's arithmetic. All that can be refused is refused before anything moves."""
+"""One step of FOGDAVI, in the order in which it runs: `Stepper.prepare`, `advance` for each bucket, and `finish`.
 
+All that can be refused is refused before anything moves. The end of the file serves two special cases: undoing a
+step, and `torch.compile`.
+"""
+
+from __future__ import annotations
+
+import functools
+import types
+from collections import defaultdict
+from collections.abc import Callable, Iterable
 from itertools import chain
 from typing import NamedTuple
 
@@ -7,19 +17,76 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from fogda_torch.optim import _adam, _buckets, _clamping, _compiled, _device, _groups, _half, _inner, _options, _probe
-from fogda_torch.optim._advance import Task
-from fogda_torch.optim._backup import Backup, may_raise
-from fogda_torch.optim._lists import copy, indicator
-from fogda_torch.optim._state import CPU, Group, State, States, fit, fit_counter, params_of, with_gradients
-from fogda_torch.optim._update import CALLS, DIRECTION, NORMAL, OFFSET, coefficients
+from fogda_torch.constraints import Affine, Box, HalfSpace, L1Ball, L2Ball, NonNegative, Simplex
+from fogda_torch.optim import _adam, _base_optimizer, _dcp, _validation
+from fogda_torch.optim._foreach import HALF, Factor, copy, dither, indicator, round_to, wide_dtype, widened
+from fogda_torch.optim._iterate import UNEDITED, update_offsets
+from fogda_torch.optim._state import (
+    CPU,
+    Bucket,
+    Group,
+    State,
+    States,
+    as_real,
+    counter_device,
+    counts_on_device,
+    fit,
+    fit_counter,
+    gather,
+    params_of,
+    rate,
+    refuse_unsafe_capture,
+    split,
+    with_gradients,
+)
+from fogda_torch.optim._update import CALLS, DIRECTION, NORMAL, OFFSET, Coefficients, algorithm_1, coefficients
+
+
+class Task(NamedTuple):
+    """All that the step of one bucket reads."""
+
+    bucket: Bucket
+    coefficients: Coefficients
+    dither: Factor | None  # for parameters in half precision
+    adam: _adam.Numbers | None  # if u is to come from Adam's formula
+    u: list[Tensor] | None  # if a wrapped optimizer has given it
+
+
+def advance(task: Task) -> None:
+    """Find u, and take the parameters and their state one step on. The counters are left to the caller."""
+    bucket = task.bucket
+    constraint = bucket.group["constraint"]
+
+    if task.u is not None:
+        u = task.u
+    elif task.adam is not None:
+        u = _adam.direction_by_formula(bucket, task.adam)
+    else:
+        u = _adam.direction_by_kernel(bucket)
+
+    offset = widened(bucket.state[OFFSET])
+    previous = widened(bucket.state[DIRECTION])
+    zeta = [] if constraint is None else widened(bucket.state[NORMAL])
+
+    algorithm_1(bucket.params, offset, previous, zeta, widened(u), constraint, task.coefficients)
+
+    # In half precision, that has worked on copies of the state.
+    if task.dither is not None:
+        round_to(bucket.params[0].dtype, offset, task.dither)
+        copy(bucket.state[OFFSET], offset)
+        copy(bucket.state[DIRECTION], previous)
+        if constraint is not None:
+            copy(bucket.state[NORMAL], zeta)
+
+
+Advance = Callable[[Task], None]
 
 
 class ReadyTask(NamedTuple):
     """A task, and the compiled `advance` for it, if it has one."""
 
     task: Task
-    compiled_advance: _compiled.Advance | None
+    compiled_advance: Advance | None
 
 
 class Work(NamedTuple):
@@ -40,25 +107,25 @@ class Stepper:
     def __init__(self, wraps: bool, compiles: bool) -> None:
         self.wraps = wraps
         self.compiles = compiles
-        self._kernels = _compiled.Kernels()
+        self._kernels = Kernels()
 
     def prepare(self, base: Optimizer, groups: list[Group], is_traced: bool) -> Work:
         """Check everything, and return the step's work. `is_traced` says that the caller runs under `torch.compile`."""
-        _device.refuse_unsafe_capture(groups)
-        is_probe = _probe.is_probe(groups, base.state)
+        refuse_unsafe_capture(groups)
+        is_probe = _dcp.is_probe(groups, base.state)
         is_compiled = is_traced or self.compiles
 
         # Check the settings, the gradients and the state.
         moving = [self._checked_params(base, group, is_compiled) for group in groups]
         if is_traced:
-            _groups.check_untied(params_of(*groups), _groups.COMPILED_TIES)
+            _validation.check_untied(params_of(*groups), _validation.COMPILED_TIES)
         backup = self._backup(base, groups, moving)
 
         u = _step_wrapped(base, groups, moving, backup) if self.wraps else None
         if is_probe:
             if u is not None:
                 for param in u:
-                    _probe.make_placeholder(base.state[param])
+                    _dcp.make_placeholder(base.state[param])
             return Work([], backup)
 
         tasks = []
@@ -72,25 +139,25 @@ class Stepper:
     def _ready(self, task: Task, position: int, is_traced: bool) -> ReadyTask:
         """Choose how a task of the group at `position` runs. Any compiled code takes its numbers as tensors."""
         if is_traced:
-            return ReadyTask(_compiled.with_tensors(task), None)
+            return ReadyTask(with_tensors(task), None)
         compiled_advance = self._kernels.find(task, position) if self.compiles else None
         if compiled_advance is None:
             return ReadyTask(task, None)
-        return ReadyTask(_compiled.with_tensors(task), compiled_advance)
+        return ReadyTask(with_tensors(task), compiled_advance)
 
     def _checked_params(self, base: Optimizer, group: Group, is_compiled: bool) -> list[Tensor]:
         """The group's parameters that have a gradient, with their state made fit."""
-        _groups.check_can_step(group, base)
+        _validation.check_can_step(group, base)
         if self.wraps:
-            params = with_gradients(group, _inner.takes_sparse(base, group))
+            params = with_gradients(group, _base_optimizer.takes_sparse(base, group))
             for param in params:
-                _probe.drop_if_placeholder(base.state.get(param, {}))
+                _dcp.drop_if_placeholder(base.state.get(param, {}))
             begun = [param for param in params if base.state.get(param)]
             for param in begun:
-                _inner.fit_state(base, param, base.state[param], group)
+                _base_optimizer.fit_state(base, param, base.state[param], group)
             _fit_ours(group, begun, base.state)
         else:
-            _options.check_adam_can_step(group)
+            _validation.check_adam_can_step(group)
             params = with_gradients(group)
             _adam.fit_states(group, params, base.state, _needs_formula(group, is_compiled))
             _fit_ours(group, params, base.state)
@@ -114,29 +181,29 @@ class Stepper:
         self, base: Optimizer, group: Group, params: list[Tensor], u: dict[Tensor, Tensor] | None, is_compiled: bool
     ) -> list[Task]:
         """One task for each bucket of these parameters. `u` is given if a wrapped optimizer has stepped."""
-        alpha = float(group[_groups.alpha_key(base)])
+        alpha = float(group[_validation.alpha_key(base)])
         by_formula = not self.wraps and _needs_formula(group, is_compiled)
         counters = [CALLS, _adam.STEP] if by_formula else [CALLS]
         keys = [CALLS, *_our_keys(group)]
         if group["constraint"] is not None:
-            keys.append(_clamping.UNEDITED)
+            keys.append(UNEDITED)
         if not self.wraps:
             keys += [_adam.STEP, *_adam.moment_keys(group)]
 
         tasks = []
         # A compiled step needs no scratch memory.
-        for members in _buckets.split(group, params, base.state, counters, bounded=not is_compiled):
-            bucket = _buckets.gather(group, members, base.state, keys)
+        for members in split(group, params, base.state, counters, bounded=not is_compiled):
+            bucket = gather(group, members, base.state, keys)
             like = bucket.params[0]
             calls = bucket.counter(CALLS)
-            lr = _device.rate(group, like)
+            lr = rate(group, like)
             live = indicator(lr != 0, like=lr)
             task = Task(
                 bucket=bucket,
                 coefficients=coefficients(calls, alpha, group["n"], live),
-                dither=_half.dither(calls) if like.dtype in _half.HALF else None,
+                dither=dither(calls) if like.dtype in HALF else None,
                 adam=_adam.numbers(group, bucket.counter(_adam.STEP) + 1, lr) if by_formula else None,
-                u=None if u is None else [_buckets.as_real(u[param]) for param in members],
+                u=None if u is None else [as_real(u[param]) for param in members],
             )
             tasks.append(task)
         return tasks
@@ -155,7 +222,7 @@ def finish(work: Work) -> None:
         if task.adam is not None:
             bucket.increment(_adam.STEP)
         if bucket.group["constraint"] is not None:
-            copy(bucket.state[_clamping.UNEDITED], bucket.params)
+            copy(bucket.state[UNEDITED], bucket.params)
 
 
 def _our_keys(group: Group) -> list[str]:
@@ -168,7 +235,7 @@ def _step_wrapped(
 ) -> dict[Tensor, Tensor]:
     """Let the user's optimizer step, and return u for each parameter."""
     try:
-        u = _inner.directions(base, list(chain.from_iterable(moving)))
+        u = _base_optimizer.directions(base, list(chain.from_iterable(moving)))
         # An optimizer makes its state where it finds none, so ours can be added only now.
         for group, params in zip(groups, moving):
             new = [param for param in params if CALLS not in base.state[param]]
@@ -182,13 +249,13 @@ def _step_wrapped(
 def _fit_ours(group: Group, params: list[Tensor], states: States) -> None:
     """Make fOGDA's entries fit, and take in what the loop has done to constrained parameters."""
     keys = _our_keys(group)
-    counts_on_device = _device.counts_on_device(group)
+    is_counted_on_device = counts_on_device(group)
     for param in params:
         state = states[param]
         fit(param, state, keys)
-        fit_counter(state, CALLS, param.device if counts_on_device else CPU)
+        fit_counter(state, CALLS, param.device if is_counted_on_device else CPU)
     if group["constraint"] is not None:
-        _clamping.update_offsets(group, params, states)
+        update_offsets(group, params, states)
 
 
 def _needs_formula(group: Group, is_compiled: bool) -> bool:
@@ -203,13 +270,117 @@ def complete_loaded_state(param: Tensor, state: State, group: Group) -> None:
     calls = state.get(CALLS)
     step = state.get(_adam.STEP)
     # A bare Adam that loads our state rounds our counter to the parameter's dtype, but keeps its own exact.
-    was_rounded = isinstance(calls, Tensor) and calls.dtype in _half.HALF
+    was_rounded = isinstance(calls, Tensor) and calls.dtype in HALF
     if was_rounded and isinstance(step, Tensor) and step.to(calls) == calls:
         state[CALLS] = step.clone()
 
     fit_counter(state, CALLS, CPU)
-    if not _probe.is_placeholder(state):
-        fit_counter(state, CALLS, _device.counter_device(param, group))
+    if not _dcp.is_placeholder(state):
+        fit_counter(state, CALLS, counter_device(param, group))
     fit(param, state, _our_keys(group))
     if group["constraint"] is not None:
-        state[_clamping.UNEDITED] = param.detach().clone()
+        state[UNEDITED] = param.detach().clone()
+
+
+# Undoing a step, if a user's projection raises half way through it.
+
+# These run none of the user's code, and what they would refuse is checked before a step begins.
+_SAFE_SETS = (Affine, Box, HalfSpace, L1Ball, L2Ball, NonNegative, Simplex)
+
+
+def may_raise(group: Group) -> bool:
+    """Whether the group's projection could raise in the middle of a step."""
+    return group["constraint"] is not None and type(group["constraint"]) not in _SAFE_SETS
+
+
+class Backup:
+    """Tensors and states as they were before one step, to which `restore` takes them back."""
+
+    def __init__(self) -> None:
+        self._tensors: list[tuple[Tensor, Tensor]] = []
+        self._states: list[tuple[State, State]] = []
+
+    def keep_tensor(self, tensor: Tensor) -> None:
+        self._tensors.append((tensor, tensor.clone()))
+
+    def keep_state(self, state: State, but: Iterable[str] = ()) -> None:
+        """Keep its entries, and the values of its tensors other than those under the keys `but`."""
+        self._states.append((state, dict(state)))
+        for key, value in state.items():
+            if isinstance(value, Tensor) and key not in but:
+                self.keep_tensor(value)
+
+    @torch.compiler.disable
+    @torch.no_grad()
+    def restore(self) -> None:
+        for tensor, before in self._tensors:
+            tensor.copy_(before)
+        for state, entries in self._states:
+            state.clear()
+            state.update(entries)
+
+
+# `advance` under `torch.compile`, which fuses Adam and the update into one pass over memory.
+
+Pattern = tuple[object, ...]
+
+# The patterns that one group may compile. Where gradients come and go, any further one is stepped eagerly.
+MOST_PATTERNS = 4
+
+
+def with_tensors(task: Task) -> Task:
+    """The task with its numbers on the device. As Python numbers they would be compiled in, and each step anew."""
+    like = task.bucket.params[0]
+    dtype = wide_dtype(like)
+
+    def as_tensor(number: Factor) -> Tensor:
+        if isinstance(number, Tensor):
+            return number.to(dtype)
+        # Filling, unlike a copy from the host, does not wait and can be captured.
+        return torch.full((), number, dtype=dtype, device=like.device)
+
+    coefficients = Coefficients._make(as_tensor(number) for number in task.coefficients)
+    task = task._replace(coefficients=coefficients)
+    if task.dither is not None:
+        task = task._replace(dither=as_tensor(task.dither))
+    if task.adam is not None:
+        adam = _adam.Numbers._make(None if number is None else as_tensor(number) for number in task.adam)
+        task = task._replace(adam=adam)
+    return task
+
+
+class Kernels:
+    """The limit on what `compile=True` builds for one optimizer. It changes how fast a step is, not its result."""
+
+    def __init__(self) -> None:
+        self._patterns: defaultdict[int, set[Pattern]] = defaultdict(set)
+
+    def find(self, task: Task, position: int) -> Advance | None:
+        """The compiled `advance` for a task of the group at `position`, or None if that group has had its share."""
+        pattern = _pattern(task)
+        known = self._patterns[position]
+        if pattern not in known and len(known) >= MOST_PATTERNS:
+            return None
+        known.add(pattern)
+        return _kernel(advance, pattern)
+
+
+def _pattern(task: Task) -> Pattern:
+    """What a compiled step is made for."""
+    group = task.bucket.group
+    params = task.bucket.params
+    switches = [group[option] for option in ("amsgrad", "maximize", "decoupled_weight_decay", "capturable")]
+    shapes = [param.shape for param in params]
+    return type(group["constraint"]), bool(group["weight_decay"]), *switches, params[0].dtype, *shapes
+
+
+@functools.cache
+def _kernel(function: Advance, pattern: Pattern) -> Advance:
+    """One compiled function for each pattern.
+
+    torch.compile keeps few variants of one code object and then falls back to eager execution, which several
+    optimizers or groups would soon bring about. So each pattern gets its own copy of the code.
+    """
+    own_copy = types.FunctionType(function.__code__.replace(), function.__globals__)
+    # Inductor's checks of the sizes are off, since the guards have just made the same ones.
+    return torch.compile(own_copy, dynamic=False, options={"size_asserts": False})

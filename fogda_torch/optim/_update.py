@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from fogda_torch.constraints import Constraint
-from fogda_torch.optim._lists import Factor, add, copy, divide, indicator, lerp, masked_difference, scale, subtract
+from fogda_torch.optim._foreach import Factor, add, copy, divide, indicator, lerp, masked_difference, scale, subtract
 
 # The keys of a parameter's state, beside those of the inner optimizer.
 CALLS = "fogda_calls"  # the steps taken so far

@@ -1,6 +1,6 @@
 import pytest
 
-from fogda_torch.optim import _compiled
+from fogda_torch.optim import _stepping
 from tests.optim import table
 
 
@@ -13,4 +13,4 @@ def _on_device(device, monkeypatch):
 @pytest.fixture
 def _without_the_compiler(monkeypatch):
     """`compile=True` runs the code that it would compile as it stands, which saves seconds."""
-    monkeypatch.setattr(_compiled, "_kernel", lambda function, signature: function)
+    monkeypatch.setattr(_stepping, "_kernel", lambda function, signature: function)

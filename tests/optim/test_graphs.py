@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_leaves
 
 from fogda_torch import FOGDAVI, ExtraAdam, LookaheadMinmax, OptimisticAdam
 from fogda_torch.constraints import Box, Simplex
-from fogda_torch.optim import _adam, _compiled
+from fogda_torch.optim import _adam, _stepping
 from scripts.benchmarks.bench_optimizer import peak_scratch
 from tests.optim.table import (
     SHORT,
@@ -110,7 +110,7 @@ def test_gradients_that_come_and_go_cause_few_compilations(monkeypatch, capturab
         return function
 
     monkeypatch.setattr(torch, "compile", counting_compile)
-    _compiled._kernel.cache_clear()
+    _stepping._kernel.cache_clear()
     ours = [torch.zeros(size, dtype=torch.float64, device=device, requires_grad=True) for size in range(2, 9)]
     plain = copy.deepcopy(ours)
     optimizers = (
@@ -124,8 +124,8 @@ def test_gradients_that_come_and_go_cause_few_compilations(monkeypatch, capturab
             twin.grad = param.grad
         for optimizer in optimizers:
             optimizer.step()
-    _compiled._kernel.cache_clear()
-    assert 0 < len(built) <= _compiled.MOST_PATTERNS
+    _stepping._kernel.cache_clear()
+    assert 0 < len(built) <= _stepping.MOST_PATTERNS
     assert_close(ours, plain, atol=1e-12, rtol=0)
 
 
@@ -215,7 +215,7 @@ def test_a_compiled_step_leaves_the_eager_state(options, dtype):
 
 @pytest.mark.parametrize("compile", [False, True])
 def test_an_edited_counter_is_noticed(compile, monkeypatch):
-    monkeypatch.setattr(_compiled, "_kernel", lambda function, _: function)
+    monkeypatch.setattr(_stepping, "_kernel", lambda function, _: function)
     model, optimizer = trained(lambda p: FOGDAVI(p, lr=0.01, n=1, compile=compile), 3)
     addresses = set()
     for state in optimizer.state_dict()["state"].values():

@@ -6,7 +6,7 @@ from torch.optim import SGD
 from torch.testing import assert_close
 
 from fogda_torch import FOGDAVI
-from fogda_torch.optim import _half
+from fogda_torch.optim import _foreach
 
 LATE = {"alpha": 5, "n": 200}
 MAKERS = {
@@ -39,12 +39,12 @@ def test_the_momentum_fades_by_theta_though_that_is_less_than_a_rounding(name, d
     assert_close(faded, torch.full_like(faded, expected), rtol=0.1, atol=0)
 
 
-@pytest.mark.parametrize("dtype", _half.HALF)
+@pytest.mark.parametrize("dtype", _foreach.HALF)
 def test_rounding_with_a_dither_is_right_on_average(dtype):
     exact = torch.tensor([0.0, 1.0, 0.3, -0.3, 1e-3, -1000.1, 1e-6, 0.99999])
     rounded = [exact.clone() for _ in range(377)]
     calls = torch.arange(len(rounded)).float()
-    _half.round_to(dtype, rounded, _half.dither(calls))
+    _foreach.round_to(dtype, rounded, _foreach.dither(calls))
     rounded = torch.stack(rounded)
     assert torch.equal(rounded.to(dtype).float(), rounded)
     gaps = rounded.amax(0) - rounded.amin(0)

@@ -15,7 +15,7 @@ from hypothesis.stateful import run_state_machine_as_test as run_machine
 
 from fogda_torch import FOGDAVI, ExtraAdam, LookaheadMinmax, OptimisticAdam
 from fogda_torch.constraints import Box, Simplex
-from fogda_torch.optim import _buckets, _stepping
+from fogda_torch.optim import _stepping
 from tests.optim import plain
 from tests.optim.table import (
     through_a_file,
@@ -376,14 +376,14 @@ def remember_alpha(monkeypatch):
 def remember_the_offsets(monkeypatch):
     """A parameter's offset is the tensor that the state held first, whatever has been put in its place."""
     known = {}
-    gather = _buckets.gather
+    gather = _stepping.gather
 
     def stale(group, members, states, keys):
         bucket = gather(group, members, states, keys)
         bucket.state["fogda_offset"] = [known.setdefault(param, states[param]["fogda_offset"]) for param in members]
         return bucket
 
-    monkeypatch.setattr(_buckets, "gather", stale)
+    monkeypatch.setattr(_stepping, "gather", stale)
 
 
 @pytest.mark.parametrize("plant", [remember_alpha, remember_the_offsets])

@@ -1,4 +1,7 @@
-"""Wrapping a user's optimizer: which ones can be wrapped, and how u is read off their step."""
+"""Wrapping a user's optimizer as the base optimizer: which ones can be wrapped, and how u is read off their step.
+
+`FOGDAVI(params)` needs none of this in a step, since `_adam.py` gives it u directly.
+"""
 
 import weakref
 from collections.abc import Callable
@@ -7,9 +10,9 @@ from torch import Tensor, optim
 from torch.optim import SGD, Adam, AdamW, Optimizer, RMSprop
 
 from fogda_torch._common.checks import InputError
-from fogda_torch.optim import _adam, _device, _half
-from fogda_torch.optim._lists import shard
-from fogda_torch.optim._state import Group, State, fit, fit_counter, params_of, plain_moments
+from fogda_torch.optim import _adam
+from fogda_torch.optim._foreach import HALF, shard, wide_dtype, widened
+from fogda_torch.optim._state import Group, State, fit, fit_counter, params_of, plain_moments, rate
 from fogda_torch.optim._wrapper import Wrapper
 
 _UNWRAPPABLE = {
@@ -120,11 +123,11 @@ def _start_half_from_zero(base: Optimizer, before: dict[Tensor, Tensor]) -> dict
         decay = group.get("weight_decay", 0)
         is_decoupled = group.get("decoupled_weight_decay", False)
         for param in params_of(group):
-            if param.grad is None or param.dtype not in _half.HALF:
+            if param.grad is None or param.dtype not in HALF:
                 continue
             if decay and not is_decoupled:
                 param.grad = param.grad.add(before[param], alpha=-decay if group["maximize"] else decay)
-            decays[param] = _device.rate(group, param) * decay if is_decoupled else 0
+            decays[param] = rate(group, param) * decay if is_decoupled else 0
             param.zero_()
     return decays
 
@@ -136,9 +139,9 @@ def _start_half_from_zero(base: Optimizer, before: dict[Tensor, Tensor]) -> dict
 def _pooled_adam(param: Tensor, state: State, group: Group) -> Tensor:
     step = state["step"]
     is_on_host = step.is_cpu and not group["capturable"]
-    count = int(step) if is_on_host else step.to(_half.wide_dtype(param))
-    numbers = _adam.numbers(group, count, _device.rate(group, param))
-    moments = {key: _half.widened([state[key]]) for key in _adam.moment_keys(group)}
+    count = int(step) if is_on_host else step.to(wide_dtype(param))
+    numbers = _adam.numbers(group, count, rate(group, param))
+    moments = {key: widened([state[key]]) for key in _adam.moment_keys(group)}
     (u,) = _adam.direction_from_moments([param], moments, group, numbers)
     return u
 
@@ -152,7 +155,7 @@ def _pooled_rmsprop(param: Tensor, state: State, group: Group) -> Tensor:
     if group["centered"]:
         second_moment = second_moment - state["grad_avg"] ** 2
     divisor = group["constraint"]._pool(second_moment).sqrt() + group["eps"]
-    return _device.rate(group, param) * grad / divisor
+    return rate(group, param) * grad / divisor
 
 
 PooledRule = Callable[[Tensor, State, Group], Tensor]

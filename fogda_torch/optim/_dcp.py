@@ -1,11 +1,14 @@
-"""The dummy step by which a distributed checkpointer makes an optimizer's state appear. It must count for nothing."""
+"""Support for `torch.distributed.checkpoint` (DCP).
+
+DCP loads only into state that exists. To make it appear in a new optimizer, it takes a dummy step with zero gradients
+and lr = 0: see `_init_optim_state` in `torch/distributed/checkpoint/state_dict.py`. That step must count for nothing.
+"""
 
 import torch
 from torch import Tensor
 
-from fogda_torch.optim._clamping import UNEDITED
-from fogda_torch.optim._device import has_no_rate
-from fogda_torch.optim._state import CPU, Group, State, States, has_values, params_of
+from fogda_torch.optim._iterate import UNEDITED
+from fogda_torch.optim._state import CPU, Group, State, States, has_no_rate, has_values, params_of
 from fogda_torch.optim._update import CALLS
 
 # The value of CALLS in a wrapped optimizer's state that exists only so that a checkpoint can be loaded into it.

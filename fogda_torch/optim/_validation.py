@@ -1,14 +1,18 @@
-"""fOGDA's own settings in a parameter group: α, n and the constraint."""
+"""The checks on a parameter group: when it is added, and again before each step, since users edit groups."""
+
+from typing import Any
 
 from torch import Tensor
-from torch.optim import Optimizer, RMSprop
+from torch.optim import Adam, Optimizer, RMSprop
+from torch.optim.optimizer import ParamsT
 
 from fogda_torch._common.checks import InputError, number, whole
 from fogda_torch.constraints import Constraint
 from fogda_torch.constraints.internal import as_constraint
-from fogda_torch.optim import _inner, _options
-from fogda_torch.optim._lists import is_sharded
+from fogda_torch.optim import _base_optimizer
+from fogda_torch.optim._foreach import is_sharded
 from fogda_torch.optim._state import Group, has_values, params_of
+from fogda_torch.optim._wrapper import FORMAT_KEY
 
 COMPILED_TIES = "so a compiled step would lose the move of one of them"
 
@@ -21,7 +25,7 @@ def alpha_key(base: Optimizer) -> str:
 def checked(group: Group, base: Optimizer, wraps: bool, compiles: bool) -> Group:
     """Refuse a new group that cannot work; return fOGDA's settings of it in their normal form."""
     key = alpha_key(base)
-    _options.check_new_group(group, base)
+    check_new_group(group, base)
     if wraps and len(set(group["params"])) < len(group["params"]):
         raise InputError(f"a tensor is listed twice, so {type(base).__name__} would step it twice; list it once")
     if "total_steps" in group:
@@ -55,7 +59,7 @@ def check_can_step(group: Group, base: Optimizer) -> None:
 
 def _check_constraint(group: Group, base: Optimizer) -> None:
     constraint: Constraint = group["constraint"]
-    _inner.pooled_rule(base, group)  # it refuses an optimizer that cannot serve this set
+    _base_optimizer.pooled_rule(base, group)  # it refuses an optimizer that cannot serve this set
     for param in params_of(group):
         constraint._check(param.shape)
         if param.is_complex():
@@ -94,3 +98,59 @@ def check_same_constraint(saved: object, ours: object) -> None:
             f"the state was saved with the constraint {name_of(saved)}, but this optimizer has {name_of(ours)}; "
             "constraints are not saved, so pass the same one when you build it"
         )
+
+
+# The base optimizer's options. torch checks them in its constructors, but not in a group.
+
+_PAPERS_LR = 1e-4
+_PAPERS_BETAS = (0.0, 0.9)
+# Stock optimizers take these in some cases only. In a group of the others they would do nothing.
+_STOCK_OPTIONS = ("lr", "betas", "eps", "weight_decay", "momentum", "amsgrad", "maximize")
+
+
+def given(**options: Any) -> dict[str, Any]:
+    """The options that are not `None`."""
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def holds_an_optimizer(params: object) -> bool:
+    """Whether a list that should hold parameters holds an optimizer. An iterator is left unread."""
+    return isinstance(params, list | tuple) and any(isinstance(item, Optimizer) for item in params)
+
+
+def new_adam(params: ParamsT, options: dict[str, Any]) -> Adam:
+    """An Adam with the paper's rate and betas, unless `options` has others."""
+    if holds_an_optimizer(params):
+        # The type is that of torch's own refusal.
+        raise TypeError("got a list of optimizers in place of parameters; make one optimizer for each player")
+    settings: dict[str, Any] = {"lr": _PAPERS_LR, "betas": _PAPERS_BETAS} | options
+    settings["betas"] = tuple(float(beta) for beta in settings["betas"])
+    return Adam(params, **settings)
+
+
+def check_new_group(group: Group, base: Optimizer) -> None:
+    """Refuse a group that a user has just written, if `base` would ignore or misread any of it."""
+    if group.get("differentiable"):
+        raise InputError("differentiable=True is not supported: the step works in place, outside autograd")
+    if FORMAT_KEY in group or "initial_lr" in group:
+        return  # it has been trained with, and a scheduler may have left its rate just below 0
+    for option in _STOCK_OPTIONS:
+        if option not in base.defaults and group.get(option):
+            raise InputError(f"{type(base).__name__} has no option {option}, so the group's {option} would be ignored")
+    for option in ("lr", "eps", "weight_decay", "momentum"):
+        value = group.get(option)
+        if isinstance(value, float | int) or (isinstance(value, Tensor) and has_values(value)):
+            number(option, value, least=0)
+    for beta in group.get("betas") or ():
+        number("each of betas", beta, least=0, below=1)
+
+
+def check_adam_can_step(group: Group) -> None:
+    """Refuse an option that was edited between steps, and would fail half way through the next."""
+    for option in ("lr", "eps", "weight_decay"):
+        if not isinstance(group[option], Tensor):
+            number(option, group[option])
+    if len(group["betas"]) != 2:
+        raise InputError(f"betas must be two numbers, got {group['betas']!r}")
+    for beta in group["betas"]:
+        number("each of betas", beta, below=1)
