@@ -1,4 +1,8 @@
-"""Optimizers for min-max training."""
+"""Optimizers for min-max training.
+
+Read `_update.py` first: it is the paper's Algorithm 1. docs/architecture.md follows one step, and says why each of the
+other files exists.
+"""
 
 from fogda_torch.optim._extra import ExtraAdam
 from fogda_torch.optim._fogda import FOGDAVI

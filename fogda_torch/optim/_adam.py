@@ -1,14 +1,16 @@
-"""Adam's state, and u: the step that Adam would subtract.
+"""The default base optimizer: Adam's options and state, and u, the step that Adam would subtract.
 
 torch's own kernel gives u wherever it can. It cannot share a second moment between coordinates, and the compiler
 cannot fuse it with what follows, so for those two cases the formula is written out.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.optim import Adam, Optimizer
 from torch.optim.adam import adam
+from torch.optim.optimizer import ParamsT
 
 from fogda_torch._common.checks import InputError
 from fogda_torch.optim._foreach import (
@@ -24,10 +26,37 @@ from fogda_torch.optim._foreach import (
     without_infinities,
     zeros_like,
 )
-from fogda_torch.optim._state import CPU, Bucket, Group, States, counts_on_device, fit, fit_counter, laid_out, rate
+from fogda_torch.optim._state import (
+    CPU,
+    Bucket,
+    Group,
+    States,
+    counts_on_device,
+    ensure_buffers,
+    ensure_counter,
+    laid_out,
+    learning_rate,
+)
 
 STEP = "step"
 _FUSED_DEVICES = ("cpu", "cuda")
+_PAPERS_LR = 1e-4
+_PAPERS_BETAS = (0.0, 0.9)
+
+
+def new_adam(params: ParamsT, options: dict[str, Any]) -> Adam:
+    """An Adam with the paper's learning rate and betas, unless `options` has others."""
+    if isinstance(params, list | tuple) and any(isinstance(item, Optimizer) for item in params):
+        # The type is that of torch's own refusal.
+        raise TypeError("got a list of optimizers in place of parameters; make one optimizer for each player")
+    settings: dict[str, Any] = {"lr": _PAPERS_LR, "betas": _PAPERS_BETAS} | options
+    settings["betas"] = tuple(float(beta) for beta in settings["betas"])
+    return Adam(params, **settings)
+
+
+def given(**options: Any) -> dict[str, Any]:
+    """The options that are not `None`."""
+    return {name: value for name, value in options.items() if value is not None}
 
 
 def moment_keys(group: Group) -> list[str]:
@@ -35,8 +64,8 @@ def moment_keys(group: Group) -> list[str]:
     return ["exp_avg", "exp_avg_sq", "max_exp_avg_sq"] if group["amsgrad"] else ["exp_avg", "exp_avg_sq"]
 
 
-def fit_states(group: Group, params: list[Tensor], states: States, by_formula: bool = False) -> None:
-    """Make Adam's entries fit. Its count goes where the kernel or the formula will read it."""
+def ensure_state(group: Group, params: list[Tensor], states: States, by_formula: bool = False) -> None:
+    """Create Adam's entries, or make them match. Its step count goes where the kernel or the formula will read it."""
     keys = moment_keys(group)
     is_counted_on_device = counts_on_device(group)
     for param in params:
@@ -45,9 +74,9 @@ def fit_states(group: Group, params: list[Tensor], states: States, by_formula: b
             raise InputError(
                 "a parameter's state has a step count but not Adam's moments; delete it from optimizer.state"
             )
-        fit(param, state, keys)
+        ensure_buffers(param, state, keys)
         is_on_device = is_counted_on_device or (not by_formula and _is_fused(param, group))
-        fit_counter(state, STEP, param.device if is_on_device else CPU)
+        ensure_counter(state, STEP, param.device if is_on_device else CPU)
 
 
 def gradients(bucket: Bucket, decay: Factor | None) -> list[Tensor]:
@@ -59,17 +88,17 @@ def gradients(bucket: Bucket, decay: Factor | None) -> list[Tensor]:
     return grads
 
 
-# By torch's kernel.
+# u from torch's kernel: the default.
 
 
 def direction_by_kernel(bucket: Bucket) -> list[Tensor]:
     """Update Adam's state, and return u."""
     group = bucket.group
-    lr = rate(group, bucket.params[0])
+    lr = learning_rate(group, bucket.params[0])
     u = zeros_like(bucket.state["exp_avg"])
     if group["weight_decay"] and group["decoupled_weight_decay"]:
         add(u, without_infinities(bucket.params), lr * group["weight_decay"])
-    # With a negative rate the kernel adds its step to u, however small that is beside a weight.
+    # With a negative lr the kernel adds its step to u, however small that is beside a weight.
     descend(u, gradients(bucket, weight_decay(group)), bucket, -lr)
     return u
 
@@ -110,23 +139,23 @@ def _is_fused(param: Tensor, group: Group) -> bool:
     return group["fused"]
 
 
-# By the formula.
+# u from the formula: for a compiled step, or a constraint that couples coordinates.
 
 
-class Numbers(NamedTuple):
-    """Adam's settings in one step. Its two bias corrections are folded into `rate` and `eps`."""
+class Scalars(NamedTuple):
+    """Adam's settings in one step. Its two bias corrections are folded into `step_size` and `eps`."""
 
     beta1: Factor
     beta2: Factor
     rest1: Factor  # 1 − β₁, worked out before it is rounded to the parameters' dtype
     rest2: Factor  # 1 − β₂
-    rate: Factor
+    step_size: Factor
     eps: Factor
     decay: Factor | None  # times the learning rate if it is decoupled
 
 
-def numbers(group: Group, step: Factor, lr: Factor) -> Numbers:
-    """Adam's numbers for step number `step`, counted from 1."""
+def scalars(group: Group, step: Factor, lr: Factor) -> Scalars:
+    """Adam's scalars for step number `step`, counted from 1."""
     beta1 = float(group["betas"][0])
     beta2 = float(group["betas"][1])
     first_correction = 1 - beta1**step
@@ -134,12 +163,12 @@ def numbers(group: Group, step: Factor, lr: Factor) -> Numbers:
     decay: Factor | None = weight_decay(group)
     if decay is not None and group["decoupled_weight_decay"]:
         decay = lr * decay
-    return Numbers(
+    return Scalars(
         beta1=beta1,
         beta2=beta2,
         rest1=1 - beta1,
         rest2=1 - beta2,
-        rate=lr * root_correction / first_correction,
+        step_size=lr * root_correction / first_correction,
         eps=float(group["eps"]) * root_correction,
         decay=decay,
     )
@@ -150,19 +179,19 @@ def weight_decay(group: Group) -> float | None:
     return float(group["weight_decay"]) if group["weight_decay"] else None
 
 
-def direction_by_formula(bucket: Bucket, numbers: Numbers) -> list[Tensor]:
+def direction_by_formula(bucket: Bucket, scalars: Scalars) -> list[Tensor]:
     """Update Adam's moments, and return u. Adam's count is left to the caller."""
     group = bucket.group
-    grads = widened(gradients(bucket, numbers.decay))
+    grads = widened(gradients(bucket, scalars.decay))
     moments = {key: widened(bucket.state[key]) for key in moment_keys(group)}
 
-    scale(moments["exp_avg"], numbers.beta1)
-    add(moments["exp_avg"], grads, -numbers.rest1 if group["maximize"] else numbers.rest1)
-    scale(moments["exp_avg_sq"], numbers.beta2)
-    add(moments["exp_avg_sq"], list(torch._foreach_mul(grads, grads)), numbers.rest2)
+    scale(moments["exp_avg"], scalars.beta1)
+    add(moments["exp_avg"], grads, -scalars.rest1 if group["maximize"] else scalars.rest1)
+    scale(moments["exp_avg_sq"], scalars.beta2)
+    add(moments["exp_avg_sq"], list(torch._foreach_mul(grads, grads)), scalars.rest2)
     if group["amsgrad"]:
         torch._foreach_maximum_(moments["max_exp_avg_sq"], moments["exp_avg_sq"])
-    u = direction_from_moments(bucket.params, moments, group, numbers)
+    u = direction_from_moments(bucket.params, moments, group, scalars)
 
     dtype = bucket.params[0].dtype
     if dtype in HALF:
@@ -174,9 +203,9 @@ def direction_by_formula(bucket: Bucket, numbers: Numbers) -> list[Tensor]:
 
 
 def direction_from_moments(
-    params: list[Tensor], moments: dict[str, list[Tensor]], group: Group, numbers: Numbers
+    params: list[Tensor], moments: dict[str, list[Tensor]], group: Group, scalars: Scalars
 ) -> list[Tensor]:
-    """u = rate · m / (√v + eps), and the decoupled weight decay.
+    """u = step_size · m / (√v + eps), and the decoupled weight decay.
 
     A Euclidean projection has the right fixed points only if u is a multiple of the gradient on the coordinates
     that the set couples. So these share the mean of their v. That is the moving average of the means, and the
@@ -186,9 +215,9 @@ def direction_from_moments(
     if group["constraint"] is not None:
         second_moments = [group["constraint"]._pool(moment) for moment in second_moments]
     divisors = list(torch._foreach_sqrt(second_moments))
-    shift(divisors, numbers.eps)
+    shift(divisors, scalars.eps)
     u = list(torch._foreach_div(moments["exp_avg"], divisors))
-    scale(u, numbers.rate)
-    if numbers.decay is not None and group["decoupled_weight_decay"]:
-        add(u, without_infinities(widened(params)), numbers.decay)
+    scale(u, scalars.step_size)
+    if scalars.decay is not None and group["decoupled_weight_decay"]:
+        add(u, without_infinities(widened(params)), scalars.decay)
     return u

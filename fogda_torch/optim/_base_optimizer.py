@@ -12,7 +12,15 @@ from torch.optim import SGD, Adam, AdamW, Optimizer, RMSprop
 from fogda_torch._common.checks import InputError
 from fogda_torch.optim import _adam
 from fogda_torch.optim._foreach import HALF, shard, wide_dtype, widened
-from fogda_torch.optim._state import Group, State, fit, fit_counter, params_of, plain_moments, rate
+from fogda_torch.optim._state import (
+    Group,
+    State,
+    ensure_buffers,
+    ensure_counter,
+    learning_rate,
+    params_of,
+    plain_moments,
+)
 from fogda_torch.optim._wrapper import Wrapper
 
 _UNWRAPPABLE = {
@@ -21,8 +29,8 @@ _UNWRAPPABLE = {
     "ZeroRedundancyOptimizer": "each rank has a part of its state. Pass optimizer_class=FOGDAVI to it instead.",
     "AcceleratedOptimizer": "it may skip steps. Wrap the plain optimizer, and prepare FOGDAVI instead.",
 }
-# But for weight decay, their steps do not depend on the weights.
-_WEIGHT_BLIND = (
+# Apart from weight decay, the steps of these optimizers do not depend on the weights.
+_INDEPENDENT_OF_WEIGHTS = (
     SGD,
     Adam,
     AdamW,
@@ -62,13 +70,13 @@ def takes_sparse(base: Optimizer, group: Group) -> bool:
     return isinstance(base, SGD | optim.Adagrad) and not group.get("fused")
 
 
-def fit_state(base: Optimizer, param: Tensor, state: State, group: Group) -> None:
-    """Make a wrapped optimizer's own entries fit. torch's check their state no more than Adam's fused kernel does."""
+def ensure_state(base: Optimizer, param: Tensor, state: State, group: Group) -> None:
+    """Make the entries of one of torch's optimizers match the parameter, since its kernels do not check them."""
     moments = plain_moments(base, state)
-    fit(param, state, moments)
+    ensure_buffers(param, state, moments)
     step = state.get("step")
     if moments and isinstance(step, Tensor) and (step.ndim > 0 or group.get("fused")):
-        fit_counter(state, "step", step.device)
+        ensure_counter(state, "step", step.device)
 
 
 def directions(base: Optimizer, params: list[Tensor]) -> dict[Tensor, Tensor]:
@@ -117,7 +125,7 @@ def _start_half_from_zero(base: Optimizer, before: dict[Tensor, Tensor]) -> dict
     that a decoupled decay would have taken.
     """
     decays: dict[Tensor, float | Tensor] = {}
-    if type(base) not in _WEIGHT_BLIND:
+    if type(base) not in _INDEPENDENT_OF_WEIGHTS:
         return decays
     for group in base.param_groups:
         decay = group.get("weight_decay", 0)
@@ -127,12 +135,12 @@ def _start_half_from_zero(base: Optimizer, before: dict[Tensor, Tensor]) -> dict
                 continue
             if decay and not is_decoupled:
                 param.grad = param.grad.add(before[param], alpha=-decay if group["maximize"] else decay)
-            decays[param] = rate(group, param) * decay if is_decoupled else 0
+            decays[param] = learning_rate(group, param) * decay if is_decoupled else 0
             param.zero_()
     return decays
 
 
-# For a set that couples coordinates, u is worked out anew with one second moment for all of them.
+# For a set that couples coordinates, u is recomputed with one second moment for all of them.
 # `_adam.direction_from_moments` says why.
 
 
@@ -140,7 +148,7 @@ def _pooled_adam(param: Tensor, state: State, group: Group) -> Tensor:
     step = state["step"]
     is_on_host = step.is_cpu and not group["capturable"]
     count = int(step) if is_on_host else step.to(wide_dtype(param))
-    numbers = _adam.numbers(group, count, rate(group, param))
+    numbers = _adam.scalars(group, count, learning_rate(group, param))
     moments = {key: widened([state[key]]) for key in _adam.moment_keys(group)}
     (u,) = _adam.direction_from_moments([param], moments, group, numbers)
     return u
@@ -155,7 +163,7 @@ def _pooled_rmsprop(param: Tensor, state: State, group: Group) -> Tensor:
     if group["centered"]:
         second_moment = second_moment - state["grad_avg"] ** 2
     divisor = group["constraint"]._pool(second_moment).sqrt() + group["eps"]
-    return rate(group, param) * grad / divisor
+    return learning_rate(group, param) * grad / divisor
 
 
 PooledRule = Callable[[Tensor, State, Group], Tensor]
@@ -169,7 +177,7 @@ _POOLED_RULES: dict[type[Optimizer], PooledRule | None] = {
 
 
 def pooled_rule(base: Optimizer, group: Group) -> PooledRule | None:
-    """The function that gives a u fit for the group's constraint, or None if the optimizer's own u is."""
+    """The function that gives the right u for the group's constraint, or None if the optimizer's own u is."""
     constraint = group["constraint"]
     if constraint is None or constraint.separable:
         return None

@@ -8,19 +8,19 @@ import torch
 from torch import Tensor
 
 from fogda_torch.optim._iterate import UNEDITED
-from fogda_torch.optim._state import CPU, Group, State, States, has_no_rate, has_values, params_of
+from fogda_torch.optim._state import CPU, Group, State, States, has_values, has_zero_lr, params_of
 from fogda_torch.optim._update import CALLS
 
 # The value of CALLS in a wrapped optimizer's state that exists only so that a checkpoint can be loaded into it.
 PLACEHOLDER = -1
 
 
-def is_probe(groups: list[Group], states: States) -> bool:
-    """Whether this step has no state, no rate and no gradient."""
+def is_dummy_step(groups: list[Group], states: States) -> bool:
+    """Whether this step has no state, lr = 0 and zero gradients."""
     for group in groups:
         if any(states.get(param) for param in group["params"]):
             return False
-    if not all(has_no_rate(group) for group in groups):
+    if not all(has_zero_lr(group) for group in groups):
         return False
     grads = [param.grad for param in params_of(*groups) if param.grad is not None]
     return not any(has_values(grad) and grad.any() for grad in grads)

@@ -20,14 +20,14 @@ from fogda_torch.optim._state import (
     Group,
     States,
     counter_device,
-    fit,
-    fit_counter,
-    gather,
+    ensure_buffers,
+    ensure_counter,
     laid_out,
+    learning_rate,
+    make_bucket,
     params_of,
-    rate,
     refuse_unsafe_capture,
-    split,
+    split_into_buckets,
     with_gradients,
 )
 from fogda_torch.optim._torch_private import ToldOfScaler
@@ -108,7 +108,7 @@ class ExtraAdam(Wrapper, ToldOfScaler):
     ) -> None:
         if isinstance(params, Optimizer):
             raise InputError("ExtraAdam takes parameters, not an optimizer")
-        options = _validation.given(
+        options = _adam.given(
             lr=lr,
             betas=betas,
             eps=eps,
@@ -121,7 +121,7 @@ class ExtraAdam(Wrapper, ToldOfScaler):
             capturable=capturable,
             differentiable=differentiable,
         )
-        base = _validation.new_adam(params, options)
+        base = _adam.new_adam(params, options)
         super().__init__(base, dict(base.defaults))
 
     def extrapolation(self, closure: Callable[[], Loss] | None = None) -> Loss | None:
@@ -185,7 +185,7 @@ class ExtraAdam(Wrapper, ToldOfScaler):
     def _take_half(self) -> None:
         groups = self.param_groups
         refuse_unsafe_capture(groups)
-        is_probe = _dcp.is_probe(groups, self.state)
+        is_dummy_step = _dcp.is_dummy_step(groups, self.state)
 
         # Check everything. A parameter that has state but no gradient still changes halves with the others.
         half = self._current_half()
@@ -195,10 +195,10 @@ class ExtraAdam(Wrapper, ToldOfScaler):
             _validation.check_adam_can_step(group)
             stepped = with_gradients(group)
             with_state = [param for param in params_of(group) if param.grad is not None or self.state.get(param)]
-            _fit_states(group, with_state, self.state, half)
+            _ensure_state(group, with_state, self.state, half)
             with_start += self._buckets_of(group, with_state)
             moving += self._buckets_of(group, stepped)
-        if is_probe:
+        if is_dummy_step:
             return
 
         # A coupled weight decay is part of the gradient, and so is taken where the parameters are now.
@@ -210,8 +210,8 @@ class ExtraAdam(Wrapper, ToldOfScaler):
 
     def _buckets_of(self, group: Group, params: list[Tensor]) -> list[Bucket]:
         keys = [_START, _AT_TRIAL, _adam.STEP, *_adam.moment_keys(group)]
-        portions = split(group, params, self.state, [_AT_TRIAL], bounded=False)
-        return [gather(group, members, self.state, keys) for members in portions]
+        portions = split_into_buckets(group, params, self.state, [_AT_TRIAL], bounded=False)
+        return [make_bucket(group, members, self.state, keys) for members in portions]
 
     def _current_half(self) -> Tensor | int:
         """1 between the two halves, else 0. All parameters are in the same one."""
@@ -243,20 +243,20 @@ class ExtraAdam(Wrapper, ToldOfScaler):
 
     def _adopted(self, group: Group) -> Group:
         with_state = [param for param in params_of(group) if self.state.get(param)]
-        _fit_states(group, with_state, self.state, half=0)
+        _ensure_state(group, with_state, self.state, half=0)
         return group
 
 
-def _fit_states(group: Group, params: list[Tensor], states: States, half: Tensor | int) -> None:
-    """Make the states fit. A parameter that joins late begins where it is, in the `half` that the others are in."""
-    _adam.fit_states(group, params, states)
+def _ensure_state(group: Group, params: list[Tensor], states: States, half: Tensor | int) -> None:
+    """Create the state, or make it match. A parameter that joins late starts where it is, in the others' `half`."""
+    _adam.ensure_state(group, params, states)
     for param in params:
         state = states[param]
         if _START not in state:
             state[_START] = param.detach().clone()
             state[_AT_TRIAL] = half.clone() if isinstance(half, Tensor) else half
-        fit(param, state, [_START])
-        fit_counter(state, _AT_TRIAL, counter_device(param, group))
+        ensure_buffers(param, state, [_START])
+        ensure_counter(state, _AT_TRIAL, counter_device(param, group))
 
 
 def _go_to_start(bucket: Bucket) -> None:
@@ -273,7 +273,7 @@ def _go_to_start(bucket: Bucket) -> None:
 def _descend(bucket: Bucket, grads: list[Tensor]) -> None:
     """Take Adam's own step from where the parameters are."""
     group = bucket.group
-    lr = rate(group, bucket.params[0])
+    lr = learning_rate(group, bucket.params[0])
     if group["weight_decay"] and group["decoupled_weight_decay"]:
         scale(bucket.params, 1 - lr * group["weight_decay"])
 

@@ -1,4 +1,7 @@
-"""FOGDAVI: the torch.optim side of the method. `step` calls `advance`, and that calls `algorithm_1`."""
+"""FOGDAVI: the `torch.optim` side of the method.
+
+The arithmetic is `algorithm_1` in `_update.py`. `step` reaches it through `advance` in `_stepping.py`.
+"""
 
 from __future__ import annotations  # so that `help` shows the types by their short names
 
@@ -14,7 +17,7 @@ from torch.optim.optimizer import ParamsT, StateDict
 
 from fogda_torch._common.checks import FogdaWarning, InputError, whole
 from fogda_torch.constraints.internal import ConstraintLike
-from fogda_torch.optim import _base_optimizer, _dcp, _stepping, _validation
+from fogda_torch.optim import _adam, _base_optimizer, _dcp, _stepping, _validation
 from fogda_torch.optim._iterate import HELD, UNEDITED, Swap, fold_into_saved
 from fogda_torch.optim._state import Group, params_of
 from fogda_torch.optim._stepping import Stepper, Work, advance
@@ -29,7 +32,7 @@ _PAPERS_LAST_K = 500
 class FOGDAVI(Wrapper):
     """The fast optimistic method fOGDA-VI, on top of Adam or any other first-order optimizer.
 
-    With u the step that the inner optimizer would subtract, and without a constraint:
+    With u the step that the base optimizer would subtract, and without a constraint:
 
         w_k     = z_k + k/(k+α)·(z_k − z_{k−1}) − α/(k+α)·u(w_{k−1})
         z_{k+1} = w_k − (2k+α)/(k+α)·(u(w_k) − u(w_{k−1}))
@@ -105,7 +108,7 @@ class FOGDAVI(Wrapper):
         capturable: bool | None = None,
         differentiable: bool | None = None,
     ) -> None:
-        options = _validation.given(
+        options = _adam.given(
             lr=lr,
             betas=betas,
             eps=eps,
@@ -154,6 +157,7 @@ class FOGDAVI(Wrapper):
             self._check_at_w()
         loss = run_closure(closure)
 
+        # Everything that needs Python happens here, outside any compiled graph.
         work = self._prepare(is_traced=torch.compiler.is_compiling())
         try:
             # Under torch.compile this loop is the one graph.
@@ -178,7 +182,7 @@ class FOGDAVI(Wrapper):
     def _prepare(self, is_traced: bool) -> Work:
         base = self._current_base()
         self._swap.check_hidden()
-        return self._stepper.prepare(base, base.param_groups, is_traced)
+        return self._stepper.prepare(base, is_traced)
 
     @property
     def k(self) -> int:
@@ -202,7 +206,7 @@ class FOGDAVI(Wrapper):
                 largest = max(largest, int(k_after(calls, group["n"])))
         return largest
 
-    # Showing z.
+    # Evaluating at z.
 
     def eval(self) -> None:
         """Put z, which is feasible, into the parameters until `train` is called.
@@ -280,7 +284,7 @@ class FOGDAVI(Wrapper):
             if is_outermost:
                 swap.end_block()
 
-    # What `Wrapper` asks for.
+    # The hooks of `Wrapper`: adding groups, saving and loading.
 
     def _checked(self, group: Group) -> Group:
         defaults = self._group_defaults()
@@ -288,7 +292,7 @@ class FOGDAVI(Wrapper):
         if isinstance(group["constraint"], str) and FORMAT_KEY in group:
             # The wrapped optimizer has loaded a state of ours.
             group = self._merged(group, defaults)
-        return _validation.checked(group, self._shared.base, self._stepper.wraps, self._stepper.compiles)
+        return _validation.checked_group(group, self._shared.base, self._stepper.wraps, self._stepper.compiles)
 
     def _group_defaults(self) -> Group:
         """The settings that a new group gets unless it has its own."""
@@ -314,17 +318,17 @@ class FOGDAVI(Wrapper):
         for group in groups:
             for param in params_of(group):
                 state = self.state.get(param, {})
-                # Where a step had left other weights says nothing of these.
+                # This copy is of other weights than those that are being loaded.
                 state.pop(UNEDITED, None)
                 if group.get(FORMAT_KEY) == 1 and _dcp.is_placeholder(state):
-                    # Format 1 left the moments of a checkpointer's dummy step as they were.
+                    # Format 1 left the moments of DCP's dummy step as they were.
                     _dcp.make_placeholder(state)
         saved_at_z = [group for group in groups if group.get(FORMAT_KEY) == FORMAT_AT_Z]
         self._swap.resume(saved_at_z, self.state)
 
     def _adopted(self, group: Group) -> Group:
         for param in params_of(group):
-            # Distributed checkpointing loads only the entries that an optimizer with state already has.
+            # `torch.distributed.checkpoint` loads only the entries that an optimizer with state already has.
             if self.state.get(param):
                 _stepping.complete_loaded_state(param, self.state[param], group)
         return group
@@ -345,11 +349,11 @@ def _chosen_n(n: int | None, total_steps: int | None) -> int:
 
 
 def _base_for(params: ParamsT | Optimizer, options: dict[str, Any], compile: bool) -> Optimizer:
-    """The inner optimizer: the user's, or an Adam with `options`."""
+    """The base optimizer: the user's, or an Adam with `options`."""
     if not isinstance(params, Optimizer):
         if compile and (options.get("fused") or options.get("foreach")):
             raise InputError("fused and foreach would be ignored with compile=True; leave them out")
-        return _validation.new_adam(params, options)
+        return _adam.new_adam(params, options)
     _base_optimizer.check_wrappable(params)
     if options:
         raise InputError(f"{', '.join(options)} would be ignored: set it on the optimizer that you wrap")

@@ -45,13 +45,13 @@ def divide(targets: list[Tensor], divisor: Factor) -> None:
     scale(targets, 1 / divisor)
 
 
-def lerp(targets: list[Tensor], ends: list[Tensor], share: Factor) -> None:
-    """targets += share · (ends − targets)"""
-    if isinstance(share, Tensor):
-        # torch's own would branch on `share` at every element of a compiled loop.
-        add(targets, list(torch._foreach_sub(ends, targets)), share)
+def lerp(targets: list[Tensor], ends: list[Tensor], weight: Factor) -> None:
+    """targets += weight · (ends − targets)"""
+    if isinstance(weight, Tensor):
+        # torch's own would branch on `weight` at every element of a compiled loop.
+        add(targets, list(torch._foreach_sub(ends, targets)), weight)
     else:
-        torch._foreach_lerp_(_shards(targets), _shards(ends), share)
+        torch._foreach_lerp_(_shards(targets), _shards(ends), weight)
 
 
 def copy(targets: list[Tensor], sources: list[Tensor]) -> None:
@@ -160,16 +160,16 @@ def widened(tensors: list[Tensor]) -> list[Tensor]:
 def dither(calls: Factor) -> Factor:
     """A number from 0 to 1 that is new at each step, for `round_to`.
 
-    The momentum fades by a share θ in each step. Once that is less than a rounding, rounding to the nearest value
-    would undo it every time. With this, a value is rounded up as often as makes it right on average. It depends
-    on the count alone, so a resumed run rounds alike, and it is ½ where the count stops.
+    This is stochastic rounding, with a low-discrepancy sequence in place of random numbers. The momentum decays by a
+    fraction θ in each step. Once that is less than the rounding error, rounding to the nearest value would undo it
+    every time. The number depends on the step count alone, so a resumed run rounds alike. It ends at ½.
     """
     position = (LAST_COUNT - calls) % _PERIOD * _STRIDE % _PERIOD
     return (position / _PERIOD + 0.5) % 1
 
 
 def round_to(dtype: torch.dtype, tensors: list[Tensor], dither: Factor = 0.5) -> None:
-    """Make each entry a value that `dtype` has: add `dither` times the gap between two of them, and round down."""
+    """Round to the values that `dtype` has: add `dither` times the gap between two of them, and round down."""
     info = torch.finfo(dtype)
     shards = [shard(tensor) for tensor in tensors]
 

@@ -11,7 +11,17 @@ from torch import Tensor
 from fogda_torch.constraints import Constraint
 from fogda_torch.constraints.internal import ConstraintLike, as_constraint
 from fogda_torch.optim._foreach import copy, is_sharded, masked_difference, norms, shard, subtract, wide_dtype
-from fogda_torch.optim._state import Group, State, States, check_shape, fit, gather, has_values, params_of, split
+from fogda_torch.optim._state import (
+    Group,
+    State,
+    States,
+    check_shape,
+    ensure_buffers,
+    has_values,
+    make_bucket,
+    params_of,
+    split_into_buckets,
+)
 from fogda_torch.optim._update import OFFSET
 
 HELD = "fogda_w"  # in a state that was saved while the parameters held z
@@ -79,7 +89,7 @@ class Swap:
             if HELD in states[param]:
                 param.copy_(states[param].pop(HELD))
             else:
-                # Distributed checkpointing loads no entry that the new optimizer lacks.
+                # `torch.distributed.checkpoint` loads no entry that the new optimizer lacks.
                 param.sub_(states[param][OFFSET].to(param.device))
         self.returned = _copies(params)
         others = _copies([param for param in params_of(*groups) if param not in self.returned])
@@ -195,9 +205,9 @@ def update_offsets(group: Group, params: list[Tensor], states: States) -> None:
     for param in params:
         if UNEDITED not in states[param]:
             states[param][UNEDITED] = param.detach().clone()
-        fit(param, states[param], [UNEDITED])
-    for members in split(group, params, states, counters=(), bounded=True):
-        bucket = gather(group, members, states, [UNEDITED, OFFSET])
+        ensure_buffers(param, states[param], [UNEDITED])
+    for members in split_into_buckets(group, params, states, counters=(), bounded=True):
+        bucket = make_bucket(group, members, states, [UNEDITED, OFFSET])
         _keep_z(bucket.params, bucket.state[UNEDITED], bucket.state[OFFSET], group["constraint"])
         copy(bucket.state[UNEDITED], bucket.params)
 

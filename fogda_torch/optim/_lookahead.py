@@ -21,15 +21,14 @@ from fogda_torch.optim._state import (
     Bucket,
     Group,
     counter_device,
-    fit,
-    fit_counter,
-    gather,
-    has_no_rate,
+    ensure_buffers,
+    ensure_counter,
+    has_zero_lr,
+    make_bucket,
     params_of,
     refuse_unsafe_capture,
-    split,
+    split_into_buckets,
 )
-from fogda_torch.optim._validation import holds_an_optimizer
 from fogda_torch.optim._wrapper import FORMAT_KEY, Loss, Shared, Wrapper, run_closure
 
 # The keys of a parameter's state.
@@ -81,13 +80,15 @@ class LookaheadMinmax(Wrapper, _torch_private.NeverUnscaled):
     def __init__(
         self, params: ParamsT, k: int = 5, alpha: float = 0.5, *, outer_k: int | None = None, capturable: bool = False
     ) -> None:
-        if isinstance(params, Optimizer) or holds_an_optimizer(params):
+        if isinstance(params, Optimizer) or (
+            isinstance(params, list | tuple) and any(isinstance(item, Optimizer) for item in params)
+        ):
             raise InputError(
                 "LookaheadMinmax takes the parameters of both players, not an optimizer: "
                 "write LookaheadMinmax([*G.parameters(), *D.parameters()]), and step it after the players' optimizers"
             )
         defaults: dict[str, Any] = {"k": k, "alpha": alpha}
-        # A distributed checkpoint must have every key of a group, so an option that is not used has none.
+        # `torch.distributed.checkpoint` needs every key of a group in the checkpoint, so an unused option has no key.
         if outer_k is not None:
             defaults["outer_k"] = outer_k
         if capturable:
@@ -140,13 +141,14 @@ class LookaheadMinmax(Wrapper, _torch_private.NeverUnscaled):
                 self._start_from(param)
         self._watch.stop()
 
+        # Check every group before any parameter moves.
         buckets = []
         for group in groups:
             _check_can_step(group)
-            self._fit_states(group)
+            self._ensure_state(group)
             keys = [_CALLS, *_periods(group)]
-            for members in split(group, params_of(group), self.state, [_CALLS], bounded=False):
-                buckets.append(gather(group, members, self.state, keys))
+            for members in split_into_buckets(group, params_of(group), self.state, [_CALLS], bounded=False):
+                buckets.append(make_bucket(group, members, self.state, keys))
         for bucket in buckets:
             _step(bucket)
 
@@ -164,8 +166,8 @@ class LookaheadMinmax(Wrapper, _torch_private.NeverUnscaled):
             )
         return bool(overflows)
 
-    def _fit_states(self, group: Group) -> None:
-        """Make the states fit. A parameter without one begins where it is, and syncs when the others do."""
+    def _ensure_state(self, group: Group) -> None:
+        """Create the state or make it match. A new parameter starts where it is, and syncs when the others do."""
         params = params_of(group)
         uncounted = [param for param in params if _CALLS not in self.state[param]]
         if uncounted:
@@ -180,8 +182,8 @@ class LookaheadMinmax(Wrapper, _torch_private.NeverUnscaled):
             for key in keys:
                 if key not in state:
                     state[key] = state.get(_SLOW, param).detach().clone()
-            fit(param, state, keys)
-            fit_counter(state, _CALLS, counter_device(param, group))
+            ensure_buffers(param, state, keys)
+            ensure_counter(state, _CALLS, counter_device(param, group))
 
     def _start_from(self, param: Tensor) -> None:
         """Take the parameter's present values as its slow weights."""
@@ -207,9 +209,9 @@ class LookaheadMinmax(Wrapper, _torch_private.NeverUnscaled):
         self._watch.stop()
 
     def _adopted(self, group: Group) -> Group:
-        # Distributed checkpointing restores no state for a frozen parameter, and a lazy one has none yet.
+        # `torch.distributed.checkpoint` restores no state for a frozen parameter, and a lazy one has none yet.
         not_begun = [param for param in group["params"] if int(self.state.get(param, {}).get(_CALLS, 0)) == 0]
-        self._fit_states(group)
+        self._ensure_state(group)
         self._watch.add(not_begun)
         return _Group(group)
 
@@ -240,7 +242,7 @@ def _periods(group: Group) -> dict[str, int]:
 def _step(bucket: Bucket) -> None:
     """Count an iteration, and sync each level that is due.
 
-    Where only the device knows the count, every step does the same work, with a share of 0 between the syncs.
+    Where only the device knows the count, every step does the same work, with a weight of 0 between the syncs.
     """
     alpha = float(bucket.group["alpha"])
     periods = _periods(bucket.group)
@@ -262,7 +264,7 @@ def _step(bucket: Bucket) -> None:
 
 
 def _wrap_counters(bucket: Bucket, calls: Factor, longest_period: int) -> None:
-    """Let a float32 counter go round, after a whole number of periods, before it would stop moving."""
+    """Let a float32 counter wrap around, after a whole number of periods, before it would stop moving."""
     periods_in_a_lap = (LAST_COUNT - 1) // longest_period
     lap = periods_in_a_lap * longest_period if periods_in_a_lap else LAST_COUNT
     if isinstance(calls, Tensor) or calls >= lap:
@@ -277,7 +279,7 @@ def _keep_masks(slow: list[Tensor], params: list[Tensor]) -> None:
 
 
 class _Group(dict[str, Any]):
-    """A group in which `lr` is another name for `alpha`, since monitors and schedulers look for it."""
+    """A group in which `lr` is another name for `alpha`, since Lightning's LearningRateMonitor looks for one."""
 
     def __getitem__(self, key: str) -> Any:
         return super().__getitem__("alpha" if key == "lr" else key)
@@ -350,8 +352,8 @@ class FirstMoveWatch:
         """Take the watched parameters that this optimizer is about to move, for the last time."""
         for group in optimizer.param_groups:
             params = [param for param in group["params"] if param in self.waiting and not is_lazy(param)]
-            # A group with no rate is about to be probed by a checkpointer.
-            if params and not has_no_rate(group):
+            # With lr = 0 this may be the dummy step of `torch.distributed.checkpoint`, before it loads the weights.
+            if params and not has_zero_lr(group):
                 for param in params:
                     self.waiting.discard(param)
                     self._copy(param)

@@ -52,7 +52,7 @@ def with_gradients(group: Group, takes_sparse: bool = False) -> list[Tensor]:
     return found
 
 
-def fit(param: Tensor, state: State, keys: Iterable[str]) -> None:
+def ensure_buffers(param: Tensor, state: State, keys: Iterable[str]) -> None:
     """Give `state` a tensor under each key, with the parameter's shape, dtype, device and layout. New ones are 0."""
     # A parameter that is a slice has gaps in its memory, which its state must not have.
     wanted = _description(param if param.is_contiguous() else torch.empty_like(param))
@@ -95,7 +95,7 @@ def plain_moments(optimizer: Optimizer, state: State) -> list[str]:
     return [key for key in _MOMENTS if state.get(key) is not None]
 
 
-def fit_counter(state: State, key: str, device: torch.device) -> None:
+def ensure_counter(state: State, key: str, device: torch.device) -> None:
     """Make `state[key]` one float32 number on `device`. A new one is 0."""
     value = state.get(key, 0)
     if not isinstance(value, Tensor):
@@ -115,7 +115,7 @@ def has_values(tensor: Tensor) -> bool:
 
 
 def counts_on_device(group: Group) -> bool:
-    """Whether the host must not read this group's counters or its rate."""
+    """Whether the host must not read this group's counters or its learning rate."""
     lr = group.get("lr")
     return bool(group.get("capturable")) or (isinstance(lr, Tensor) and not lr.is_cpu)
 
@@ -124,18 +124,18 @@ def counter_device(param: Tensor, group: Group) -> torch.device:
     return param.device if counts_on_device(group) else CPU
 
 
-def rate(group: Group, param: Tensor) -> Factor:
+def learning_rate(group: Group, param: Tensor) -> Factor:
     """The learning rate. A tensor on the CPU is read there, unless the step itself is recorded on the CPU."""
     lr = group.get("lr")
-    if lr is None:  # a wrapped optimizer that finds its own
+    if lr is None:  # a wrapped optimizer that chooses its own step size
         return 1.0
     if isinstance(lr, Tensor) and counts_on_device(group) and (param.is_cpu or not lr.is_cpu):
         return lr.reshape(()).to(param.device, wide_dtype(param))
     return float(lr)
 
 
-def has_no_rate(group: Group) -> bool:
-    """Whether the host knows the rate to be 0."""
+def has_zero_lr(group: Group) -> bool:
+    """Whether the host knows the learning rate to be 0."""
     lr = group.get("lr")
     if isinstance(lr, Tensor) and not lr.is_cpu:
         return False
@@ -198,7 +198,7 @@ class Bucket(NamedTuple):
             torch._foreach_add_(self.state[key], torch.tensor(1.0, dtype=torch.float32, device=CPU), alpha=1)
 
 
-def split(
+def split_into_buckets(
     group: Group, params: list[Tensor], states: States, counters: Sequence[str], bounded: bool
 ) -> list[list[Tensor]]:
     """Sort parameters into the members of each bucket.
@@ -238,7 +238,7 @@ def _in_portions(params: list[Tensor]) -> list[list[Tensor]]:
     return portions
 
 
-def gather(group: Group, members: list[Tensor], states: States, keys: Sequence[str]) -> Bucket:
+def make_bucket(group: Group, members: list[Tensor], states: States, keys: Sequence[str]) -> Bucket:
     """The bucket of these members, with the entries of their state under `keys`.
 
     Complex tensors become views of real pairs here, so that no arithmetic has to know of them.

@@ -30,13 +30,13 @@ from fogda_torch.optim._state import (
     as_real,
     counter_device,
     counts_on_device,
-    fit,
-    fit_counter,
-    gather,
+    ensure_buffers,
+    ensure_counter,
+    learning_rate,
+    make_bucket,
     params_of,
-    rate,
     refuse_unsafe_capture,
-    split,
+    split_into_buckets,
     with_gradients,
 )
 from fogda_torch.optim._update import CALLS, DIRECTION, NORMAL, OFFSET, Coefficients, algorithm_1, coefficients
@@ -47,36 +47,9 @@ class Task(NamedTuple):
 
     bucket: Bucket
     coefficients: Coefficients
-    dither: Factor | None  # for parameters in half precision
-    adam: _adam.Numbers | None  # if u is to come from Adam's formula
+    dither: Factor | None  # for the stochastic rounding of parameters in half precision
+    adam: _adam.Scalars | None  # if u is to come from Adam's formula
     u: list[Tensor] | None  # if a wrapped optimizer has given it
-
-
-def advance(task: Task) -> None:
-    """Find u, and take the parameters and their state one step on. The counters are left to the caller."""
-    bucket = task.bucket
-    constraint = bucket.group["constraint"]
-
-    if task.u is not None:
-        u = task.u
-    elif task.adam is not None:
-        u = _adam.direction_by_formula(bucket, task.adam)
-    else:
-        u = _adam.direction_by_kernel(bucket)
-
-    offset = widened(bucket.state[OFFSET])
-    previous = widened(bucket.state[DIRECTION])
-    zeta = [] if constraint is None else widened(bucket.state[NORMAL])
-
-    algorithm_1(bucket.params, offset, previous, zeta, widened(u), constraint, task.coefficients)
-
-    # In half precision, that has worked on copies of the state.
-    if task.dither is not None:
-        round_to(bucket.params[0].dtype, offset, task.dither)
-        copy(bucket.state[OFFSET], offset)
-        copy(bucket.state[DIRECTION], previous)
-        if constraint is not None:
-            copy(bucket.state[NORMAL], zeta)
 
 
 Advance = Callable[[Task], None]
@@ -100,7 +73,7 @@ class Stepper:
     """Gathers the work of each step from `state` and `param_groups`, and keeps nothing of them.
 
     Args:
-        wraps: whether the inner optimizer is the user's, and takes its own step. Otherwise it is our Adam.
+        wraps: whether the base optimizer is the user's, and takes its own step. Otherwise it is our Adam.
         compiles: whether FOGDAVI was built with `compile=True`.
     """
 
@@ -109,35 +82,36 @@ class Stepper:
         self.compiles = compiles
         self._kernels = Kernels()
 
-    def prepare(self, base: Optimizer, groups: list[Group], is_traced: bool) -> Work:
-        """Check everything, and return the step's work. `is_traced` says that the caller runs under `torch.compile`."""
-        refuse_unsafe_capture(groups)
-        is_probe = _dcp.is_probe(groups, base.state)
+    def prepare(self, base: Optimizer, is_traced: bool) -> Work:
+        """Do all that comes before the arithmetic. `is_traced` says that the caller runs under `torch.compile`."""
+        groups = base.param_groups
         is_compiled = is_traced or self.compiles
+        is_dummy_step = _dcp.is_dummy_step(groups, base.state)
 
-        # Check the settings, the gradients and the state.
+        # 1. Check the settings, the gradients and the state.
+        refuse_unsafe_capture(groups)
         moving = [self._checked_params(base, group, is_compiled) for group in groups]
         if is_traced:
             _validation.check_untied(params_of(*groups), _validation.COMPILED_TIES)
         backup = self._backup(base, groups, moving)
 
+        # 2. A wrapped optimizer steps now, which gives u. Our own Adam gives it later, in `advance`.
         u = _step_wrapped(base, groups, moving, backup) if self.wraps else None
-        if is_probe:
-            if u is not None:
-                for param in u:
-                    _dcp.make_placeholder(base.state[param])
+        if is_dummy_step:
+            for param in u or ():
+                _dcp.make_placeholder(base.state[param])
             return Work([], backup)
 
+        # 3. Make one task for each bucket. Those that may raise go first, so that the others need no backup.
         tasks = []
         for position, group in enumerate(groups):
             for task in self._tasks(base, group, moving[position], u, is_compiled):
                 tasks.append(self._ready(task, position, is_traced))
-        # Those that may raise go first, so that the others need no backup.
         tasks.sort(key=lambda ready: not may_raise(ready.task.bucket.group))
         return Work(tasks, backup)
 
     def _ready(self, task: Task, position: int, is_traced: bool) -> ReadyTask:
-        """Choose how a task of the group at `position` runs. Any compiled code takes its numbers as tensors."""
+        """Choose how a task of the group at `position` runs. Any compiled code takes its scalars as tensors."""
         if is_traced:
             return ReadyTask(with_tensors(task), None)
         compiled_advance = self._kernels.find(task, position) if self.compiles else None
@@ -146,7 +120,7 @@ class Stepper:
         return ReadyTask(with_tensors(task), compiled_advance)
 
     def _checked_params(self, base: Optimizer, group: Group, is_compiled: bool) -> list[Tensor]:
-        """The group's parameters that have a gradient, with their state made fit."""
+        """The group's parameters that have a gradient, once its settings and their state are checked."""
         _validation.check_can_step(group, base)
         if self.wraps:
             params = with_gradients(group, _base_optimizer.takes_sparse(base, group))
@@ -154,13 +128,13 @@ class Stepper:
                 _dcp.drop_if_placeholder(base.state.get(param, {}))
             begun = [param for param in params if base.state.get(param)]
             for param in begun:
-                _base_optimizer.fit_state(base, param, base.state[param], group)
-            _fit_ours(group, begun, base.state)
+                _base_optimizer.ensure_state(base, param, base.state[param], group)
+            _ensure_fogda_state(group, begun, base.state)
         else:
             _validation.check_adam_can_step(group)
             params = with_gradients(group)
-            _adam.fit_states(group, params, base.state, _needs_formula(group, is_compiled))
-            _fit_ours(group, params, base.state)
+            _adam.ensure_state(group, params, base.state, _needs_formula(group, is_compiled))
+            _ensure_fogda_state(group, params, base.state)
         return params
 
     def _backup(self, base: Optimizer, groups: list[Group], moving: list[list[Tensor]]) -> Backup:
@@ -192,17 +166,17 @@ class Stepper:
 
         tasks = []
         # A compiled step needs no scratch memory.
-        for members in split(group, params, base.state, counters, bounded=not is_compiled):
-            bucket = gather(group, members, base.state, keys)
+        for members in split_into_buckets(group, params, base.state, counters, bounded=not is_compiled):
+            bucket = make_bucket(group, members, base.state, keys)
             like = bucket.params[0]
             calls = bucket.counter(CALLS)
-            lr = rate(group, like)
-            live = indicator(lr != 0, like=lr)
+            lr = learning_rate(group, like)
+            moves = indicator(lr != 0, like=lr)
             task = Task(
                 bucket=bucket,
-                coefficients=coefficients(calls, alpha, group["n"], live),
+                coefficients=coefficients(calls, alpha, group["n"], moves),
                 dither=dither(calls) if like.dtype in HALF else None,
-                adam=_adam.numbers(group, bucket.counter(_adam.STEP) + 1, lr) if by_formula else None,
+                adam=_adam.scalars(group, bucket.counter(_adam.STEP) + 1, lr) if by_formula else None,
                 u=None if u is None else [as_real(u[param]) for param in members],
             )
             tasks.append(task)
@@ -210,6 +184,35 @@ class Stepper:
 
     def __reduce__(self) -> tuple[type, tuple[bool, bool]]:
         return Stepper, (self.wraps, self.compiles)
+
+
+def advance(task: Task) -> None:
+    """Find u, and take the parameters and their state one step on. The counters are left to the caller."""
+    bucket = task.bucket
+    constraint = bucket.group["constraint"]
+
+    # u is the base optimizer's step, which stands for the paper's γF(w).
+    if task.u is not None:
+        u = task.u
+    elif task.adam is not None:
+        u = _adam.direction_by_formula(bucket, task.adam)
+    else:
+        u = _adam.direction_by_kernel(bucket)
+
+    # `widened` changes nothing unless the parameters are in half precision.
+    offset = widened(bucket.state[OFFSET])
+    previous = widened(bucket.state[DIRECTION])
+    zeta = [] if constraint is None else widened(bucket.state[NORMAL])
+
+    algorithm_1(bucket.params, offset, previous, zeta, widened(u), constraint, task.coefficients)
+
+    # In half precision, that has worked on copies of the state.
+    if task.dither is not None:
+        round_to(bucket.params[0].dtype, offset, task.dither)
+        copy(bucket.state[OFFSET], offset)
+        copy(bucket.state[DIRECTION], previous)
+        if constraint is not None:
+            copy(bucket.state[NORMAL], zeta)
 
 
 @torch.compiler.disable
@@ -239,21 +242,21 @@ def _step_wrapped(
         # An optimizer makes its state where it finds none, so ours can be added only now.
         for group, params in zip(groups, moving):
             new = [param for param in params if CALLS not in base.state[param]]
-            _fit_ours(group, new, base.state)
+            _ensure_fogda_state(group, new, base.state)
     except BaseException:
         backup.restore()
         raise
     return u
 
 
-def _fit_ours(group: Group, params: list[Tensor], states: States) -> None:
-    """Make fOGDA's entries fit, and take in what the loop has done to constrained parameters."""
+def _ensure_fogda_state(group: Group, params: list[Tensor], states: States) -> None:
+    """Create fOGDA's entries or make them match, and account for a loop's own projection of the weights."""
     keys = _our_keys(group)
     is_counted_on_device = counts_on_device(group)
     for param in params:
         state = states[param]
-        fit(param, state, keys)
-        fit_counter(state, CALLS, param.device if is_counted_on_device else CPU)
+        ensure_buffers(param, state, keys)
+        ensure_counter(state, CALLS, param.device if is_counted_on_device else CPU)
     if group["constraint"] is not None:
         update_offsets(group, params, states)
 
@@ -274,10 +277,10 @@ def complete_loaded_state(param: Tensor, state: State, group: Group) -> None:
     if was_rounded and isinstance(step, Tensor) and step.to(calls) == calls:
         state[CALLS] = step.clone()
 
-    fit_counter(state, CALLS, CPU)
+    ensure_counter(state, CALLS, CPU)
     if not _dcp.is_placeholder(state):
-        fit_counter(state, CALLS, counter_device(param, group))
-    fit(param, state, _our_keys(group))
+        ensure_counter(state, CALLS, counter_device(param, group))
+    ensure_buffers(param, state, _our_keys(group))
     if group["constraint"] is not None:
         state[UNEDITED] = param.detach().clone()
 
@@ -329,7 +332,7 @@ MOST_PATTERNS = 4
 
 
 def with_tensors(task: Task) -> Task:
-    """The task with its numbers on the device. As Python numbers they would be compiled in, and each step anew."""
+    """The task with its scalars on the device. As Python numbers they would cause a recompilation at each step."""
     like = task.bucket.params[0]
     dtype = wide_dtype(like)
 
@@ -344,7 +347,7 @@ def with_tensors(task: Task) -> Task:
     if task.dither is not None:
         task = task._replace(dither=as_tensor(task.dither))
     if task.adam is not None:
-        adam = _adam.Numbers._make(None if number is None else as_tensor(number) for number in task.adam)
+        adam = _adam.Scalars._make(None if number is None else as_tensor(number) for number in task.adam)
         task = task._replace(adam=adam)
     return task
 
@@ -356,7 +359,7 @@ class Kernels:
         self._patterns: defaultdict[int, set[Pattern]] = defaultdict(set)
 
     def find(self, task: Task, position: int) -> Advance | None:
-        """The compiled `advance` for a task of the group at `position`, or None if that group has had its share."""
+        """The compiled `advance` for a task of the group at `position`, or None if that group is at its limit."""
         pattern = _pattern(task)
         known = self._patterns[position]
         if pattern not in known and len(known) >= MOST_PATTERNS:

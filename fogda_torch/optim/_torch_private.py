@@ -1,4 +1,4 @@
-"""All that the optimizers need of torch's private parts, but for the `_foreach` operations."""
+"""Every use of torch's private API, apart from the `_foreach` operations. A test fails if one of them is gone."""
 
 from collections.abc import Callable
 from typing import Any, Literal

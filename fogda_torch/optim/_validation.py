@@ -1,10 +1,7 @@
 """The checks on a parameter group: when it is added, and again before each step, since users edit groups."""
 
-from typing import Any
-
 from torch import Tensor
-from torch.optim import Adam, Optimizer, RMSprop
-from torch.optim.optimizer import ParamsT
+from torch.optim import Optimizer, RMSprop
 
 from fogda_torch._common.checks import InputError, number, whole
 from fogda_torch.constraints import Constraint
@@ -22,7 +19,7 @@ def alpha_key(base: Optimizer) -> str:
     return "fogda_alpha" if "alpha" in base.defaults else "alpha"
 
 
-def checked(group: Group, base: Optimizer, wraps: bool, compiles: bool) -> Group:
+def checked_group(group: Group, base: Optimizer, wraps: bool, compiles: bool) -> Group:
     """Refuse a new group that cannot work; return fOGDA's settings of it in their normal form."""
     key = alpha_key(base)
     check_new_group(group, base)
@@ -102,30 +99,8 @@ def check_same_constraint(saved: object, ours: object) -> None:
 
 # The base optimizer's options. torch checks them in its constructors, but not in a group.
 
-_PAPERS_LR = 1e-4
-_PAPERS_BETAS = (0.0, 0.9)
 # Stock optimizers take these in some cases only. In a group of the others they would do nothing.
 _STOCK_OPTIONS = ("lr", "betas", "eps", "weight_decay", "momentum", "amsgrad", "maximize")
-
-
-def given(**options: Any) -> dict[str, Any]:
-    """The options that are not `None`."""
-    return {name: value for name, value in options.items() if value is not None}
-
-
-def holds_an_optimizer(params: object) -> bool:
-    """Whether a list that should hold parameters holds an optimizer. An iterator is left unread."""
-    return isinstance(params, list | tuple) and any(isinstance(item, Optimizer) for item in params)
-
-
-def new_adam(params: ParamsT, options: dict[str, Any]) -> Adam:
-    """An Adam with the paper's rate and betas, unless `options` has others."""
-    if holds_an_optimizer(params):
-        # The type is that of torch's own refusal.
-        raise TypeError("got a list of optimizers in place of parameters; make one optimizer for each player")
-    settings: dict[str, Any] = {"lr": _PAPERS_LR, "betas": _PAPERS_BETAS} | options
-    settings["betas"] = tuple(float(beta) for beta in settings["betas"])
-    return Adam(params, **settings)
 
 
 def check_new_group(group: Group, base: Optimizer) -> None:
@@ -133,7 +108,7 @@ def check_new_group(group: Group, base: Optimizer) -> None:
     if group.get("differentiable"):
         raise InputError("differentiable=True is not supported: the step works in place, outside autograd")
     if FORMAT_KEY in group or "initial_lr" in group:
-        return  # it has been trained with, and a scheduler may have left its rate just below 0
+        return  # it has been trained with, and a scheduler may have left its lr just below 0
     for option in _STOCK_OPTIONS:
         if option not in base.defaults and group.get(option):
             raise InputError(f"{type(base).__name__} has no option {option}, so the group's {option} would be ignored")

@@ -29,7 +29,11 @@ IsOurs = Callable[[object], bool]  # of a key in a parameter's state
 
 @dataclass
 class Shared:
-    """All that changes, in one object: Lightning's wrappers read our attributes, but keep what is assigned."""
+    """All that changes, in one object.
+
+    `LightningOptimizer` and Fabric's wrapper run our methods with themselves as `self`. They read our attributes, but
+    an attribute that a method assigns would land on them and not on us.
+    """
 
     base: Optimizer
     groups: list[Group]  # the base's, as last seen; a load into the base replaces them
@@ -59,7 +63,7 @@ class Wrapper(Optimizer):
             group.update(ours)
         self._take_over()
 
-    # What a subclass fills in.
+    # Hooks for the subclasses.
 
     def _checked(self, group: Group) -> Group:
         """Refuse a new group that cannot work; return our own settings of it in their normal form."""
@@ -117,7 +121,7 @@ class Wrapper(Optimizer):
                 groups[position] = self._adopted(group)
 
     def add_param_group(self, param_group: Group) -> None:
-        """Add parameters, which start afresh.
+        """Add parameters, which start with a new state.
 
         Args:
             param_group: the parameters under `params`, and any settings of their own.
@@ -145,7 +149,7 @@ class Wrapper(Optimizer):
     # Saving and loading.
 
     def state_dict(self) -> StateDict:
-        """Return the inner optimizer's state dict with our entries added.
+        """Return the base optimizer's state dict with our entries added.
 
         Each group has the version of the format under `fogda_format`, which is negative if the parameters held z.
         A constraint is saved by its name alone, so pass it again when you build the optimizer.
@@ -170,7 +174,7 @@ class Wrapper(Optimizer):
         """Load a copy of a saved state.
 
         Args:
-            state_dict: this optimizer's, from any release so far, or that of the bare inner optimizer.
+            state_dict: this optimizer's, from any release so far, or that of the bare base optimizer.
 
         Raises:
             ValueError: if it was saved for other parameters, with another constraint, by another kind of optimizer
@@ -187,7 +191,7 @@ class Wrapper(Optimizer):
         """
         saved = self._passed_through(hooks(self, "load_state_dict_pre"), dict(state_dict))
         base = self._current_base()
-        check_fits(saved, base, type(self).__name__, self._is_ours, self._COUNTER)
+        validate_checkpoint(saved, base, type(self).__name__, self._is_ours, self._COUNTER)
         groups = [self._merged(theirs, ours) for theirs, ours in zip(saved["param_groups"], base.param_groups)]
 
         load_into(base, saved, groups, self._is_ours, self._COUNTER)
@@ -217,7 +221,7 @@ class Wrapper(Optimizer):
         return {name: getattr(self, name) for name in ("defaults", "_shared", *self._KEPT)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """torch's own `load_state_dict` would call this on a live optimizer, with only `state` and `param_groups`."""
+        """torch's own `load_state_dict` would call this on a moves optimizer, with only `state` and `param_groups`."""
         attributes = dict(state)
         for_base: dict[str, Any] = {}
         for key in ("state", "param_groups"):
@@ -259,8 +263,8 @@ def saved_by(base: Optimizer, is_ours: IsOurs) -> StateDict:
     return saved
 
 
-def check_fits(saved: StateDict, base: Optimizer, name: str, is_ours: IsOurs, counter: str) -> None:
-    """Refuse a state that belongs to another optimizer. Its settings are not judged: a run has used them."""
+def validate_checkpoint(saved: StateDict, base: Optimizer, name: str, is_ours: IsOurs, counter: str) -> None:
+    """Refuse a state that belongs to another optimizer. Its settings are not checked, since a run has used them."""
     saved_groups = saved["param_groups"]
     saved_sizes = [len(group["params"]) for group in saved_groups]
     own_sizes = [len(group["params"]) for group in base.param_groups]
@@ -292,7 +296,7 @@ def load_into(base: Optimizer, saved: StateDict, groups: list[Group], is_ours: I
 
     Our entries go past `base`, which would cast a counter to its parameter's dtype.
     """
-    # Part our entries from theirs.
+    # Separate our entries from the base optimizer's.
     params = numbered(groups, base.param_groups)
     theirs = {index: _copied(entry) for index, entry in saved["state"].items()}
     ours: dict[Tensor, State] = {}

@@ -370,20 +370,20 @@ def remember_alpha(monkeypatch):
     """α stays what it was in the first step."""
     work_out = _stepping.coefficients
     first = FOGDA_OPTIONS["alpha"][0]
-    monkeypatch.setattr(_stepping, "coefficients", lambda calls, alpha, n, live: work_out(calls, first, n, live))
+    monkeypatch.setattr(_stepping, "coefficients", lambda calls, alpha, n, moves: work_out(calls, first, n, moves))
 
 
 def remember_the_offsets(monkeypatch):
     """A parameter's offset is the tensor that the state held first, whatever has been put in its place."""
     known = {}
-    gather = _stepping.gather
+    make_bucket = _stepping.make_bucket
 
     def stale(group, members, states, keys):
-        bucket = gather(group, members, states, keys)
+        bucket = make_bucket(group, members, states, keys)
         bucket.state["fogda_offset"] = [known.setdefault(param, states[param]["fogda_offset"]) for param in members]
         return bucket
 
-    monkeypatch.setattr(_stepping, "gather", stale)
+    monkeypatch.setattr(_stepping, "make_bucket", stale)
 
 
 @pytest.mark.parametrize("plant", [remember_alpha, remember_the_offsets])
