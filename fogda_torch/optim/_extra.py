@@ -2,7 +2,6 @@
 
 from __future__ import annotations  # so that `help` shows the types by their short names
 
-import warnings
 import weakref
 from collections import deque
 from collections.abc import Callable
@@ -12,7 +11,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
-from fogda_torch._common.checks import FogdaWarning, InputError
+from fogda_torch._common.checks import InputError
 from fogda_torch.optim import _adam, _dcp, _validation
 from fogda_torch.optim._foreach import copy_where, scale, shift
 from fogda_torch.optim._state import (
@@ -31,7 +30,7 @@ from fogda_torch.optim._state import (
     with_gradients,
 )
 from fogda_torch.optim._torch_private import ToldOfScaler
-from fogda_torch.optim._wrapper import Loss, Wrapper, run_closure
+from fogda_torch.optim._wrapper import Loss, Wrapper, run_closure, warn_once
 
 # The keys of a parameter's state, beside Adam's.
 _START = "extra_start"  # where the step began
@@ -226,12 +225,13 @@ class ExtraAdam(Wrapper, ToldOfScaler):
         if _LATELY_SCALED and _LATELY_SCALED[-1] == this:
             return
         if this in _LATELY_SCALED:
-            warnings.warn(
+            # One of the two gives the warning for both.
+            warn_once(
+                min(self, _LATELY_SCALED[-1]() or self, key=id),
+                "scaler",
                 "Several ExtraAdams are stepped under a GradScaler. If it skips a half of one of them, they stay in "
                 "opposite halves, which is no longer extragradient. Put all players into one ExtraAdam, each in its "
                 "own group, or train in bfloat16, which needs no scaler.",
-                FogdaWarning,
-                stacklevel=1,
             )
         _LATELY_SCALED.append(this)
 

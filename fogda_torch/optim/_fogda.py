@@ -5,7 +5,6 @@ The arithmetic is `algorithm_1` in `_update.py`. `step` reaches it through `adva
 
 from __future__ import annotations  # so that `help` shows the types by their short names
 
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -15,14 +14,14 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT, StateDict
 
-from fogda_torch._common.checks import FogdaWarning, InputError, whole
+from fogda_torch._common.checks import InputError, whole
 from fogda_torch.constraints.internal import ConstraintLike
 from fogda_torch.optim import _adam, _base_optimizer, _dcp, _stepping, _validation
 from fogda_torch.optim._iterate import HELD, UNEDITED, Swap, fold_into_saved
 from fogda_torch.optim._state import Group, params_of
 from fogda_torch.optim._stepping import Stepper, Work, advance
 from fogda_torch.optim._update import CALLS, OFFSET, k_after
-from fogda_torch.optim._wrapper import FORMAT_AT_Z, FORMAT_KEY, Loss, Wrapper, numbered, run_closure
+from fogda_torch.optim._wrapper import FORMAT_AT_Z, FORMAT_KEY, Loss, Wrapper, numbered, run_closure, warn_once
 
 # The paper's generator takes 500,000 steps with n = 1000.
 PAPERS_N = 1000
@@ -46,9 +45,9 @@ class FOGDAVI(Wrapper):
         params: parameters or groups, for which an Adam is made; or an optimizer to wrap. With a wrapped optimizer,
             leave out Adam's options here, and set them on it.
         lr: Adam's learning rate, a number or a tensor; by default the paper's 1e-4.
-        betas: the decay rates of Adam's two moments; by default the paper's (0.0, 0.9).
+        betas: the decay rates of Adam's two moments; by default the paper's (0.0, 0.9). Keep the first at 0.5 or below.
         eps: the term that Adam adds to its divisor; by default 1e-8.
-        weight_decay: Adam's weight decay; by default 0.
+        weight_decay: Adam's weight decay; by default 0. For AdamW's, set `decoupled_weight_decay` too.
         amsgrad: divide by the largest second moment so far, as AMSGrad does.
         alpha: the momentum parameter α > 2. `math.inf` gives the optimistic method.
         n: k grows by one every `n` steps; by default 1000, which suits 500,000 steps.
@@ -65,6 +64,9 @@ class FOGDAVI(Wrapper):
 
     Raises:
         ValueError: if a setting is out of range or would be ignored, or the optimizer cannot be wrapped.
+
+    Warns:
+        FogdaWarning: once, at a step, if the base optimizer's momentum is so high that it removes the damping.
 
     Examples:
         >>> from fogda_torch import FOGDAVI
@@ -125,7 +127,7 @@ class FOGDAVI(Wrapper):
         base = _base_for(params, options, compile)
         self._stepper = Stepper(wraps=base is params, compiles=compile)
         self._swap = Swap()
-        own_defaults = {_validation.alpha_key(base): alpha, "n": n, "constraint": constraint}
+        own_defaults = {"fogda_alpha" if "alpha" in base.defaults else "alpha": alpha, "n": n, "constraint": constraint}
         super().__init__(base, base.defaults | own_defaults)
         _base_optimizer.note_wrapped(base, self)
 
@@ -249,11 +251,11 @@ class FOGDAVI(Wrapper):
             return
         edited = self._swap.hide()
         if edited:
-            warnings.warn(
+            warn_once(
+                self._shared.base,
+                "edited",
                 f"{edited} of the parameters were changed after eval(), so train() leaves them as they are, and "
                 "training goes on from there. To get w back whatever happens to them, use last_iterate().",
-                FogdaWarning,
-                stacklevel=2,
             )
 
     @contextmanager

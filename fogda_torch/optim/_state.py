@@ -33,6 +33,11 @@ def params_of(*groups: Group) -> list[Tensor]:
     return [param for param in by_id.values() if not is_lazy(param)]
 
 
+def own_key(group: Group, name: str) -> str:
+    """The key of fOGDA's `alpha`, `n` or `constraint`. It has a prefix if the base optimizer uses that name itself."""
+    return f"fogda_{name}" if f"fogda_{name}" in group else name
+
+
 def with_gradients(group: Group, takes_sparse: bool = False) -> list[Tensor]:
     """The parameters that a step moves."""
     found = []
@@ -75,7 +80,7 @@ def _description(value: Tensor) -> tuple[object, ...] | None:
 
 def laid_out(tensor: Tensor, like: Tensor) -> Tensor:
     """`tensor` or a copy of it. The fused kernel walks raw memory, and would pair the wrong entries of two layouts."""
-    if _description(tensor) == _description(like):
+    if tensor.stride() == like.stride() and tensor.dtype == like.dtype and tensor.device == like.device:
         return tensor
     return torch.empty_like(like).copy_(tensor)
 

@@ -34,6 +34,7 @@ from fogda_torch.optim._state import (
     ensure_counter,
     learning_rate,
     make_bucket,
+    own_key,
     params_of,
     refuse_unsafe_capture,
     split_into_buckets,
@@ -135,6 +136,8 @@ class Stepper:
             params = with_gradients(group)
             _adam.ensure_state(group, params, base.state, _needs_formula(group, is_compiled))
             _ensure_fogda_state(group, params, base.state)
+        if params:
+            _validation.warn_of_high_momentum(group, base, base.state.get(params[0], {}))
         return params
 
     def _backup(self, base: Optimizer, groups: list[Group], moving: list[list[Tensor]]) -> Backup:
@@ -155,7 +158,7 @@ class Stepper:
         self, base: Optimizer, group: Group, params: list[Tensor], u: dict[Tensor, Tensor] | None, is_compiled: bool
     ) -> list[Task]:
         """One task for each bucket of these parameters. `u` is given if a wrapped optimizer has stepped."""
-        alpha = float(group[_validation.alpha_key(base)])
+        alpha = float(group[own_key(group, "alpha")])
         by_formula = not self.wraps and _needs_formula(group, is_compiled)
         counters = [CALLS, _adam.STEP] if by_formula else [CALLS]
         keys = [CALLS, *_our_keys(group)]

@@ -8,20 +8,16 @@ from fogda_torch.constraints import Constraint
 from fogda_torch.constraints.internal import as_constraint
 from fogda_torch.optim import _base_optimizer
 from fogda_torch.optim._foreach import is_sharded
-from fogda_torch.optim._state import Group, has_values, params_of
-from fogda_torch.optim._wrapper import FORMAT_KEY
+from fogda_torch.optim._state import Group, State, counts_on_device, has_values, own_key, params_of
+from fogda_torch.optim._update import CALLS, k_after
+from fogda_torch.optim._wrapper import FORMAT_KEY, warn_once
 
 COMPILED_TIES = "so a compiled step would lose the move of one of them"
 
 
-def alpha_key(base: Optimizer) -> str:
-    """Where a group keeps α. RMSprop and ASGD have an `alpha` of their own, which must stay theirs."""
-    return "fogda_alpha" if "alpha" in base.defaults else "alpha"
-
-
 def checked_group(group: Group, base: Optimizer, wraps: bool, compiles: bool) -> Group:
     """Refuse a new group that cannot work; return fOGDA's settings of it in their normal form."""
-    key = alpha_key(base)
+    key = own_key(group, "alpha")
     check_new_group(group, base)
     if wraps and len(set(group["params"])) < len(group["params"]):
         raise InputError(f"a tensor is listed twice, so {type(base).__name__} would step it twice; list it once")
@@ -47,11 +43,43 @@ def checked_group(group: Group, base: Optimizer, wraps: bool, compiles: bool) ->
 
 def check_can_step(group: Group, base: Optimizer) -> None:
     """Refuse a setting that was edited between steps, and would fail half way through the next."""
-    number("alpha", group[alpha_key(base)], above=0, infinite=True)
+    number("alpha", group[own_key(group, "alpha")], above=0, infinite=True)
     number("n", group["n"], above=0)
     if group["constraint"] is not None:
         group["constraint"] = as_constraint(group["constraint"])
         _check_constraint(group, base)
+
+
+def warn_of_high_momentum(group: Group, base: Optimizer, state: State) -> None:
+    """Warn if the base optimizer's momentum cancels the damping. `state` is that of one of the group's parameters.
+
+    Momentum β delays the steps by β/(1 − β), and fOGDA looks 1 + k/α steps ahead. If the delay is the longer, x·y
+    diverges at every small learning rate, also with alternating steps. See "What β₁ does" in docs/method.md.
+    """
+    betas = group.get("betas")
+    if isinstance(betas, tuple | list) and betas:
+        name, beta = "betas[0]", betas[0]
+    else:
+        name = "momentum" if "momentum" in group else "beta1"
+        beta = group.get(name)
+    if isinstance(beta, Tensor) and beta.is_cpu:
+        beta = beta.item()
+    if not isinstance(beta, float) or not 0.5 < beta < 1:
+        return
+
+    delay = beta / (1 - beta)
+    if group.get("nesterov"):
+        delay *= beta
+    calls = 0 if counts_on_device(group) else int(state.get(CALLS, 0))  # reading it on a GPU would be a sync
+    lead = 1 + k_after(calls, group[own_key(group, "n")]) / float(group[own_key(group, "alpha")])
+    if delay > lead:
+        warn_once(
+            base,
+            "momentum",
+            f"{name} = {beta:.3g} removes fOGDA's damping, so a game may diverge: this momentum (β₁) delays the steps "
+            f"by {delay:.3g}, and the method looks only {lead:.3g} ahead. Use at most 0.5; the paper has 0. OneCycleLR "
+            "and CyclicLR raise it unless you pass cycle_momentum=False.",
+        )
 
 
 def _check_constraint(group: Group, base: Optimizer) -> None:

@@ -3,6 +3,9 @@
 from __future__ import annotations  # so that `help` shows the types by their short names
 
 import copy
+import sys
+import warnings
+import weakref
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,7 +17,7 @@ from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 from torch.optim.optimizer import StateDict
 
-from fogda_torch._common.checks import InputError
+from fogda_torch._common.checks import FogdaWarning, InputError
 from fogda_torch.optim._state import Group, State, check_shape, plain_moments
 from fogda_torch.optim._torch_private import hooks
 
@@ -243,6 +246,23 @@ def run_closure(closure: Callable[[], Loss] | None) -> Loss | None:
         return None
     with torch.enable_grad():
         return closure()
+
+
+_WARNED: weakref.WeakKeyDictionary[Optimizer, set[str]] = weakref.WeakKeyDictionary()
+
+
+def warn_once(base: Optimizer, topic: str, message: str) -> None:
+    """Warn at the user's own line, unless this optimizer has already warned on this topic."""
+    if topic in _WARNED.get(base, ()):
+        return
+    # The number of frames that torch puts around `step` varies, so count them.
+    frame = sys._getframe()
+    level = 1
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("fogda_torch", "torch", "contextlib"):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, FogdaWarning, stacklevel=level)
+    _WARNED.setdefault(base, set()).add(topic)
 
 
 # The saved form: the base optimizer's own state dict, with our entries beside its entries.
