@@ -50,7 +50,14 @@ def new_adam(params: ParamsT, options: dict[str, Any]) -> Adam:
         # The type is that of torch's own refusal.
         raise TypeError("got a list of optimizers in place of parameters; make one optimizer for each player")
     settings: dict[str, Any] = {"lr": _PAPERS_LR, "betas": _PAPERS_BETAS} | options
-    settings["betas"] = tuple(float(beta) for beta in settings["betas"])
+    # Adam takes two floats or two tensors. A tensor is kept, so that a change in place is followed.
+    betas = settings["betas"]
+    if any(isinstance(beta, Tensor) for beta in betas):
+        settings["betas"] = tuple(
+            beta if isinstance(beta, Tensor) else torch.tensor(beta, dtype=torch.float64, device=CPU) for beta in betas
+        )
+    else:
+        settings["betas"] = tuple(float(beta) for beta in betas)
     return Adam(params, **settings)
 
 

@@ -93,7 +93,7 @@ class ExtraAdam(Wrapper, ToldOfScaler):
         self,
         params: ParamsT,
         lr: float | Tensor = 1e-4,
-        betas: tuple[float, float] = (0.0, 0.9),
+        betas: tuple[float | Tensor, float | Tensor] = (0.0, 0.9),
         eps: float = 1e-8,
         weight_decay: float = 0,
         amsgrad: bool = False,

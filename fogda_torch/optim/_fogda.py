@@ -18,7 +18,7 @@ from fogda_torch._common.checks import InputError, whole
 from fogda_torch.constraints.internal import ConstraintLike
 from fogda_torch.optim import _adam, _base_optimizer, _dcp, _stepping, _validation
 from fogda_torch.optim._iterate import HELD, UNEDITED, Swap, fold_into_saved
-from fogda_torch.optim._state import Group, params_of
+from fogda_torch.optim._state import Group, is_from_torch, params_of
 from fogda_torch.optim._stepping import Stepper, Work, advance
 from fogda_torch.optim._update import CALLS, OFFSET, k_after
 from fogda_torch.optim._wrapper import FORMAT_AT_Z, FORMAT_KEY, Loss, Wrapper, numbered, run_closure, warn_once
@@ -93,7 +93,7 @@ class FOGDAVI(Wrapper):
         self,
         params: ParamsT | Optimizer,
         lr: float | Tensor | None = None,
-        betas: tuple[float, float] | None = None,
+        betas: tuple[float | Tensor, float | Tensor] | None = None,
         eps: float | None = None,
         weight_decay: float | None = None,
         amsgrad: bool | None = None,
@@ -294,6 +294,13 @@ class FOGDAVI(Wrapper):
         if isinstance(group["constraint"], str) and FORMAT_KEY in group:
             # The wrapped optimizer has loaded a state of ours.
             group = self._merged(group, defaults)
+        # ZeroRedundancyOptimizer copies the constructor's arguments into every group, so those that agree are let be.
+        if is_from_torch(self._shared.base):
+            total_steps = group.get("total_steps")
+            if total_steps is not None and FORMAT_KEY not in group and _chosen_n(None, total_steps) != defaults["n"]:
+                raise InputError(f"total_steps={total_steps} cannot be set for one group; set the group's n")
+            if group.get("compile", self._stepper.compiles) != self._stepper.compiles:
+                raise InputError("compile cannot be set for one group; pass it to FOGDAVI itself")
         return _validation.checked_group(group, self._shared.base, self._stepper.wraps, self._stepper.compiles)
 
     def _group_defaults(self) -> Group:

@@ -58,7 +58,7 @@ class OptimisticAdam(FOGDAVI):
         self,
         params: ParamsT,
         lr: float | Tensor | None = None,
-        betas: tuple[float, float] | None = None,
+        betas: tuple[float | Tensor, float | Tensor] | None = None,
         eps: float | None = None,
         weight_decay: float | None = None,
         amsgrad: bool | None = None,

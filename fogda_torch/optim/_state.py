@@ -93,9 +93,14 @@ def check_shape(param: Tensor, key: str, value: object, fix: str) -> None:
     raise InputError(f"the state's {key} is {found}, but its parameter has shape {tuple(param.shape)}; {fix}")
 
 
+def is_from_torch(optimizer: Optimizer) -> bool:
+    """Whether we know what its options and its state mean. Those of any other optimizer are its own business."""
+    return type(optimizer).__module__.startswith("torch.optim")
+
+
 def plain_moments(optimizer: Optimizer, state: State) -> list[str]:
     """The keys that must have the parameter's shape. Another library may keep its moments factored or quantised."""
-    if not type(optimizer).__module__.startswith("torch.optim"):
+    if not is_from_torch(optimizer):
         return []
     return [key for key in _MOMENTS if state.get(key) is not None]
 
@@ -162,6 +167,11 @@ def refuse_unsafe_capture(groups: list[Group]) -> None:
             raise RuntimeError(
                 "step() is being captured in a graph, which would freeze an lr that is a tensor on the CPU. "
                 "Put it on the parameters' device."
+            )
+        if any(isinstance(beta, Tensor) and beta.is_cpu for beta in group.get("betas") or ()):
+            raise RuntimeError(
+                "step() is being captured in a graph, which would freeze betas that are tensors on the CPU. "
+                "Give them as numbers, which stay as they are at the capture."
             )
 
 

@@ -35,7 +35,7 @@ class Coefficients(NamedTuple):
 
     c: Factor
     theta_next: Factor
-    moves: Factor  # 0 if the learning rate is 0, which pauses the method
+    moves: Factor  # 0 if the learning rate is 0 after the first step, which pauses the method
     started: Factor  # as `moves`, but also 0 in the first step, where u_{−1} = u_0 and z_0 = z_1 = P(w_0)
 
 
@@ -83,11 +83,15 @@ def algorithm_1(
 
 
 def coefficients(calls: Factor, alpha: float, n: int, moves: Factor = 1.0) -> Coefficients:
-    """For a parameter that has taken `calls` steps. θ is written so that α = ∞ gives 1."""
+    """For a parameter that has taken `calls` steps. `moves` is 0 if lr is 0. θ is written so that α = ∞ gives 1."""
     theta = 1 / (1 + k_after(calls, n) / alpha)
     theta_next = 1 / (1 + k_after(calls + 1, n) / alpha)
     c = 2 - theta
-    started = indicator(calls > 0, like=calls) * moves
+    is_later = indicator(calls > 0, like=calls)
+    started = is_later * moves
+    if isinstance(moves, Tensor) or not moves:
+        # The first step projects the start on the set even with lr = 0, since no later step would.
+        moves = started + (1 - is_later)
     return Coefficients(c=c, theta_next=theta_next * moves, moves=moves, started=started)
 
 

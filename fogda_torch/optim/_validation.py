@@ -21,10 +21,6 @@ def checked_group(group: Group, base: Optimizer, wraps: bool, compiles: bool) ->
     check_new_group(group, base)
     if wraps and len(set(group["params"])) < len(group["params"]):
         raise InputError(f"a tensor is listed twice, so {type(base).__name__} would step it twice; list it once")
-    if "total_steps" in group:
-        raise InputError("total_steps cannot be set for one group; set the group's n")
-    if "compile" in group:
-        raise InputError("compile cannot be set for one group; pass compile=True to FOGDAVI")
     if isinstance(base, RMSprop) and not group["alpha"] <= 1:
         raise InputError(f"alpha={group['alpha']} is RMSprop's smoothing constant; set fOGDA's α as {key}")
 
@@ -145,7 +141,8 @@ def check_new_group(group: Group, base: Optimizer) -> None:
         if isinstance(value, float | int) or (isinstance(value, Tensor) and has_values(value)):
             number(option, value, least=0)
     for beta in group.get("betas") or ():
-        number("each of betas", beta, least=0, below=1)
+        if not isinstance(beta, Tensor) or has_values(beta):
+            number("each of betas", beta, least=0, below=1)
 
 
 def check_adam_can_step(group: Group) -> None:
@@ -156,4 +153,6 @@ def check_adam_can_step(group: Group) -> None:
     if len(group["betas"]) != 2:
         raise InputError(f"betas must be two numbers, got {group['betas']!r}")
     for beta in group["betas"]:
+        if isinstance(beta, Tensor) and not beta.is_cpu:
+            raise InputError(f"betas on {beta.device} would make each step wait for it; give numbers or CPU tensors")
         number("each of betas", beta, below=1)
