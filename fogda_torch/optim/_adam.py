@@ -31,6 +31,7 @@ from fogda_torch.optim._state import (
     Bucket,
     Group,
     States,
+    constraint_of,
     counts_on_device,
     ensure_buffers,
     ensure_counter,
@@ -219,8 +220,9 @@ def direction_from_moments(
     state stays Adam's own.
     """
     second_moments = moments[moment_keys(group)[-1]]
-    if group["constraint"] is not None:
-        second_moments = [group["constraint"]._pool(moment) for moment in second_moments]
+    constraint = constraint_of(group)
+    if constraint is not None:
+        second_moments = [constraint._pool(moment) for moment in second_moments]
     divisors = list(torch._foreach_sqrt(second_moments))
     shift(divisors, scalars.eps)
     u = list(torch._foreach_div(moments["exp_avg"], divisors))

@@ -6,6 +6,7 @@
 import weakref
 from collections.abc import Callable
 
+import torch
 from torch import Tensor, optim
 from torch.optim import SGD, Adam, AdamW, Optimizer, RMSprop
 
@@ -15,13 +16,18 @@ from fogda_torch.optim._foreach import HALF, shard, wide_dtype, widened
 from fogda_torch.optim._state import (
     Group,
     State,
+    as_real,
+    constraint_of,
+    counts_on_device,
     ensure_buffers,
     ensure_counter,
+    has_values,
+    is_from_torch,
     learning_rate,
     params_of,
     plain_moments,
 )
-from fogda_torch.optim._wrapper import Wrapper
+from fogda_torch.optim._wrapper import Wrapper, warn_once
 
 _UNWRAPPABLE = {
     "LBFGS": "it evaluates the loss several times in a step, and a game has no one loss to lower. Wrap SGD or Adam.",
@@ -64,6 +70,16 @@ def check_wrappable(base: Optimizer) -> None:
 def note_wrapped(base: Optimizer, wrapper: Wrapper) -> None:
     """Remember that `base` is taken for as long as its wrapper lives, so that it is not wrapped twice."""
     _WRAPPER_BY_ID[id(base)] = wrapper
+
+
+def free_key(base: Optimizer, name: str) -> str:
+    """The key for fOGDA's `alpha`, `n` or `constraint`: with a prefix, if `base` has an option of that name."""
+    is_taken = name in base.defaults
+    if not is_from_torch(base):
+        # Its options may be in its groups alone. A flag or a fraction cannot be meant for us.
+        values = [group.get(name) for group in base.param_groups]
+        is_taken |= any(isinstance(value, bool) or (isinstance(value, float) and value <= 1) for value in values)
+    return f"fogda_{name}" if is_taken else name
 
 
 def takes_sparse(base: Optimizer, group: Group) -> bool:
@@ -140,6 +156,52 @@ def _start_half_from_zero(base: Optimizer, before: dict[Tensor, Tensor]) -> dict
     return decays
 
 
+class MasterWeightsWatch:
+    """Warns of an optimizer that writes the weights from a copy of its own, as one with float32 master weights does.
+
+    Such an optimizer undoes fOGDA's move. That is read as part of u and amplified, so the gap between where it leaves
+    the weights and where we put them grows by a factor of 1.6 or more at each step. The copy may be anywhere, so we
+    look for this behaviour, on a sample of the weights and in the first steps only.
+    """
+
+    _STEPS = 100
+    _STREAK = 5  # suspicious steps in a row. The count is read only this often, since on a GPU that is a sync.
+
+    def __init__(self) -> None:
+        self._steps = 0
+        self._streak: Tensor | int = 0
+        self._gap: Tensor | float = 0.0
+        self._left: Tensor | None = None  # where the optimizer last left the sample
+
+    def after_step(self, base: Optimizer, u: dict[Tensor, Tensor]) -> None:
+        if self._steps >= self._STEPS or is_from_torch(base) or any(map(counts_on_device, base.param_groups)):
+            return
+        self._steps += 1
+        w = _sample(list(u))
+        before, self._left = self._left, w - _sample(list(u.values()))
+        if before is None or before.shape != w.shape or before.device != w.device:
+            return
+
+        gap = (w - before).norm()
+        went_back = (self._left - before).norm() < 0.3 * gap
+        self._streak = (self._streak + 1) * (went_back & (gap > 1.3 * self._gap))
+        self._gap = gap
+        if self._steps % self._STREAK == 0 and has_values(w) and self._streak >= self._STREAK:
+            warn_once(
+                base,
+                "master weights",
+                f"{type(base).__name__} writes the weights from a copy of its own, such as master weights, so it "
+                "undoes FOGDAVI's steps and the run is diverging. Wrap an optimizer that updates the parameters in "
+                "place; for mixed precision, keep them in float32 and use autocast.",
+            )
+
+
+def _sample(tensors: list[Tensor]) -> Tensor:
+    """The first few entries of each tensor, in one vector."""
+    device = tensors[0].device
+    return torch.cat([as_real(shard(tensor)).flatten()[:16].to(device, torch.float32) for tensor in tensors])
+
+
 # For a set that couples coordinates, u is recomputed with one second moment for all of them.
 # `_adam.direction_from_moments` says why.
 
@@ -162,7 +224,7 @@ def _pooled_rmsprop(param: Tensor, state: State, group: Group) -> Tensor:
     second_moment = state["square_avg"]
     if group["centered"]:
         second_moment = second_moment - state["grad_avg"] ** 2
-    divisor = group["constraint"]._pool(second_moment).sqrt() + group["eps"]
+    divisor = constraint_of(group)._pool(second_moment).sqrt() + group["eps"]
     return learning_rate(group, param) * grad / divisor
 
 
@@ -178,7 +240,7 @@ _POOLED_RULES: dict[type[Optimizer], PooledRule | None] = {
 
 def pooled_rule(base: Optimizer, group: Group) -> PooledRule | None:
     """The function that gives the right u for the group's constraint, or None if the optimizer's own u is."""
-    constraint = group["constraint"]
+    constraint = constraint_of(group)
     if constraint is None or constraint.separable:
         return None
     name = type(base).__name__

@@ -7,6 +7,7 @@ and lr = 0: see `_init_optim_state` in `torch/distributed/checkpoint/state_dict.
 import torch
 from torch import Tensor
 
+from fogda_torch.optim._foreach import shard
 from fogda_torch.optim._iterate import UNEDITED
 from fogda_torch.optim._state import CPU, Group, State, States, has_values, has_zero_lr, params_of
 from fogda_torch.optim._update import CALLS
@@ -51,4 +52,6 @@ def drop_if_placeholder(state: State) -> None:
 
 
 def _tensors(state: State) -> list[Tensor]:
-    return [value for key, value in state.items() if key not in (CALLS, UNEDITED) and isinstance(value, Tensor)]
+    """A state's plain tensors. torchao's quantized ones lack most operations, and are 0 after a zero gradient."""
+    entries = [value for key, value in state.items() if key not in (CALLS, UNEDITED)]
+    return [value for value in entries if isinstance(value, Tensor) and type(shard(value)) is Tensor]

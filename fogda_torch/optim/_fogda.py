@@ -18,7 +18,7 @@ from fogda_torch._common.checks import InputError, whole
 from fogda_torch.constraints.internal import ConstraintLike
 from fogda_torch.optim import _adam, _base_optimizer, _dcp, _stepping, _validation
 from fogda_torch.optim._iterate import HELD, UNEDITED, Swap, fold_into_saved
-from fogda_torch.optim._state import Group, is_from_torch, params_of
+from fogda_torch.optim._state import Group, constraint_of, is_from_torch, own_key, params_of
 from fogda_torch.optim._stepping import Stepper, Work, advance
 from fogda_torch.optim._update import CALLS, OFFSET, k_after
 from fogda_torch.optim._wrapper import FORMAT_AT_Z, FORMAT_KEY, Loss, Wrapper, numbered, run_closure, warn_once
@@ -38,8 +38,8 @@ class FOGDAVI(Wrapper):
 
     The parameters hold w; `eval` and `last_iterate` give z. Over SGD with `n=1` this is the paper's Algorithm 1.
 
-    All settings but `compile` and `total_steps` can be set for each group. RMSprop and ASGD have an `alpha` of their
-    own, so a group of theirs takes fOGDA's as `fogda_alpha`.
+    All settings but `compile` and `total_steps` can be set for each group. If the wrapped optimizer has an `alpha`,
+    `n` or `constraint` of its own, as RMSprop has, a group takes fOGDA's as `fogda_alpha`, and so on.
 
     Args:
         params: parameters or groups, for which an Adam is made; or an optimizer to wrap. With a wrapped optimizer,
@@ -127,7 +127,8 @@ class FOGDAVI(Wrapper):
         base = _base_for(params, options, compile)
         self._stepper = Stepper(wraps=base is params, compiles=compile)
         self._swap = Swap()
-        own_defaults = {"fogda_alpha" if "alpha" in base.defaults else "alpha": alpha, "n": n, "constraint": constraint}
+        settings = {"alpha": alpha, "n": n, "constraint": constraint}
+        own_defaults = {_base_optimizer.free_key(base, name): value for name, value in settings.items()}
         super().__init__(base, base.defaults | own_defaults)
         _base_optimizer.note_wrapped(base, self)
 
@@ -205,7 +206,7 @@ class FOGDAVI(Wrapper):
             for param in group["params"]:
                 state = self.state.get(param, {})
                 calls = int(state.get(CALLS, 0))
-                largest = max(largest, int(k_after(calls, group["n"])))
+                largest = max(largest, int(k_after(calls, group[own_key(group, "n")])))
         return largest
 
     # Evaluating at z.
@@ -291,7 +292,7 @@ class FOGDAVI(Wrapper):
     def _checked(self, group: Group) -> Group:
         defaults = self._group_defaults()
         group = defaults | group
-        if isinstance(group["constraint"], str) and FORMAT_KEY in group:
+        if isinstance(constraint_of(group), str) and FORMAT_KEY in group:
             # The wrapped optimizer has loaded a state of ours.
             group = self._merged(group, defaults)
         # ZeroRedundancyOptimizer copies the constructor's arguments into every group, so those that agree are let be.
@@ -308,16 +309,17 @@ class FOGDAVI(Wrapper):
         return self.defaults
 
     def _merged(self, saved: Group, current: Group) -> Group:
-        _validation.check_same_constraint(saved.get("constraint"), current["constraint"])
-        return {**current, **saved, "constraint": current["constraint"]}
+        key = own_key(current, "constraint")
+        _validation.check_same_constraint(saved.get(key), current[key])
+        return {**current, **saved, key: current[key]}
 
     def _on_save(self, saved: StateDict) -> None:
         held = self._swap.held or {}
         for saved_group, group in zip(saved["param_groups"], self.param_groups):
-            saved_group["constraint"] = _validation.name_of(group["constraint"])
+            saved_group[own_key(group, "constraint")] = _validation.name_of(constraint_of(group))
             for index, param in numbered([saved_group], [group]):
                 state = saved["state"].get(index, {})
-                fold_into_saved(held.get(param, param), state, group["constraint"])
+                fold_into_saved(held.get(param, param), state, constraint_of(group))
                 if param in held and OFFSET in state:
                     state[HELD] = held[param]
                     saved_group[FORMAT_KEY] = FORMAT_AT_Z

@@ -16,6 +16,7 @@ from fogda_torch.optim._state import (
     State,
     States,
     check_shape,
+    constraint_of,
     ensure_buffers,
     has_values,
     make_bucket,
@@ -140,7 +141,7 @@ class Swap:
 def _write_z(groups: list[Group], states: States) -> None:
     """Move the parameters, which hold w, to z."""
     for group in groups:
-        constraint = None if group["constraint"] is None else as_constraint(group["constraint"])
+        constraint = None if constraint_of(group) is None else as_constraint(constraint_of(group))
         for param in params_of(group):
             state = states.get(param, {})
             if OFFSET in state:
@@ -208,7 +209,7 @@ def update_offsets(group: Group, params: list[Tensor], states: States) -> None:
         ensure_buffers(param, states[param], [UNEDITED])
     for members in split_into_buckets(group, params, states, counters=(), bounded=True):
         bucket = make_bucket(group, members, states, [UNEDITED, OFFSET])
-        _keep_z(bucket.params, bucket.state[UNEDITED], bucket.state[OFFSET], group["constraint"])
+        _keep_z(bucket.params, bucket.state[UNEDITED], bucket.state[OFFSET], constraint_of(group))
         copy(bucket.state[UNEDITED], bucket.params)
 
 

@@ -38,6 +38,11 @@ def own_key(group: Group, name: str) -> str:
     return f"fogda_{name}" if f"fogda_{name}" in group else name
 
 
+def constraint_of(group: Group) -> Any:
+    """The group's `Constraint`, or `None`. Between steps, a user may have put a plain function in its place."""
+    return group["fogda_constraint" if "fogda_constraint" in group else "constraint"]
+
+
 def with_gradients(group: Group, takes_sparse: bool = False) -> list[Tensor]:
     """The parameters that a step moves."""
     found = []

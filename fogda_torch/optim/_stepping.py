@@ -28,6 +28,7 @@ from fogda_torch.optim._state import (
     State,
     States,
     as_real,
+    constraint_of,
     counter_device,
     counts_on_device,
     ensure_buffers,
@@ -41,6 +42,7 @@ from fogda_torch.optim._state import (
     with_gradients,
 )
 from fogda_torch.optim._update import CALLS, DIRECTION, NORMAL, OFFSET, Coefficients, algorithm_1, coefficients
+from fogda_torch.optim._wrapper import copied
 
 
 class Task(NamedTuple):
@@ -82,6 +84,7 @@ class Stepper:
         self.wraps = wraps
         self.compiles = compiles
         self._kernels = Kernels()
+        self._watch = _base_optimizer.MasterWeightsWatch()
 
     def prepare(self, base: Optimizer, is_traced: bool) -> Work:
         """Do all that comes before the arithmetic. `is_traced` says that the caller runs under `torch.compile`."""
@@ -102,6 +105,8 @@ class Stepper:
             for param in u or ():
                 _dcp.make_placeholder(base.state[param])
             return Work([], backup)
+        if u:
+            self._watch.after_step(base, u)
 
         # 3. Make one task for each bucket. Those that may raise go first, so that the others need no backup.
         tasks = []
@@ -146,6 +151,7 @@ class Stepper:
         if not any(may_raise(group) for group in groups):
             return backup
         for group, params in zip(groups, moving):
+            backup.keep_group(group)
             for param in params:
                 if may_raise(group):
                     backup.keep_tensor(param)
@@ -159,10 +165,11 @@ class Stepper:
     ) -> list[Task]:
         """One task for each bucket of these parameters. `u` is given if a wrapped optimizer has stepped."""
         alpha = float(group[own_key(group, "alpha")])
+        n = group[own_key(group, "n")]
         by_formula = not self.wraps and _needs_formula(group, is_compiled)
         counters = [CALLS, _adam.STEP] if by_formula else [CALLS]
         keys = [CALLS, *_our_keys(group)]
-        if group["constraint"] is not None:
+        if constraint_of(group) is not None:
             keys.append(UNEDITED)
         if not self.wraps:
             keys += [_adam.STEP, *_adam.moment_keys(group)]
@@ -177,7 +184,7 @@ class Stepper:
             moves = indicator(lr != 0, like=lr)
             task = Task(
                 bucket=bucket,
-                coefficients=coefficients(calls, alpha, group["n"], moves),
+                coefficients=coefficients(calls, alpha, n, moves),
                 dither=dither(calls) if like.dtype in HALF else None,
                 adam=_adam.scalars(group, bucket.counter(_adam.STEP) + 1, lr) if by_formula else None,
                 u=None if u is None else [as_real(u[param]) for param in members],
@@ -192,7 +199,7 @@ class Stepper:
 def advance(task: Task) -> None:
     """Find u, and take the parameters and their state one step on. The counters are left to the caller."""
     bucket = task.bucket
-    constraint = bucket.group["constraint"]
+    constraint = constraint_of(bucket.group)
 
     # u is the base optimizer's step, which stands for the paper's γF(w).
     if task.u is not None:
@@ -227,13 +234,13 @@ def finish(work: Work) -> None:
         bucket.increment(CALLS)
         if task.adam is not None:
             bucket.increment(_adam.STEP)
-        if bucket.group["constraint"] is not None:
+        if constraint_of(bucket.group) is not None:
             copy(bucket.state[UNEDITED], bucket.params)
 
 
 def _our_keys(group: Group) -> list[str]:
     """The keys of fOGDA's entries that have the parameter's shape."""
-    return [OFFSET, DIRECTION] if group["constraint"] is None else [OFFSET, DIRECTION, NORMAL]
+    return [OFFSET, DIRECTION] if constraint_of(group) is None else [OFFSET, DIRECTION, NORMAL]
 
 
 def _step_wrapped(
@@ -260,13 +267,13 @@ def _ensure_fogda_state(group: Group, params: list[Tensor], states: States) -> N
         state = states[param]
         ensure_buffers(param, state, keys)
         ensure_counter(state, CALLS, param.device if is_counted_on_device else CPU)
-    if group["constraint"] is not None:
+    if constraint_of(group) is not None:
         update_offsets(group, params, states)
 
 
 def _needs_formula(group: Group, is_compiled: bool) -> bool:
     """Whether u must come from Adam's formula, and not from torch's kernel."""
-    constraint = group["constraint"]
+    constraint = constraint_of(group)
     return is_compiled or (constraint is not None and not constraint.separable)
 
 
@@ -284,7 +291,7 @@ def complete_loaded_state(param: Tensor, state: State, group: Group) -> None:
     if not _dcp.is_placeholder(state):
         ensure_counter(state, CALLS, counter_device(param, group))
     ensure_buffers(param, state, _our_keys(group))
-    if group["constraint"] is not None:
+    if constraint_of(group) is not None:
         state[UNEDITED] = param.detach().clone()
 
 
@@ -296,7 +303,8 @@ _SAFE_SETS = (Affine, Box, HalfSpace, L1Ball, L2Ball, NonNegative, Simplex)
 
 def may_raise(group: Group) -> bool:
     """Whether the group's projection could raise in the middle of a step."""
-    return group["constraint"] is not None and type(group["constraint"]) not in _SAFE_SETS
+    constraint = constraint_of(group)
+    return constraint is not None and type(constraint) not in _SAFE_SETS
 
 
 class Backup:
@@ -307,14 +315,21 @@ class Backup:
         self._states: list[tuple[State, State]] = []
 
     def keep_tensor(self, tensor: Tensor) -> None:
-        self._tensors.append((tensor, tensor.clone()))
+        self._tensors.append((tensor, copied(tensor)))
+
+    def keep_group(self, group: Group) -> None:
+        """Keep its entries, since some optimizers count their steps there."""
+        self._states.append((group, dict(group)))
 
     def keep_state(self, state: State, but: Iterable[str] = ()) -> None:
         """Keep its entries, and the values of its tensors other than those under the keys `but`."""
-        self._states.append((state, dict(state)))
+        entries = dict(state)
         for key, value in state.items():
-            if isinstance(value, Tensor) and key not in but:
+            if not isinstance(value, Tensor):
+                entries[key] = copied(value)  # such as SOAP's lists of matrices
+            elif key not in but:
                 self.keep_tensor(value)
+        self._states.append((state, entries))
 
     @torch.compiler.disable
     @torch.no_grad()
@@ -377,7 +392,7 @@ def _pattern(task: Task) -> Pattern:
     params = task.bucket.params
     switches = [group[option] for option in ("amsgrad", "maximize", "decoupled_weight_decay", "capturable")]
     shapes = [param.shape for param in params]
-    return type(group["constraint"]), bool(group["weight_decay"]), *switches, params[0].dtype, *shapes
+    return type(constraint_of(group)), bool(group["weight_decay"]), *switches, params[0].dtype, *shapes
 
 
 @functools.cache

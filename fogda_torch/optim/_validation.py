@@ -8,7 +8,16 @@ from fogda_torch.constraints import Constraint
 from fogda_torch.constraints.internal import as_constraint
 from fogda_torch.optim import _base_optimizer
 from fogda_torch.optim._foreach import is_sharded
-from fogda_torch.optim._state import Group, State, counts_on_device, has_values, own_key, params_of
+from fogda_torch.optim._state import (
+    Group,
+    State,
+    constraint_of,
+    counts_on_device,
+    has_values,
+    is_from_torch,
+    own_key,
+    params_of,
+)
 from fogda_torch.optim._update import CALLS, k_after
 from fogda_torch.optim._wrapper import FORMAT_KEY, warn_once
 
@@ -17,19 +26,21 @@ COMPILED_TIES = "so a compiled step would lose the move of one of them"
 
 def checked_group(group: Group, base: Optimizer, wraps: bool, compiles: bool) -> Group:
     """Refuse a new group that cannot work; return fOGDA's settings of it in their normal form."""
-    key = own_key(group, "alpha")
     check_new_group(group, base)
     if wraps and len(set(group["params"])) < len(group["params"]):
         raise InputError(f"a tensor is listed twice, so {type(base).__name__} would step it twice; list it once")
     if isinstance(base, RMSprop) and not group["alpha"] <= 1:
-        raise InputError(f"alpha={group['alpha']} is RMSprop's smoothing constant; set fOGDA's α as {key}")
+        raise InputError(f"alpha={group['alpha']} is RMSprop's smoothing constant; set fOGDA's α as fogda_alpha")
 
+    alpha_key = own_key(group, "alpha")
+    n_key = own_key(group, "n")
+    constraint = constraint_of(group)
     settings: Group = {
-        key: number("alpha", group[key], above=2, infinite=True),
-        "n": whole("n", group["n"]),
-        "constraint": None if group["constraint"] is None else as_constraint(group["constraint"]),
+        alpha_key: number("alpha", group[alpha_key], above=2, infinite=True),
+        n_key: whole("n", group[n_key]),
+        own_key(group, "constraint"): None if constraint is None else as_constraint(constraint),
     }
-    if settings["constraint"] is not None:
+    if constraint is not None:
         _check_constraint(group | settings, base)
         check_untied(params_of(group), "so the constraint would project it twice")
     if compiles:
@@ -40,9 +51,9 @@ def checked_group(group: Group, base: Optimizer, wraps: bool, compiles: bool) ->
 def check_can_step(group: Group, base: Optimizer) -> None:
     """Refuse a setting that was edited between steps, and would fail half way through the next."""
     number("alpha", group[own_key(group, "alpha")], above=0, infinite=True)
-    number("n", group["n"], above=0)
-    if group["constraint"] is not None:
-        group["constraint"] = as_constraint(group["constraint"])
+    number("n", group[own_key(group, "n")], above=0)
+    if constraint_of(group) is not None:
+        group[own_key(group, "constraint")] = as_constraint(constraint_of(group))
         _check_constraint(group, base)
 
 
@@ -79,7 +90,7 @@ def warn_of_high_momentum(group: Group, base: Optimizer, state: State) -> None:
 
 
 def _check_constraint(group: Group, base: Optimizer) -> None:
-    constraint: Constraint = group["constraint"]
+    constraint: Constraint = constraint_of(group)
     _base_optimizer.pooled_rule(base, group)  # it refuses an optimizer that cannot serve this set
     for param in params_of(group):
         constraint._check(param.shape)
@@ -123,7 +134,7 @@ def check_same_constraint(saved: object, ours: object) -> None:
 
 # The base optimizer's options. torch checks them in its constructors, but not in a group.
 
-# Stock optimizers take these in some cases only. In a group of the others they would do nothing.
+# torch's optimizers take these in some cases only. In a group of the others they would do nothing.
 _STOCK_OPTIONS = ("lr", "betas", "eps", "weight_decay", "momentum", "amsgrad", "maximize")
 
 
@@ -131,6 +142,8 @@ def check_new_group(group: Group, base: Optimizer) -> None:
     """Refuse a group that a user has just written, if `base` would ignore or misread any of it."""
     if group.get("differentiable"):
         raise InputError("differentiable=True is not supported: the step works in place, outside autograd")
+    if not is_from_torch(base):
+        return
     if FORMAT_KEY in group or "initial_lr" in group:
         return  # it has been trained with, and a scheduler may have left its lr just below 0
     for option in _STOCK_OPTIONS:

@@ -3,6 +3,7 @@
 from __future__ import annotations  # so that `help` shows the types by their short names
 
 import copy
+import pickle
 import sys
 import warnings
 import weakref
@@ -18,7 +19,7 @@ from torch.optim import Optimizer
 from torch.optim.optimizer import StateDict
 
 from fogda_torch._common.checks import FogdaWarning, InputError
-from fogda_torch.optim._state import Group, State, check_shape, plain_moments
+from fogda_torch.optim._state import Group, State, check_shape, own_key, plain_moments
 from fogda_torch.optim._torch_private import hooks
 
 FORMAT = 2
@@ -291,10 +292,10 @@ def validate_checkpoint(saved: StateDict, base: Optimizer, name: str, is_ours: I
     if saved_sizes != own_sizes:
         raise InputError("the saved state has other parameter groups; build the optimizer as it was built then")
 
-    for group in saved_groups:
+    for group, current in zip(saved_groups, base.param_groups):
         if abs(group.get(FORMAT_KEY, FORMAT)) > FORMAT:
             raise InputError(f"the saved state has format {group[FORMAT_KEY]}, which is too new; upgrade fogda-torch")
-        if _is_of_another_kind(group, base):
+        if _is_of_another_kind(group, current, base):
             raise InputError(f"this state was saved by another kind of optimizer, not by {name}")
 
     for index, param in numbered(saved_groups, base.param_groups):
@@ -305,9 +306,9 @@ def validate_checkpoint(saved: StateDict, base: Optimizer, name: str, is_ours: I
                 check_shape(param, key, state[key], "pass the same parameters in the same order")
 
 
-def _is_of_another_kind(saved: Group, base: Optimizer) -> bool:
+def _is_of_another_kind(saved: Group, current: Group, base: Optimizer) -> bool:
     lacks_an_option = any(option in base.defaults and option not in saved for option in ("lr", "betas", "k"))
-    is_adams_but_we_are_not = "betas" in saved and "betas" not in base.defaults and FORMAT_KEY not in saved
+    is_adams_but_we_are_not = "betas" in saved and "betas" not in current and FORMAT_KEY not in saved
     return lacks_an_option or is_adams_but_we_are_not
 
 
@@ -318,7 +319,7 @@ def load_into(base: Optimizer, saved: StateDict, groups: list[Group], is_ours: I
     """
     # Separate our entries from the base optimizer's.
     params = numbered(groups, base.param_groups)
-    theirs = {index: _copied(entry) for index, entry in saved["state"].items()}
+    theirs = {index: copied(entry) for index, entry in saved["state"].items()}
     ours: dict[Tensor, State] = {}
     for index, param in params:
         state = theirs.get(index, {})
@@ -328,14 +329,15 @@ def load_into(base: Optimizer, saved: StateDict, groups: list[Group], is_ours: I
                 entries[key] = state.pop(key)
 
     # Let the base load theirs. torch copies the groups deeply, which a user's projection may not survive.
-    bare_groups = [group | {"constraint": None} if "constraint" in group else group for group in groups]
+    keys = [own_key(group, "constraint") for group in groups]
+    bare_groups = [group | {key: None} if key in group else group for group, key in zip(groups, keys)]
     others = {key: value for key, value in saved.items() if key not in ("state", "param_groups")}
     base.load_state_dict(copy.deepcopy(others) | {"state": theirs, "param_groups": bare_groups})
 
     # Put the constraints and our entries back.
-    for loaded, group in zip(base.param_groups, groups):
-        if "constraint" in group:
-            loaded["constraint"] = group["constraint"]
+    for loaded, group, key in zip(base.param_groups, groups, keys):
+        if key in group:
+            loaded[key] = group[key]
     for param, entries in ours.items():
         for key in list(base.state.get(param, {})):
             if is_ours(key):
@@ -352,10 +354,14 @@ def numbered(saved_groups: list[Group], groups: list[Group]) -> list[tuple[Any, 
     return pairs
 
 
-def _copied(value: Any) -> Any:
-    """A deep copy of a saved entry, since torch would alias the saved tensors."""
+def copied(value: Any) -> Any:
+    """A deep copy of an entry of the state. A load needs one, since torch would alias the saved tensors."""
     if isinstance(value, Tensor):
-        return value.detach().clone()
+        try:
+            return value.detach().clone()
+        except NotImplementedError:
+            # torchao's quantized state (https://github.com/pytorch/ao) has no `clone`, but it can be pickled.
+            return pickle.loads(pickle.dumps(value))
     if type(value) is dict:
-        return {key: _copied(entry) for key, entry in value.items()}
+        return {key: copied(entry) for key, entry in value.items()}
     return copy.deepcopy(value)
