@@ -214,7 +214,8 @@ class FOGDAVI(Wrapper):
     def eval(self) -> None:
         """Put z, which is feasible, into the parameters until `train` is called.
 
-        It keeps a copy of w to give back, and one of z by which `train` tells weights that were edited.
+        It keeps a copy of w to give back, and one of z by which `train` recognises edited weights. If the wrapped
+        optimizer has `eval` and `train`, as a schedule-free one has, they are called too.
 
         Examples:
             >>> from fogda_torch import FOGDAVI
@@ -229,7 +230,7 @@ class FOGDAVI(Wrapper):
             >>> x.item()
             -0.375
         """
-        self._swap.show(self.param_groups, self.state)
+        self._swap.show(self._current_base())
 
     def train(self) -> None:
         """Put w back into the parameters, exactly, after `eval`.
@@ -250,10 +251,14 @@ class FOGDAVI(Wrapper):
         """
         if self._swap.blocks:
             return
-        edited = self._swap.hide()
+        base = self._current_base()
+        was_at_z = self._swap.held is not None
+        edited = self._swap.hide(base)
+        if was_at_z:
+            self._swap.warn_if_sharded(base)
         if edited:
             warn_once(
-                self._shared.base,
+                base,
                 "edited",
                 f"{edited} of the parameters were changed after eval(), so train() leaves them as they are, and "
                 "training goes on from there. To get w back whatever happens to them, use last_iterate().",
@@ -275,17 +280,8 @@ class FOGDAVI(Wrapper):
             >>> x.item()
             -0.375
         """
-        groups = self.param_groups
-        swap = self._swap
-        is_outermost = swap.held is None
-        swap.show(groups, self.state, for_block=True)
-        swap.blocks += 1
-        try:
+        with self._swap.block(self._current_base()):
             yield
-        finally:
-            swap.blocks -= 1
-            if is_outermost:
-                swap.end_block()
 
     # The hooks of `Wrapper`: adding groups, saving and loading.
 
@@ -325,7 +321,7 @@ class FOGDAVI(Wrapper):
                     saved_group[FORMAT_KEY] = FORMAT_AT_Z
 
     def _on_load(self, groups: list[Group]) -> None:
-        self._swap.hide()
+        self._swap.hide(base=None)
         for group in groups:
             for param in params_of(group):
                 state = self.state.get(param, {})
@@ -335,7 +331,8 @@ class FOGDAVI(Wrapper):
                     # Format 1 left the moments of DCP's dummy step as they were.
                     _dcp.make_placeholder(state)
         saved_at_z = [group for group in groups if group.get(FORMAT_KEY) == FORMAT_AT_Z]
-        self._swap.resume(saved_at_z, self.state)
+        if saved_at_z:
+            self._swap.resume(self._shared.base, saved_at_z)
 
     def _adopted(self, group: Group) -> Group:
         for param in params_of(group):

@@ -1,6 +1,8 @@
 """Every use of torch's private API, apart from the `_foreach` operations. A test fails if one of them is gone."""
 
+import sys
 from collections.abc import Callable
+from types import FrameType
 from typing import Any, Literal
 
 from torch import Tensor
@@ -41,3 +43,23 @@ def leave_scaler(optimizer: NeverUnscaled) -> None:
     """Remove what `GradScaler.step` has put on the optimizer, as it would if the step did not raise."""
     vars(optimizer).pop("found_inf", None)
     vars(optimizer).pop("grad_scale", None)
+
+
+def is_called_by_zero() -> bool:
+    """Whether ZeroRedundancyOptimizer is among the callers. It leaves no mark on the optimizer that it builds."""
+    frame: FrameType | None = sys._getframe()
+    while frame is not None:
+        if frame.f_globals.get("__name__") == "torch.distributed.optim.zero_redundancy_optimizer":
+            return True
+        frame = frame.f_back
+    return False
+
+
+def fsdp_has_unsharded(shards: list[Tensor]) -> bool:
+    """Whether FSDP2 has put an all-gathered copy into a module in place of any of these sharded parameters."""
+    from torch.distributed._composable_state import _module_state_mapping
+    from torch.distributed.fsdp import FSDPModule
+
+    modules = [module for module in list(_module_state_mapping) if isinstance(module, FSDPModule)]
+    in_place = {id(param) for module in modules for param in module.parameters()}
+    return bool(modules) and any(id(param) not in in_place for param in shards)
