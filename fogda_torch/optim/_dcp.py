@@ -2,11 +2,14 @@
 
 DCP loads only into state that exists. To make it appear in a new optimizer, it takes a dummy step with zero gradients
 and lr = 0: see `_init_optim_state` in `torch/distributed/checkpoint/state_dict.py`. That step must count for nothing.
+The end of the file serves the forms in which DCP hands a state back.
 """
 
 import torch
 from torch import Tensor
+from torch.optim.optimizer import StateDict
 
+from fogda_torch._common.checks import InputError
 from fogda_torch.optim._foreach import shard
 from fogda_torch.optim._iterate import UNEDITED
 from fogda_torch.optim._state import CPU, Group, State, States, has_values, has_zero_lr, params_of
@@ -55,3 +58,37 @@ def _tensors(state: State) -> list[Tensor]:
     """A state's plain tensors. torchao's quantized ones lack most operations, and are 0 after a zero gradient."""
     entries = [value for key, value in state.items() if key not in (CALLS, UNEDITED)]
     return [value for value in entries if isinstance(value, Tensor) and type(shard(value)) is Tensor]
+
+
+def refuse_joint_checkpoint(saved: StateDict, for_lookahead: bool) -> None:
+    """Refuse what `get_state_dict(model, [slow, fast])` gives.
+
+    DCP keys the state by parameter name, so the last optimizer's entries replace the others', and their groups merge.
+    """
+    groups = saved["param_groups"]
+    states = [saved["state"][index] for group in groups for index in group["params"] if saved["state"].get(index)]
+    options = {option for group in groups for option in group}
+    if for_lookahead:
+        has_a_players_options = "eps" in options or "dampening" in options
+        is_joint = "k" in options and (has_a_players_options or not all(map(_is_lookaheads, states)))
+    else:
+        is_joint = "lr" in options and any(map(_is_lookaheads, states))
+    if is_joint:
+        raise InputError(
+            "this state mixes LookaheadMinmax's with that of a player's optimizer, and one has overwritten the other. "
+            "With torch.distributed.checkpoint, call get_optimizer_state_dict and set_optimizer_state_dict once for "
+            "each optimizer, and save each result under its own key."
+        )
+
+
+def _is_lookaheads(state: State) -> bool:
+    return any(isinstance(state.get(key), Tensor) for key in ("lookahead_slow", "lookahead_calls"))
+
+
+def without_unsaved_entries(saved: StateDict) -> StateDict:
+    """With `flatten_optimizer_state_dict=True`, DCP gives `{}` for an entry that we hold and do not save."""
+    states = dict(saved["state"])
+    for index, state in states.items():
+        if isinstance(state, dict) and UNEDITED in state:
+            states[index] = {key: value for key, value in state.items() if key != UNEDITED}
+    return saved | {"state": states}

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
-from torch.optim.optimizer import ParamsT
+from torch.optim.optimizer import ParamsT, StateDict
 
 from fogda_torch._common.checks import InputError
 from fogda_torch.optim import _adam, _dcp, _validation
@@ -240,6 +240,10 @@ class ExtraAdam(Wrapper, ToldOfScaler):
         if group.get("constraint") is not None:
             raise InputError("ExtraAdam would ignore the constraint; use FOGDAVI or OptimisticAdam")
         return {}
+
+    def _before_load(self, saved: StateDict) -> StateDict:
+        _dcp.refuse_joint_checkpoint(saved, for_lookahead=False)
+        return saved
 
     def _adopted(self, group: Group) -> Group:
         with_state = [param for param in params_of(group) if self.state.get(param)]

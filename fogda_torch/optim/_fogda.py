@@ -320,6 +320,10 @@ class FOGDAVI(Wrapper):
                     state[HELD] = held[param]
                     saved_group[FORMAT_KEY] = FORMAT_AT_Z
 
+    def _before_load(self, saved: StateDict) -> StateDict:
+        _dcp.refuse_joint_checkpoint(saved, for_lookahead=False)
+        return _dcp.without_unsaved_entries(saved)
+
     def _on_load(self, groups: list[Group]) -> None:
         self._swap.hide(base=None)
         for group in groups:

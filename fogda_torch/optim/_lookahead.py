@@ -4,18 +4,18 @@ from __future__ import annotations  # so that `help` shows the types by their sh
 
 import math
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
-from torch.optim.optimizer import ParamsT, register_optimizer_step_pre_hook
+from torch.optim.optimizer import ParamsT, StateDict, register_optimizer_step_pre_hook
 from torch.utils.hooks import RemovableHandle
 
 from fogda_torch._common.checks import InputError, number, whole
-from fogda_torch.optim import _torch_private
+from fogda_torch.optim import _dcp, _torch_private
 from fogda_torch.optim._foreach import LAST_COUNT, Factor, copy_where, indicator, lerp
 from fogda_torch.optim._state import (
     Bucket,
@@ -29,7 +29,7 @@ from fogda_torch.optim._state import (
     refuse_unsafe_capture,
     split_into_buckets,
 )
-from fogda_torch.optim._wrapper import FORMAT_KEY, Loss, Shared, Wrapper, run_closure
+from fogda_torch.optim._wrapper import FORMAT_KEY, Loss, Shared, Wrapper, run_closure, warn_once
 
 # The keys of a parameter's state.
 _SLOW = "lookahead_slow"
@@ -50,10 +50,11 @@ class LookaheadMinmax(Wrapper, _torch_private.NeverUnscaled):
     is built. Over Adam it gives the method LA-GDA.
 
     Args:
-        params: the parameters of both players, or groups with their own `k` and `alpha`.
+        params: the players' optimizers, whose present parameters it takes. Or the parameters themselves, or groups
+            with their own `k` and `alpha`.
         k: iterations from one sync to the next.
-        alpha: the share of the way from the slow to the fast weights that is kept, in (0, 1]. It is also a
-            group's `lr`.
+        alpha: the fraction of the way from the slow to the fast weights that is kept, in (0, 1]. A group also shows
+            it as `lr`, and setting that gives a warning.
         outer_k: a multiple of k. It nests a second, slower level, which takes the slow weights back as well.
         capturable: count on the parameters' device, for a CUDA graph.
 
@@ -78,15 +79,14 @@ class LookaheadMinmax(Wrapper, _torch_private.NeverUnscaled):
     _COUNTER = _CALLS
 
     def __init__(
-        self, params: ParamsT, k: int = 5, alpha: float = 0.5, *, outer_k: int | None = None, capturable: bool = False
+        self,
+        params: ParamsT | Optimizer | Iterable[Optimizer],
+        k: int = 5,
+        alpha: float = 0.5,
+        *,
+        outer_k: int | None = None,
+        capturable: bool = False,
     ) -> None:
-        if isinstance(params, Optimizer) or (
-            isinstance(params, list | tuple) and any(isinstance(item, Optimizer) for item in params)
-        ):
-            raise InputError(
-                "LookaheadMinmax takes the parameters of both players, not an optimizer: "
-                "write LookaheadMinmax([*G.parameters(), *D.parameters()]), and step it after the players' optimizers"
-            )
         defaults: dict[str, Any] = {"k": k, "alpha": alpha}
         # `torch.distributed.checkpoint` needs every key of a group in the checkpoint, so an unused option has no key.
         if outer_k is not None:
@@ -94,7 +94,7 @@ class LookaheadMinmax(Wrapper, _torch_private.NeverUnscaled):
         if capturable:
             defaults["capturable"] = True
         self._watch = FirstMoveWatch(self._start_from)
-        super().__init__(Optimizer(params, dict(defaults)), defaults)
+        super().__init__(Optimizer(_params_in(params), dict(defaults)), defaults)
 
     def step(self, closure: Callable[[], Loss] | None = None) -> Loss | None:  # type: ignore[override]
         """Count one iteration, and sync if it is a k-th.
@@ -114,7 +114,7 @@ class LookaheadMinmax(Wrapper, _torch_private.NeverUnscaled):
             >>> from fogda_torch import LookaheadMinmax
             >>> x = torch.zeros(1, requires_grad=True)
             >>> fast = torch.optim.SGD([x], lr=1.0)
-            >>> slow = LookaheadMinmax([x], k=2, alpha=0.25)
+            >>> slow = LookaheadMinmax([fast], k=2, alpha=0.25)
             >>> x.grad = torch.ones(1)
             >>> for _ in range(2):
             ...     fast.step()
@@ -145,6 +145,13 @@ class LookaheadMinmax(Wrapper, _torch_private.NeverUnscaled):
         buckets = []
         for group in groups:
             _check_can_step(group)
+            if getattr(group, "was_set_as_lr", False):
+                warn_once(
+                    self._shared.base,
+                    "lr",
+                    f"LookaheadMinmax has no learning rate: setting its lr has changed alpha to {group['alpha']:.3g}. "
+                    "Leave it out of the loop or scheduler that sets lr. To change alpha, set group['alpha'].",
+                )
             self._ensure_state(group)
             keys = [_CALLS, *_periods(group)]
             for members in split_into_buckets(group, params_of(group), self.state, [_CALLS], bounded=False):
@@ -205,6 +212,10 @@ class LookaheadMinmax(Wrapper, _torch_private.NeverUnscaled):
             return {}
         return {"k": k, "alpha": number("lookahead's alpha", group["alpha"], above=0, most=1)}
 
+    def _before_load(self, saved: StateDict) -> StateDict:
+        _dcp.refuse_joint_checkpoint(saved, for_lookahead=True)
+        return saved
+
     def _on_load(self, groups: list[Group]) -> None:
         self._watch.stop()
 
@@ -223,6 +234,20 @@ class LookaheadMinmax(Wrapper, _torch_private.NeverUnscaled):
         if not hasattr(self, "_watch"):
             self._watch = FirstMoveWatch(self._start_from)
             self._take_over()
+
+
+def _params_in(given: Any) -> ParamsT:
+    """The parameters of the given optimizers, each once. Parameters and groups are returned as they are."""
+    if isinstance(given, Tensor | set):
+        return given  # torch has its own words for these
+    items = [given] if isinstance(given, Optimizer) else list(given)
+    optimizers = [item for item in items if isinstance(item, Optimizer)]
+    if not optimizers:
+        return items
+    if len(optimizers) < len(items):
+        raise InputError("LookaheadMinmax takes either optimizers or parameters, but got a list with both")
+    groups = [group for optimizer in optimizers for group in optimizer.param_groups]
+    return list(dict.fromkeys(param for group in groups for param in group["params"]))
 
 
 def _check_can_step(group: Group) -> None:
@@ -281,10 +306,14 @@ def _keep_masks(slow: list[Tensor], params: list[Tensor]) -> None:
 class _Group(dict[str, Any]):
     """A group in which `lr` is another name for `alpha`, since Lightning's LearningRateMonitor looks for one."""
 
+    was_set_as_lr = False
+
     def __getitem__(self, key: str) -> Any:
         return super().__getitem__("alpha" if key == "lr" else key)
 
     def __setitem__(self, key: str, value: Any) -> None:
+        if key == "lr" and value != self["alpha"]:
+            self.was_set_as_lr = True
         super().__setitem__("alpha" if key == "lr" else key, value)
 
     def __contains__(self, key: object) -> bool:

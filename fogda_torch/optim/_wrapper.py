@@ -80,6 +80,10 @@ class Wrapper(Optimizer):
     def _on_save(self, saved: StateDict) -> None:
         """Change a state dict that is about to be returned."""
 
+    def _before_load(self, saved: StateDict) -> StateDict:
+        """Refuse a state dict, or return the one to load. The argument is left as it is."""
+        return saved
+
     def _on_load(self, groups: list[Group]) -> None:
         """The base has a new state. The groups still tell its format."""
 
@@ -194,6 +198,7 @@ class Wrapper(Optimizer):
             10
         """
         saved = self._passed_through(hooks(self, "load_state_dict_pre"), dict(state_dict))
+        saved = self._before_load(saved)
         base = self._current_base()
         validate_checkpoint(saved, base, type(self).__name__, self._is_ours, self._COUNTER)
         groups = [self._merged(theirs, ours) for theirs, ours in zip(saved["param_groups"], base.param_groups)]
