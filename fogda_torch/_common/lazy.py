@@ -1,7 +1,6 @@
 """Names that are imported at their first use, since torch and Lightning take seconds to load."""
 
-import ast
-import inspect
+import dis
 import sys
 from collections.abc import Callable, Mapping
 from importlib import import_module
@@ -38,14 +37,16 @@ def exports(package: str, homes: Mapping[str, str]) -> tuple[GetAttribute, ListN
 def deferred_imports(module: str) -> tuple[GetAttribute, ListNames]:
     """As `exports`, for the names that the module imports under `if TYPE_CHECKING:`.
 
-    Python skips that block, so it is read from the module's source. A name is then listed once, in the place where
-    editors and mypy look for it.
+    Call it from the module's top level. Python skips that block, but compiles it, so the names are read from the
+    module's bytecode, which is there even where no source is installed. A name is then listed once, in the place
+    where editors and mypy look for it.
     """
-    source = ast.parse(inspect.getsource(sys.modules[module]))
-    (block,) = [statement for statement in source.body if isinstance(statement, ast.If)]
+    caller = sys._getframe(1)
     homes = {}
-    for statement in block.body:
-        assert isinstance(statement, ast.ImportFrom)
-        for imported in statement.names:
-            homes[imported.name] = str(statement.module)
+    home = ""
+    for instruction in dis.get_instructions(caller.f_code):
+        if instruction.opname == "IMPORT_NAME":
+            home = instruction.argval
+        elif instruction.opname == "IMPORT_FROM" and instruction.argval not in caller.f_globals:
+            homes[instruction.argval] = home
     return exports(module, homes)
