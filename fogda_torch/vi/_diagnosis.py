@@ -20,12 +20,12 @@ class Cause:
     """Why a solve ended before its tolerance was met.
 
     Attributes:
-        is_fault: whether the problem breaks an assumption of the solver, which deserves a warning.
+        must_warn: whether the problem breaks an assumption of the solver.
         is_rounding: whether the point is as good as the dtype allows.
     """
 
     message: str
-    is_fault: bool = False
+    must_warn: bool = False
     is_rounding: bool = False
 
 
@@ -48,7 +48,10 @@ def diagnose(run: SolverRun) -> Cause | None:
     # The iterates run into a kink or an edge, but the least residual may have been seen elsewhere.
     suspects = [answer] if run.latest is answer else [run.latest, answer]
     for point in suspects:
-        ends = _break_ahead(oracle, point, marked=residual / 4, negligible=max(residual / 1000, rounding))
+        # Iterates that have run far from the answer have coarser rounding, which must not be taken for a jump.
+        is_far = point.is_finite and norm(point.z) > 2 * norm(answer.z)
+        its_rounding = ROUNDING * run.problem.eps * _size_of_terms(oracle, point) if is_far else rounding
+        ends = _break_ahead(oracle, point, marked=residual / 4, negligible=max(residual / 1000, its_rounding))
         if ends is None:
             continue
         near, far = ends
@@ -64,7 +67,7 @@ def noise(problem: Problem, first: Point, second: Point) -> Cause:
     return Cause(
         f"{problem.terms.operator} is noisy: two calls at the same point differ by {_rise(first, second):.2g}. "
         "Fix its random numbers and its batch, or use the optimizer FOGDAVI, which takes noisy gradients",
-        is_fault=True,
+        must_warn=True,
     )
 
 
@@ -135,7 +138,7 @@ def _jump(problem: Problem, height: float, terms: float) -> Cause:
     return Cause(
         f"{jump}, but it must be continuous. A kink, as of abs, max or relu, makes a gradient jump: smooth it, or "
         "write it with a set or a second player, as |x| is the greatest x·y for y in Box(-1, 1)",
-        is_fault=True,
+        must_warn=True,
     )
 
 
@@ -149,7 +152,7 @@ def _end_of_domain(problem: Problem) -> Cause:
         remedy = "give a constraint that keeps the point in its domain"
     else:
         remedy = "the set reaches beyond its domain, or the solution is on an edge where it is infinite: narrow the set"
-    return Cause(f"{problem.terms.operator} gave NaN or infinity where the steps lead; {remedy}", is_fault=True)
+    return Cause(f"{problem.terms.operator} gave NaN or infinity where the steps lead; {remedy}", must_warn=True)
 
 
 def _rise(a: Point, b: Point) -> float:

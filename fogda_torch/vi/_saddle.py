@@ -4,10 +4,12 @@ from __future__ import annotations  # so that `help` shows the types by their sh
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils.weak import WeakIdKeyDictionary
 
 from fogda_torch._common.checks import InputError
 from fogda_torch.constraints import Product
@@ -150,6 +152,7 @@ class _Game(Generic[X, Y]):
         if not callable(f):
             raise InputError(f"f must be a function of x and y, got {type(f).__name__}")
         self._f = f
+        self._copying: _CopyInferenceTensors | None = None
         self._x0 = x0
         self._y0 = y0
         x_leaves = leaves_of(x0, "x0")
@@ -198,30 +201,66 @@ class _Game(Generic[X, Y]):
     def objection(self, run: SolverRun) -> str | None:
         """A message if the point is the minimiser's hilltop or the maximiser's valley, where the gradient is 0 too."""
         is_x = torch.arange(len(self.z0), device=self.z0.device) < sum(self.sizes[: self._x_count])
-        faults = []
+        findings = []
         if repels(run, is_x):
-            faults.append("x is no minimum, since f falls as x alone moves away")
+            findings.append("x is no minimum, since f falls as x alone moves away")
         if repels(run, ~is_x):
-            faults.append("y is no maximum, since f rises as y alone moves away")
-        if not faults:
+            findings.append("y is no maximum, since f rises as y alone moves away")
+        if not findings:
             return None
-        if len(faults) == 2:
+        if len(findings) == 2:
             remedy = "Check that the players are not swapped: x minimises and y maximises"
         elif isinstance(run, DefaultRun):
             remedy = "Start elsewhere, or use method='eg', whose steps follow the gradients"
         else:
             remedy = "Start elsewhere"
-        return f"converged to a stationary point that is not a saddle point: {', and '.join(faults)}. {remedy}"
+        return f"converged to a stationary point that is not a saddle point: {', and '.join(findings)}. {remedy}"
 
     @torch.inference_mode(False)
     @torch.enable_grad()
     def _payoff_and_gradients(self, z: Tensor) -> tuple[Tensor, tuple[Tensor | None, ...]]:
         """f and its gradient for each leaf. The gradients have a graph of their own if z has one."""
         leaves = [leaf.requires_grad_() for leaf in self.split(z)]
-        payoff = _checked_payoff(self._f(*self.players(leaves)))
+        payoff = _checked_payoff(self._call(*self.players(leaves)))
         if not payoff.requires_grad:
             return payoff, (None,) * len(leaves)
         return payoff, torch.autograd.grad(payoff, leaves, allow_unused=True, create_graph=z.requires_grad)
+
+    def _call(self, x: X, y: Y) -> Tensor:
+        """f(x, y). Copying inference tensors slows every operation in f, so it begins only once f has needed it."""
+        if self._copying is None:
+            try:
+                return self._f(x, y)
+            except RuntimeError as error:
+                if "inference tensor" not in str(error).lower():
+                    raise
+                self._copying = _CopyInferenceTensors()
+        with self._copying:
+            return self._f(x, y)
+
+
+class _CopyInferenceTensors(TorchFunctionMode):
+    """Gives each operation ordinary copies of the tensors that were made under `torch.inference_mode`.
+
+    Lightning's `test` and `predict` run in that mode, so f closes over such tensors there. `saddle` needs autograd
+    for f's gradient, and autograd refuses to save them for the backward pass.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._copies = WeakIdKeyDictionary()
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return func(*self._ordinary(args), **{name: self._ordinary(value) for name, value in (kwargs or {}).items()})
+
+    def _ordinary(self, value: Any) -> Any:
+        if type(value) in (list, tuple):
+            return type(value)(self._ordinary(item) for item in value)
+        if not isinstance(value, Tensor) or not value.is_inference():
+            return value
+        if value not in self._copies:
+            self._copies[value] = value.clone()
+        return self._copies[value]
 
 
 def _checked_payoff(payoff: object) -> Tensor:

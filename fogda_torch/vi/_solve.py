@@ -165,7 +165,7 @@ def solved(problem: Problem, options: Options, objection: Callable[[SolverRun], 
     else:
         assert cause is not None
         message = _explanation(cause, run, converged)
-        must_warn = cause.is_fault or converged
+        must_warn = cause.must_warn or converged
     if must_warn:
         warnings.warn(message, SolverWarning, stacklevel=3)
 

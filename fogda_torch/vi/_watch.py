@@ -26,6 +26,7 @@ class Watch:
         self.history = [run.answer.residual]
         self.checked_at = [0]
         self._record = run.answer
+        self._sizes = [(run.answer.residual, norm(run.answer.point.z))]  # each record's residual and ‖z‖
         self._progress_at = 0
         self._diagnosed_at = 0
         self._farthest = 0.0  # of the iterates from the record's point
@@ -39,7 +40,7 @@ class Watch:
             while True:
                 failure = run.failure()
                 if failure is not None:
-                    return Cause(failure, is_fault=True)
+                    return Cause(failure, must_warn=True)
                 if run.tolerance.is_met(run.answer.point, run.answer.residual):
                     return self._unless_by_luck()
                 cause = self._reason_to_give_up()
@@ -69,6 +70,7 @@ class Watch:
         self.checked_at.append(run.iteration)
         if run.answer.residual < 0.99 * self._record.residual:
             self._record = run.answer
+            self._sizes.append((run.answer.residual, norm(run.answer.point.z)))
             self._progress_at = run.iteration
             self._farthest = 0.0
         elif run.is_patient:
@@ -81,7 +83,7 @@ class Watch:
         run = self._run
         max_iter = self._options.max_iter
         if run.is_stuck:
-            return self._diagnosis() or Cause(f"no step was short enough by iteration {run.iteration}", is_fault=True)
+            return self._diagnosis() or Cause(f"no step was short enough by iteration {run.iteration}", must_warn=True)
 
         # A linear program can rest on one level for several times as long as it took to get there.
         patience = 10 * max(self._progress_at, self._moved_on_at) + max(_LEAST_PATIENCE, max_iter // 20)
@@ -98,7 +100,7 @@ class Watch:
         if run.iteration >= 2 * max(self._progress_at, self._diagnosed_at) + _FIRST_DIAGNOSIS:
             cause = self._diagnosis()
             # Short fixed steps still get nearer to a solution under noise, or beside a kink.
-            if cause is not None and not (cause.is_fault and run.is_patient):
+            if cause is not None and not (cause.must_warn and run.is_patient):
                 return cause
         return None
 
@@ -108,8 +110,27 @@ class Watch:
         if not math.isfinite(run.answer.residual):
             return None
         cause = diagnose(run)
+        if cause is not None and cause.is_rounding:
+            return self._runaway() or cause
         lost_steps = run.lost_steps()
         return Cause(lost_steps) if cause is None and lost_steps else cause
+
+    def _runaway(self) -> Cause | None:
+        """The cause if rounding has stopped the solve only because z has grown while the residual stood still.
+
+        That is what the multipliers of an infeasible problem do.
+        """
+        answer = self._run.answer
+        if answer.residual <= self._options.tol:
+            return None
+        size_then = next((size for residual, size in self._sizes if residual <= 10 * answer.residual), math.inf)
+        size = norm(answer.point.z)
+        if size <= 1000 * size_then:
+            return None
+        return Cause(
+            f"the point has grown to a norm of {size:.2g} while the residual stayed near {answer.residual:.2g}, so "
+            "there may be no solution. Check that the constraints are feasible, and that the problem is bounded"
+        )
 
     def _flat(self) -> str:
         """The message for a residual that has stopped falling for no known cause."""
