@@ -48,16 +48,15 @@ def diagnose(run: SolverRun) -> Cause | None:
     # The iterates run into a kink or an edge, but the least residual may have been seen elsewhere.
     suspects = [answer] if run.latest is answer else [run.latest, answer]
     for point in suspects:
-        # Iterates that have run far from the answer have coarser rounding, which must not be taken for a jump.
-        is_far = point.is_finite and norm(point.z) > 2 * norm(answer.z)
-        its_rounding = ROUNDING * run.problem.eps * _size_of_terms(oracle, point) if is_far else rounding
-        ends = _break_ahead(oracle, point, marked=residual / 4, negligible=max(residual / 1000, its_rounding))
+        ends = _break_ahead(oracle, point, marked=residual / 4, negligible=max(residual / 1000, rounding))
         if ends is None:
             continue
         near, far = ends
         if far.is_finite:
-            return _jump(run.problem, _rise(near, far), terms)
-        if _still_pushes_on(point, near):
+            # Far from the answer the rounding is coarser, and must not be taken for a jump.
+            if _rise(near, far) > ROUNDING * run.problem.eps * _size_of_terms(oracle, near):
+                return _jump(run.problem, _rise(near, far), terms)
+        elif _still_pushes_on(point, near):
             return _end_of_domain(run.problem)
     return None
 

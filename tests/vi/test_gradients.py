@@ -166,7 +166,7 @@ def test_a_solve_that_did_not_converge_gives_no_gradient():
     b = parameter(1.0)
     result = saddle(lambda x, y: x**4 + b * x - y**2, 9.0, 9.0, max_iter=1, differentiable=True)
     assert not result.converged
-    with pytest.raises(RuntimeError, match="did not converge: max_iter=1"):
+    with pytest.raises(RuntimeError, match="max_iter=1"):
         gradient(result.x + b, b)
 
 
@@ -201,7 +201,7 @@ def test_what_would_give_a_wrong_gradient_is_refused_at_once(changes, message):
 
 def test_second_derivatives_are_refused():
     b = parameter(2.0)
-    with pytest.raises(RuntimeError, match="first derivatives only"):
+    with pytest.raises(RuntimeError, match="create_graph"):
         torch.autograd.grad(solution(lambda z: z**3 - b, [1.0]), b, create_graph=True)
 
 

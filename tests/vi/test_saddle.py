@@ -84,3 +84,21 @@ def test_it_takes_the_options_of_solve():
 def test_refusals(changes, message):
     with pytest.raises(ValueError, match=message):
         saddle(**{"f": torch.dot, "x0": torch.ones(2), "y0": torch.ones(2)} | changes)
+
+
+@pytest.mark.parametrize("differentiable", [False, True])
+@pytest.mark.parametrize("solves_inside", [False, True])
+def test_f_may_close_over_tensors_that_were_made_under_inference_mode(differentiable, solves_inside):
+    """Its gradient is zero where 2x + Ay = b and Aᵀx = 2y."""
+    with torch.inference_mode():
+        A = torch.tensor([[1.0, 2.0], [0.5, -1.0]], dtype=torch.float64)
+        b = torch.tensor([1.0, -2.0], dtype=torch.float64)
+
+    def f(x, y):
+        return torch.einsum("i,ij,j", [x, A, y]) + x @ x - y @ y - torch.mul(x, other=b[:2]).sum()
+
+    with torch.inference_mode(solves_inside):
+        result = saddle(f, [0.0, 0.0], [0.0, 0.0], differentiable=differentiable)
+    x = np.linalg.solve(2 * np.eye(2) + A.numpy() @ A.numpy().T / 2, b.numpy())
+    assert result.x.tolist() == pytest.approx(x, abs=1e-5)
+    assert result.y.tolist() == pytest.approx(A.numpy().T @ x / 2, abs=1e-5)
