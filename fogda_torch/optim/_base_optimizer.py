@@ -24,8 +24,8 @@ from fogda_torch.optim._state import (
     has_values,
     is_from_torch,
     learning_rate,
+    moments_in,
     params_of,
-    plain_moments,
 )
 from fogda_torch.optim._wrapper import Wrapper, warn_once
 
@@ -86,13 +86,17 @@ def takes_sparse(base: Optimizer, group: Group) -> bool:
     return isinstance(base, SGD | optim.Adagrad) and not group.get("fused")
 
 
-def ensure_state(base: Optimizer, param: Tensor, state: State, group: Group) -> None:
-    """Make the entries of one of torch's optimizers match the parameter, since its kernels do not check them."""
-    moments = plain_moments(base, state)
-    ensure_buffers(param, state, moments)
-    step = state.get("step")
-    if moments and isinstance(step, Tensor) and (step.ndim > 0 or group.get("fused")):
-        ensure_counter(state, "step", step.device)
+def ensure_state(base: Optimizer, group: Group, params: list[Tensor]) -> None:
+    """Make the entries of one of torch's optimizers match their parameters, since its kernels do not check them."""
+    if not is_from_torch(base):
+        return
+    for param in params:
+        state = base.state[param]
+        moments = moments_in(state)
+        ensure_buffers(param, state, moments)
+        step = state.get("step")
+        if moments and isinstance(step, Tensor) and (step.ndim > 0 or group.get("fused")):
+            ensure_counter(state, "step", step.device)
 
 
 def directions(base: Optimizer, params: list[Tensor]) -> dict[Tensor, Tensor]:

@@ -72,7 +72,9 @@ def refuse_joint_checkpoint(saved: StateDict, for_lookahead: bool) -> None:
         has_a_players_options = "eps" in options or "dampening" in options
         is_joint = "k" in options and (has_a_players_options or not all(map(_is_lookaheads, states)))
     else:
-        is_joint = "lr" in options and any(map(_is_lookaheads, states))
+        # The flattened form gives `{}` for each of our entries that has been overwritten.
+        is_emptied = any(all(isinstance(value, dict) and not value for value in state.values()) for state in states)
+        is_joint = "lr" in options and (is_emptied or any(map(_is_lookaheads, states)))
     if is_joint:
         raise InputError(
             "this state mixes LookaheadMinmax's with that of a player's optimizer, and one has overwritten the other. "

@@ -40,11 +40,6 @@ def scale(targets: list[Tensor], factor: Factor) -> None:
         torch._foreach_mul_(targets, factor)
 
 
-def divide(targets: list[Tensor], divisor: Factor) -> None:
-    """targets /= divisor"""
-    scale(targets, 1 / divisor)
-
-
 def lerp(targets: list[Tensor], ends: list[Tensor], weight: Factor) -> None:
     """targets += weight · (ends − targets)"""
     if isinstance(weight, Tensor):

@@ -240,7 +240,7 @@ def _params_in(given: Any) -> ParamsT:
     """The parameters of the given optimizers, each once. Parameters and groups are returned as they are."""
     if isinstance(given, Tensor | set):
         return given  # torch has its own words for these
-    items = [given] if isinstance(given, Optimizer) else list(given)
+    items: list[Any] = [given] if isinstance(given, Optimizer) else list(given)
     optimizers = [item for item in items if isinstance(item, Optimizer)]
     if not optimizers:
         return items

@@ -103,10 +103,8 @@ def is_from_torch(optimizer: Optimizer) -> bool:
     return type(optimizer).__module__.startswith("torch.optim")
 
 
-def plain_moments(optimizer: Optimizer, state: State) -> list[str]:
-    """The keys that must have the parameter's shape. Another library may keep its moments factored or quantised."""
-    if not is_from_torch(optimizer):
-        return []
+def moments_in(state: State) -> list[str]:
+    """The keys that have the parameter's shape in torch's optimizers. Other libraries may factor or quantize them."""
     return [key for key in _MOMENTS if state.get(key) is not None]
 
 

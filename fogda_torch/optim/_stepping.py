@@ -133,8 +133,7 @@ class Stepper:
             for param in params:
                 _dcp.drop_if_placeholder(base.state.get(param, {}))
             begun = [param for param in params if base.state.get(param)]
-            for param in begun:
-                _base_optimizer.ensure_state(base, param, base.state[param], group)
+            _base_optimizer.ensure_state(base, group, begun)
             _ensure_fogda_state(group, begun, base.state)
         else:
             _validation.check_adam_can_step(group)

@@ -21,7 +21,7 @@ import torch
 from torch import Tensor
 
 from fogda_torch.constraints import Constraint
-from fogda_torch.optim._foreach import Factor, add, copy, divide, indicator, lerp, masked_difference, scale, subtract
+from fogda_torch.optim._foreach import Factor, add, copy, indicator, lerp, masked_difference, scale, subtract
 
 # The keys of a parameter's state, beside those of the base optimizer.
 CALLS = "fogda_calls"  # the steps taken so far
@@ -69,7 +69,7 @@ def algorithm_1(
         add(offset, excess, scalars.started)  # now z_t − z_{t+1}
 
         # Line 3: ζ_{t+1} = (y − z_{t+1}) / c
-        divide(excess, scalars.c)
+        scale(excess, 1 / scalars.c)
         lerp(zeta, excess, scalars.started)
 
     # Line 1, for the next iteration: z_{t+1} − w_{t+1} = (1 − θ′)·(z_t − z_{t+1}) + θ′·(u_t + ζ_{t+1})

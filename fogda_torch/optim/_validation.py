@@ -61,7 +61,7 @@ def warn_of_high_momentum(group: Group, base: Optimizer, state: State) -> None:
     """Warn if the base optimizer's momentum cancels the damping. `state` is that of one of the group's parameters.
 
     Momentum β delays the steps by β/(1 − β), and fOGDA looks 1 + k/α steps ahead. If the delay is the longer, x·y
-    diverges at every small learning rate, also with alternating steps. See "What β₁ does" in docs/method.md.
+    diverges at every small learning rate, also with alternating steps. See docs/method.md for the analysis.
     """
     betas = group.get("betas")
     if isinstance(betas, tuple | list) and betas:

@@ -19,7 +19,7 @@ from torch.optim import Optimizer
 from torch.optim.optimizer import StateDict
 
 from fogda_torch._common.checks import FogdaWarning, InputError
-from fogda_torch.optim._state import Group, State, check_shape, own_key, plain_moments
+from fogda_torch.optim._state import Group, State, check_shape, is_from_torch, moments_in, own_key
 from fogda_torch.optim._torch_private import hooks
 
 FORMAT = 2
@@ -306,8 +306,9 @@ def validate_checkpoint(saved: StateDict, base: Optimizer, name: str, is_ours: I
     for index, param in numbered(saved_groups, base.param_groups):
         state: State = saved["state"].get(index, {})
         ours = [key for key in state if is_ours(key) and key != counter]
+        theirs = moments_in(state) if is_from_torch(base) else []
         if not is_lazy(param):
-            for key in [*plain_moments(base, state), *ours]:
+            for key in [*theirs, *ours]:
                 check_shape(param, key, state[key], "pass the same parameters in the same order")
 
 
