@@ -1,12 +1,16 @@
 """Imports run one way, packages use only what the others offer, and each command loads only what it needs."""
 
 import ast
+import compileall
 import functools
 import graphlib
 import importlib
+import shutil
+import sys
 from typing import NamedTuple
 
 import pytest
+import torch
 
 from tests.processes import ROOT, python
 
@@ -124,6 +128,51 @@ def test_every_warning_has_our_category():
             if isinstance(node, ast.Call) and ast.unparse(node.func) == "warnings.warn":
                 categories = [ast.unparse(argument) for argument in node.args[1:]]
                 assert categories in (["FogdaWarning"], ["SolverWarning"]), f"{file}, line {node.lineno}"
+
+
+def test_a_default_step_enters_at_most_12_of_our_files():
+    from fogda_torch import FOGDAVI
+
+    param = torch.zeros(3, requires_grad=True)
+    param.grad = torch.ones(3)
+    optimizer = FOGDAVI([param])
+    entered = set()
+    before = sys.getprofile()
+    sys.setprofile(lambda frame, *_: entered.add(frame.f_code.co_filename))
+    try:
+        optimizer.step()  # the first one also makes the state
+        optimizer.step()
+    finally:
+        sys.setprofile(before)
+    ours = {file for file in map(str, MODULES.values()) if file in entered}
+    assert str(SOURCE / "optim/_update.py") in ours
+    assert len(ours) <= 12, sorted(ours)
+
+
+def test_the_architecture_page_says_why_each_file_of_optim_exists():
+    page = (ROOT / "docs/architecture.md").read_text()
+    files = [file.name for file in (SOURCE / "optim").glob("_[a-z]*.py")]
+    assert [name for name in files if f"`{name}`" not in page] == []
+
+
+def test_the_package_imports_where_only_bytecode_is_installed(tmp_path):
+    copy = shutil.copytree(SOURCE, tmp_path / "fogda_torch", ignore=shutil.ignore_patterns("__pycache__"))
+    compileall.compile_dir(copy, quiet=1, legacy=True)
+    for file in copy.rglob("*.py"):
+        file.unlink()
+    offers = {f"fogda_torch.{package}.internal": offered_internally_by(package) for package in MAY_USE}
+    names = {module: sorted(offer.name for offer in found) for module, found in offers.items() if found}
+    program = f"""
+import importlib
+from fogda_torch import FOGDAVI, MatrixGame, solve
+
+for module, names in {names}.items():
+    internal = importlib.import_module(module)
+    assert internal.__file__.endswith(".pyc"), internal.__file__
+    assert set(names) <= set(dir(internal)), module
+"""
+    result = python("-c", program, cwd=tmp_path, forked=True)
+    assert result.returncode == 0, result.stderr
 
 
 def test_released_import_paths():

@@ -53,7 +53,7 @@ class SGD:
 
 
 class Fogda:
-    """Algorithm 1 as the paper writes it, with γF(w) replaced by the inner optimizer's step."""
+    """Algorithm 1 as the paper writes it, with γF(w) replaced by the base optimizer's step."""
 
     def __init__(self, w, inner):
         self.w = w
@@ -72,7 +72,8 @@ class Fogda:
             return
         project = PROJECTIONS[settings["constraint"]]
         u = self.inner.direction(grad, settings, self.w, self.w)
-        if settings["lr"] != 0:
+        # The paper starts from a z₁ in the set, whatever γ is. After that it has γ > 0, and we pause at γ = 0.
+        if self.calls == 0 or settings["lr"] != 0:
             if self.calls == 0:
                 z_before = project(self.w)
                 self.z = z_before

@@ -1,24 +1,26 @@
 """The table of optimizers, and a small network to train with them."""
 
 import io
+import warnings
 
 import pytest
 import torch
 from torch import nn, optim
 from torch.testing import assert_close
 
-from fogda_torch import FOGDAVI, ExtraAdam, LookaheadMinmax, OptimisticAdam
+from fogda_torch import FOGDAVI, ExtraAdam, FogdaWarning, LookaheadMinmax, OptimisticAdam
 from fogda_torch.constraints import Box, Simplex
 
 DEVICE = torch.device("cpu")
 SHORT = {"alpha": 5, "n": 3}  # k changes within a few steps
+BETAS = (0.5, 0.999)  # Adam's own β₁ would get a warning
 FOGDAS = {
     "default": lambda p: FOGDAVI(p, lr=0.01, **SHORT),
     "simplex": lambda p: FOGDAVI(p, lr=0.01, constraint=Simplex(), **SHORT),
     "capturable": lambda p: FOGDAVI(p, lr=0.01, capturable=True, constraint=Box(-0.4, 0.4), **SHORT),
     "sgd": lambda p: FOGDAVI(optim.SGD(p, lr=0.01, momentum=0.5, dampening=0.1, weight_decay=0.1), **SHORT),
-    "adam": lambda p: FOGDAVI(optim.Adam(p, lr=0.01, weight_decay=0.1), constraint=Box(-0.4, 0.4), **SHORT),
-    "adamw": lambda p: FOGDAVI(optim.AdamW(p, lr=0.01, fused=True), **SHORT),
+    "adam": lambda p: FOGDAVI(optim.Adam(p, 0.01, BETAS, weight_decay=0.1), constraint=Box(-0.4, 0.4), **SHORT),
+    "adamw": lambda p: FOGDAVI(optim.AdamW(p, 0.01, BETAS, fused=True), **SHORT),
     "rmsprop": lambda p: FOGDAVI(optim.RMSprop(p, lr=0.01), **SHORT),
     "optimistic": lambda p: OptimisticAdam(p, lr=0.01),
 }
@@ -32,6 +34,11 @@ OPTIMIZERS = {
 each_optimizer = pytest.mark.parametrize("make", OPTIMIZERS.values(), ids=OPTIMIZERS)
 each_mover = pytest.mark.parametrize("make", MOVERS.values(), ids=MOVERS)
 each_fogda = pytest.mark.parametrize("make", FOGDAS.values(), ids=FOGDAS)
+
+
+def allow_high_momentum():
+    """For a test that wraps an optimizer with its default momentum. pytest restores the filters afterwards."""
+    warnings.filterwarnings("ignore", ".*β₁", FogdaWarning)
 
 
 def network(dtype=torch.float32):

@@ -15,6 +15,7 @@ from torch.testing import assert_close
 from fogda_torch import FOGDAVI, LookaheadMinmax
 from tests.optim.table import (
     FOGDAS,
+    allow_high_momentum,
     assert_same,
     each_fogda,
     each_mover,
@@ -120,6 +121,8 @@ def test_schedulers_work_before_and_after_a_load(make):
     ],
 )
 def test_stock_schedulers_set_what_they_set_for_adam(schedule):
+    allow_high_momentum()
+
     def reached(make):
         model = network()
         optimizer = make(model.parameters(), 0.01, (0.5, 0.9))
@@ -147,6 +150,7 @@ def test_grad_scaler_unscales_once_and_a_skipped_step_changes_nothing(make):
 
 @pytest.mark.parametrize("name", ["Adadelta", "Adafactor", "Adagrad", "Adamax", "ASGD", "NAdam", "RAdam", "Rprop"])
 def test_any_stock_optimizer_can_be_wrapped(name):
+    allow_high_momentum()
     kind = getattr(optim, name)
     # With α = ∞ the first step is the wrapped optimizer's own.
     model, optimizer = trained(lambda p: FOGDAVI(kind(p), alpha=math.inf), 1)
@@ -201,7 +205,7 @@ def test_state_of_another_shape_is_refused_before_anything_moves(make, how):
         bias.grad = torch.ones_like(bias)
     before = copy.deepcopy(model)
     other = make(model.parameters())
-    refusal = pytest.raises(ValueError, match="but its parameter has shape")
+    refusal = pytest.raises(ValueError, match="shape")
     if how == "load":
         with refusal:
             other.load_state_dict(optimizer.state_dict())
@@ -252,13 +256,13 @@ def test_a_tensor_that_is_listed_twice_is_stepped_once_or_refused(make):
 
 
 @each_mover
-def test_a_rate_of_zero_moves_nothing(make):
+def test_a_learning_rate_of_zero_moves_nothing(make):
     model, optimizer = trained(make, 6)
-    rate = copy.copy(optimizer.param_groups[0]["lr"])
+    lr = copy.copy(optimizer.param_groups[0]["lr"])
     frozen = copy.deepcopy(model)
-    optimizer.param_groups[0]["lr"] = 0 * rate
+    optimizer.param_groups[0]["lr"] = 0 * lr
     assert_same(run(model, optimizer, 4), frozen)
-    optimizer.param_groups[0]["lr"] = rate
+    optimizer.param_groups[0]["lr"] = lr
     assert not torch.equal(run(model, optimizer, 2)[0].weight, frozen[0].weight)
 
 

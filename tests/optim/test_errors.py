@@ -11,7 +11,7 @@ from pytorch_lightning.plugins import MixedPrecision
 from torch import optim
 from torch.testing import assert_close
 
-from fogda_torch import FOGDAVI, ExtraAdam, LookaheadMinmax
+from fogda_torch import FOGDAVI, ExtraAdam, FogdaWarning, LookaheadMinmax
 from fogda_torch.optim import _torch_private
 from tests.optim.table import (
     OPTIMIZERS,
@@ -73,7 +73,7 @@ def test_a_projection_that_raises_at_any_call_changes_nothing(wrap, steps_before
 
 def test_a_wrapped_optimizer_that_raises_leaves_weights_and_gradients_as_they_were():
     model = network(torch.bfloat16)
-    adam = optim.Adam(model.parameters(), weight_decay=0.1)
+    adam = optim.Adam(model.parameters(), betas=(0.5, 0.9), weight_decay=0.1)
     optimizer = FOGDAVI(adam)
     run(model, optimizer, 2)
     weights = [param.detach().clone() for param in model.parameters()]
@@ -105,7 +105,7 @@ def test_a_bad_setting_in_a_later_group_is_refused_before_anything_moves(name, o
     weights = copy.deepcopy(model)
     state = copy.deepcopy(optimizer.state_dict()["state"])
     optimizer.param_groups[1][option] = value
-    with pytest.raises(ValueError, match=f"{option}.* must be"):
+    with pytest.raises(ValueError, match=option):
         optimizer.step()
     assert_same(model, weights)
     assert_close(optimizer.state_dict()["state"], state, atol=0, rtol=0)
@@ -128,8 +128,9 @@ def play_under_a_scaler(x, y, optimizers, calls):
 def test_two_extra_adams_under_a_scaler_are_told_what_to_do_and_that_works():
     x = torch.ones((), requires_grad=True)
     y = torch.ones((), requires_grad=True)
-    with pytest.warns(UserWarning, match="into one ExtraAdam"):
-        play_under_a_scaler(x, y, [ExtraAdam([x]), ExtraAdam([y], maximize=True)], calls=2)
+    with pytest.warns(FogdaWarning, match="GradScaler") as seen:
+        play_under_a_scaler(x, y, [ExtraAdam([x]), ExtraAdam([y], maximize=True)], calls=3)
+    assert len(seen) == 1
 
     joint = ExtraAdam([{"params": [x]}, {"params": [y], "maximize": True}], lr=0.1, betas=(0, 0.999))
     with warnings.catch_warnings():

@@ -60,9 +60,9 @@ def take_gradients_in_place(model, also_descend):
 
 
 @pytest.mark.parametrize("make", CAPTURABLE.values(), ids=CAPTURABLE)
-def test_one_recorded_step_replays_while_k_grows_and_the_rate_changes(make, device):
-    rate = torch.tensor(2.0**-6, device=device)
-    model, optimizer = trained(lambda p: make(p, lr=rate, capturable=True), 2, torch.float64)
+def test_one_recorded_step_replays_while_k_grows_and_lr_changes(make, device):
+    lr = torch.tensor(2.0**-6, device=device)
+    model, optimizer = trained(lambda p: make(p, lr=lr, capturable=True), 2, torch.float64)
     twin, eager = trained(lambda p: make(p, lr=2.0**-6), 2, torch.float64)
     replay, taken = recorded(optimizer.step, device)
     for _ in range(taken):
@@ -70,7 +70,7 @@ def test_one_recorded_step_replays_while_k_grows_and_the_rate_changes(make, devi
     is_lookahead = isinstance(eager, LookaheadMinmax)
     for t in range(20):
         value = 0.0 if t == 7 else 2.0 ** -(4 + t % 5)
-        rate.fill_(value)
+        lr.fill_(value)
         if not is_lookahead:
             eager.param_groups[0]["lr"] = value
         take_gradients_in_place(model, also_descend=is_lookahead)
@@ -189,12 +189,12 @@ def test_a_capture_that_would_freeze_the_counters_is_refused(make, monkeypatch):
         assert_same(model, before)
 
 
-def test_a_capture_that_would_freeze_a_rate_on_the_host_is_refused(monkeypatch):
+def test_a_capture_that_would_freeze_an_lr_on_the_host_is_refused(monkeypatch):
     param = torch.zeros(2, device="meta", requires_grad=True)
     optimizer = FOGDAVI([param], lr=torch.tensor(0.1), capturable=True)
     monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
     monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
-    with pytest.raises(RuntimeError, match="parameters' device"):
+    with pytest.raises(RuntimeError, match="lr"):
         optimizer.step()
 
 
@@ -229,3 +229,11 @@ def test_an_edited_counter_is_noticed(compile, monkeypatch):
     fresh = FOGDAVI(twin.parameters(), compile=compile)
     fresh.load_state_dict(optimizer.state_dict())
     assert_close(run(model, optimizer, 2).state_dict(), run(twin, fresh, 2).state_dict(), atol=0, rtol=0)
+
+
+def test_a_capture_that_would_freeze_tensor_betas_is_refused(monkeypatch):
+    optimizer = FOGDAVI(network().parameters(), betas=(torch.tensor(0.0), 0.9), capturable=True)
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
+    monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
+    with pytest.raises(RuntimeError, match="betas"):
+        optimizer.step()

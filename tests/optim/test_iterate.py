@@ -1,5 +1,6 @@
 """eval() and train(): z can be reached, and no step, save or load between them spoils a run."""
 
+import contextlib
 import copy
 
 import pytest
@@ -10,7 +11,7 @@ from lightning_fabric import Fabric
 from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict, set_optimizer_state_dict
 from torch.testing import assert_close
 
-from fogda_torch import FOGDAVI
+from fogda_torch import FOGDAVI, FogdaWarning
 from tests.optim.table import (
     FOGDAS,
     assert_same,
@@ -99,9 +100,11 @@ def test_z_is_reached_and_guarded_through_a_wrapper(framework, device):
     with reference.last_iterate():
         assert_same(model, z)
     for optimizer in (outer, inner):
-        with pytest.raises(RuntimeError, match="after eval"):
+        with pytest.raises(RuntimeError, match=r"eval\(\)"):
             optimizer.step()
     outer.train()
+    with (outer if framework == "fabric" else outer.optimizer).last_iterate(), reference.last_iterate():
+        assert_same(model, z)
     assert_same(run(model, outer, 2), run(z, reference, 2))
 
 
@@ -122,7 +125,7 @@ def test_lightning_validates_at_z_saves_there_and_resumes(tmp_path, device):
             self.optimizers().eval()
 
         def validation_step(self, _):
-            with pytest.raises(RuntimeError, match="after eval"):
+            with pytest.raises(RuntimeError, match=r"eval\(\)"):
                 self.trainer.optimizers[0].step()
 
         def on_validation_end(self):
@@ -193,7 +196,7 @@ def test_tied_weights_that_were_saved_at_z_resume_exactly(name):
     ids=["constraint", "compile=True", "torch.compile"],
 )
 def test_weights_that_share_their_memory_are_refused_where_a_step_would_be_wrong(use):
-    with pytest.raises(ValueError, match="one Parameter in both places"):
+    with pytest.raises(ValueError, match=r"\.data"):
         use(tied_through_data().parameters())
 
 
@@ -211,7 +214,7 @@ def test_train_says_when_it_cannot_bring_w_back():
     model, optimizer = trained(FOGDAS["default"], 4)
     optimizer.eval()
     rounded = copy.deepcopy(model.half().float())
-    with pytest.warns(UserWarning, match="4 of the parameters were changed after eval"):
+    with pytest.warns(FogdaWarning, match=r"4 .*eval\(\)"):
         optimizer.train()
     assert_same(model, rounded)
 
@@ -222,3 +225,20 @@ def test_a_copy_that_is_made_inside_a_block_can_train_on():
         twin, twins_optimizer = copy.deepcopy((model, optimizer))
     twins_optimizer.train()
     assert_same(run(twin, twins_optimizer, 2), run(model, optimizer, 2))
+
+
+@pytest.mark.parametrize("outer", ["eval", "block"])
+def test_a_block_undoes_edits_also_where_the_parameters_already_hold_z(outer):
+    model, optimizer = trained(FOGDAS["default"], 4)
+    w = copy.deepcopy(model)
+    with contextlib.ExitStack() as stack:
+        if outer == "eval":
+            optimizer.eval()
+            stack.callback(optimizer.train)
+        else:
+            stack.enter_context(optimizer.last_iterate())
+        z = copy.deepcopy(model)
+        with optimizer.last_iterate():
+            model[0].weight.data.zero_()
+        assert_same(model, z)
+    assert_same(model, w)

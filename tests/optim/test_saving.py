@@ -15,6 +15,7 @@ from fogda_torch import FOGDAVI, ExtraAdam, OptimisticAdam
 from fogda_torch.constraints import Box, Simplex
 from tests.optim.table import (
     FOGDAS,
+    allow_high_momentum,
     assert_same,
     each_optimizer,
     model_after,
@@ -64,7 +65,7 @@ def test_copies_carry_on_alike(make, clone):
 
 
 @each_optimizer
-def test_a_checkpointers_dummy_step_changes_nothing(make):
+def test_the_dummy_step_of_distributed_checkpointing_changes_nothing(make):
     model, optimizer = trained(make, 0)
     assert len(get_optimizer_state_dict(model, optimizer)["state"]) == 4
     assert_same(run(model, optimizer, 8), model_after(make, 8))
@@ -79,11 +80,11 @@ def test_a_checkpointers_dummy_step_changes_nothing(make):
 @each_optimizer
 def test_state_from_a_later_format_or_other_shapes_is_refused(make):
     state = state_after(make, 1)
-    with pytest.raises(ValueError, match="same order"):
+    with pytest.raises(ValueError, match="shape"):
         make(list(network().parameters())[::-1]).load_state_dict(state)
     assert state["param_groups"][0]["fogda_format"] == 2
     state["param_groups"][0]["fogda_format"] = 3
-    with pytest.raises(ValueError, match="upgrade"):
+    with pytest.raises(ValueError, match="format 3"):
         make(network().parameters()).load_state_dict(state)
 
 
@@ -116,6 +117,8 @@ def test_hooks_on_saving_and_loading_run_once_and_before_the_checks(make):
 def test_state_moves_whole_between_adam_and_fogda(order, dtype):
     # From torch 2.16, a bare Adam says that it casts our counter to bfloat16. Its own count then makes that good.
     warnings.filterwarnings("ignore", "Optimizer.load_state_dict currently casts", FutureWarning)
+
+    allow_high_momentum()
 
     def wrapped(adam):
         return FOGDAVI(adam, alpha=5, n=1, constraint=Box(-0.4, 0.4))
@@ -176,6 +179,7 @@ def test_a_wrapped_optimizers_own_saving_is_used():
 
 
 def test_adams_own_state_loads_and_a_lost_constraint_is_named():
+    allow_high_momentum()
     model, adam = trained(lambda p: optim.Adam(p, lr=0.01), 3)
     optimizer = FOGDAVI(model.parameters(), alpha=7)
     optimizer.load_state_dict(adam.state_dict())
@@ -184,7 +188,7 @@ def test_adams_own_state_loads_and_a_lost_constraint_is_named():
     assert state["step"] == 5
     assert state["fogda_calls"] == 2
     assert optimizer.param_groups[0]["alpha"] == 7
-    with pytest.raises(ValueError, match="constraint Simplex"):
+    with pytest.raises(ValueError, match="Simplex"):
         optimizer.load_state_dict(state_after(FOGDAS["simplex"], 1))
 
 

@@ -14,6 +14,7 @@ from torch.testing import assert_close
 from fogda_torch import FOGDAVI, ExtraAdam, LookaheadMinmax
 from fogda_torch.constraints import Box
 from tests.optim.table import (
+    BETAS,
     FOGDAS,
     assert_same,
     each_mover,
@@ -158,7 +159,7 @@ def test_a_lazy_module_trains_as_if_it_had_had_its_shape(make):
 MASKED = {
     "decay": lambda params: FOGDAVI(params, lr=0.1, weight_decay=0.1, decoupled_weight_decay=True),
     "compiled decay": lambda params: FOGDAVI(params, 0.1, weight_decay=0.1, decoupled_weight_decay=True, compile=True),
-    "adamw": lambda params: FOGDAVI(optim.AdamW(params, lr=0.1)),
+    "adamw": lambda params: FOGDAVI(optim.AdamW(params, 0.1, BETAS)),
     "half-open box": lambda params: FOGDAVI(params, lr=0.1, constraint=Box(high=0.4)),
     "extra": lambda params: ExtraAdam(params, lr=0.1),
     "capturable extra": lambda params: ExtraAdam(params, lr=0.1, capturable=True),

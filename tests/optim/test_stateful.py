@@ -21,7 +21,10 @@ from tests.optim.table import (
     through_a_file,
 )
 
-pytestmark = pytest.mark.usefixtures("_without_the_compiler")
+pytestmark = [
+    pytest.mark.usefixtures("_without_the_compiler"),
+    pytest.mark.filterwarnings("ignore::fogda_torch.FogdaWarning"),  # of high betas, and of several ExtraAdams
+]
 
 SEEDED = settings(
     max_examples=8,
@@ -148,7 +151,7 @@ class Actions(RuleBasedStateMachine):
 
     @precondition(lambda self: "lr" in self.options)
     @rule(place=places)
-    def give_the_rate_as_a_tensor(self, place):
+    def give_lr_as_a_tensor(self, place):
         position = place % len(self.groups)
         is_foreach = self.groups[position].get("foreach")
         if not is_foreach:
@@ -349,7 +352,6 @@ class LookaheadActions(Actions):
             twin.step(self.iterations, group)
 
 
-@pytest.mark.filterwarnings("ignore:Several ExtraAdams")
 @pytest.mark.parametrize(
     "actions",
     [

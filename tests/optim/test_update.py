@@ -61,6 +61,30 @@ def test_over_adam_it_is_algorithm_1_on_adams_direction():
     assert np.abs(param.detach().numpy() - w[1010]).max() < 1e-12
 
 
+@pytest.mark.parametrize("steps_at_zero", [1, 3])
+@pytest.mark.parametrize("capturable", [False, True])
+def test_a_warm_up_from_zero_is_algorithm_1_from_a_start_outside_the_set(steps_at_zero, capturable):
+    _, F, P, _ = paper_game(size=5)
+    w0 = 3 * np.random.default_rng(1).normal(size=10)
+    lrs = [0.0] * steps_at_zero + [0.01, 0.02, 0.03, 0.04]
+    steps = {}
+
+    def scheduled(w):
+        """γF(w), with the γ of the step in which w is first seen."""
+        if id(w) not in steps:
+            steps[id(w)] = [*lrs, 0.0][len(steps)] * F(w)
+        return steps[id(w)]
+
+    w, _ = algorithm_1(scheduled, P, w0, 1, 10, len(lrs))
+    param = torch.tensor(w0.reshape(2, 5), requires_grad=True)
+    sgd = SGD([{"params": [param], "capturable": capturable}], lr=torch.tensor(0.0, dtype=torch.float64))
+    optimizer = FOGDAVI(sgd, alpha=10, n=1, constraint=Simplex())
+    for t, lr in enumerate(lrs, 1):
+        sgd.param_groups[0]["lr"].fill_(lr)
+        descend(optimizer, param, lambda p: F(p.flatten().numpy()).reshape(2, 5), 1)
+        assert np.abs(param.detach().flatten().numpy() - w[t]).max() < 1e-12
+
+
 def rotation(z):
     return torch.stack([z[1], -z[0]])
 
@@ -152,7 +176,7 @@ def test_last_iterate_is_feasible_and_restores_exactly_even_after_an_error():
     assert w.abs().max() > 0.3
     with optimizer.last_iterate(), optimizer.last_iterate():
         assert param.abs().max() <= 0.3
-    with pytest.raises(RuntimeError, match="inside last_iterate"), optimizer.last_iterate():
+    with pytest.raises(RuntimeError, match="last_iterate"), optimizer.last_iterate():
         optimizer.step()
     assert torch.equal(param, w)
 
@@ -272,7 +296,7 @@ def test_extra_adam_follows_its_formula(decay):
             half()
             assert_close(param.detach(), expected, atol=1e-12, rtol=0)
     optimizer.extrapolation()
-    with pytest.raises(RuntimeError, match="twice"):
+    with pytest.raises(RuntimeError, match="extrapolation"):
         optimizer.extrapolation()
     param.grad = None
     optimizer.step()

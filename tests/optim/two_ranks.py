@@ -1,6 +1,8 @@
 """Started by test_ecosystem.py. Each rank trains on half of a batch, and compares with one process on all of it."""
 
+import re
 import sys
+import warnings
 from contextlib import nullcontext
 from pathlib import Path
 from unittest import mock
@@ -10,16 +12,23 @@ import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 from torch import compile as trace
-from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.checkpoint.state_dict import (
+    StateDictOptions,
+    get_state_dict,
+    set_model_state_dict,
+    set_optimizer_state_dict,
+    set_state_dict,
+)
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
 
-from fogda_torch import FOGDAVI, LookaheadMinmax
+from fogda_torch import FOGDAVI, FogdaWarning, LookaheadMinmax
 from fogda_torch.constraints import Box, Simplex
 from tests.optim.table import MOVERS, network, through_a_file
+from tests.processes import ROOT
 from tests.ranks import run_on_two_ranks
 
 BATCH = torch.linspace(-1, 1, 24, dtype=torch.float64).view(8, 3)
@@ -101,7 +110,91 @@ def with_zero(mine):
         FOGDAVI(optimizers[0])
 
 
+def from_the_manual(name):
+    """A function that "Switching from Adam" defines."""
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/own-loop.md").read_text(), re.DOTALL)
+    (block,) = [block for block in blocks if f"def {name}(" in block]
+    names = {}
+    exec(block, names)
+    return names[name]
+
+
+def outputs_at_z(make, steps):
+    """What one process gets, and its model at w."""
+    model, optimizers = build(make, lambda model: model)
+    train(model, optimizers[:1], BATCH, steps)
+    with optimizers[0].last_iterate():
+        return model(BATCH).detach(), model
+
+
+def z_under_zero(mine):
+    model = DistributedDataParallel(network(torch.float64))
+    zero = ZeroRedundancyOptimizer(list(model.parameters()), FOGDAVI, lr=0.05, total_steps=1000, compile=False)
+    train(model, [zero], mine, 3)
+    assert zero.optim.param_groups[0]["n"] == 2
+    expected, at_w = outputs_at_z(lambda params: FOGDAVI(params, lr=0.05, n=2), 3)
+
+    outputs = from_the_manual("outputs_under_zero")(model.module, zero, BATCH)
+    if dist.get_rank() == 0:
+        assert_close(outputs, expected)
+    assert_close(list(model.parameters()), list(at_w.parameters()))
+    with pytest.warns(FogdaWarning, match="consolidate_state_dict"):
+        zero.optim.eval()
+    zero.optim.train()  # a second warning would be an error
+
+
+def z_under_fsdp(sharded, mine):
+    def make(params):
+        return FOGDAVI(params, lr=0.05, n=2)
+
+    def by_layers(model):
+        sharded(model[0])
+        return sharded(model)
+
+    expected, at_w = outputs_at_z(make, 3)
+    model, (optimizer, _) = build(make, by_layers)
+    train(model, [optimizer], mine, 3)
+    with torch.no_grad():
+        model(BATCH)  # the root keeps its all-gathered weights
+        assert_close(from_the_manual("outputs_under_fsdp")(model, optimizer, BATCH), expected)
+        assert_close(model(BATCH), at_w(BATCH))
+
+    def at_the_start_of_a_block(model, optimizer):
+        model(BATCH)
+        at_the_end_of_a_block(model, optimizer)
+
+    def at_the_end_of_a_block(model, optimizer):
+        with optimizer.last_iterate():
+            model(BATCH)
+
+    def at_train(model, optimizer):
+        optimizer.eval()
+        model(BATCH)
+        optimizer.train()
+
+    for leave_a_stale_copy in (at_the_start_of_a_block, at_the_end_of_a_block, at_train):
+        model, (optimizer, _) = build(make, by_layers)
+        with torch.no_grad(), pytest.warns(FogdaWarning, match=r"reshard\(\)") as seen:
+            leave_a_stale_copy(model, optimizer)
+        assert [warning.category for warning in seen].count(FogdaWarning) == 1
+
+
+def broadcast_from_rank_0(sharded, mine):
+    model, (optimizer, _) = build(boxed, sharded)
+    train(model, [optimizer], mine, 2)
+    weights, state = get_state_dict(model, optimizer, options=StateDictOptions(full_state_dict=True, cpu_offload=True))
+    weights, state = through_a_file((weights, state))
+    expected = train(model, [optimizer], mine, 2)
+    model, (optimizer, _) = build(boxed, sharded)
+    options = StateDictOptions(full_state_dict=True, broadcast_from_rank0=True)
+    # `set_state_dict` would skip the model on rank 1, whose dicts are empty, and hang.
+    set_model_state_dict(model, weights, options=options)
+    set_optimizer_state_dict(model, optimizer, state, options=options)
+    assert_close(train(model, [optimizer], mine, 2), expected, atol=0, rtol=0)
+
+
 def main(folder):
+    warnings.simplefilter("error", FogdaWarning)
     mesh = init_device_mesh("cpu", (2,))
     mine = BATCH.chunk(2)[dist.get_rank()]
 
@@ -127,11 +220,14 @@ def main(folder):
     with mock.patch.object(torch, "compile", lambda function, **_: trace(function, backend="aot_eager")):
         compiled = train(*build(lambda p: FOGDAVI(p, lr=0.01, compile=True), sharded), mine, 4)
     assert_close(compiled, train(*build(lambda p: FOGDAVI(p, lr=0.01), lambda model: model), BATCH, 4))
-    with pytest.raises(ValueError, match="sharded"):
+    with pytest.raises(ValueError, match="DTensor"):
         FOGDAVI(sharded(network()).parameters(), constraint=Simplex())
     in_half_precision(sharded)
     saved_at_z(sharded, mine)
     with_zero(mine)
+    z_under_zero(mine)
+    z_under_fsdp(sharded, mine)
+    broadcast_from_rank_0(sharded, mine)
     print("all matched", flush=True)
 
 
