@@ -37,6 +37,14 @@ def make_placeholder(state: State) -> None:
     state[CALLS] = torch.tensor(PLACEHOLDER, dtype=torch.float32, device=CPU)
 
 
+def rewind_groups(groups: list[Group], before: list[Group]) -> None:
+    """Take the dummy step out of the groups too, where pytorch_optimizer and schedule-free count their steps."""
+    for group, entries in zip(groups, before):
+        if "step" in group:  # a new key must stay, for DCP to load into
+            group["step"] = 0
+        group.update(entries)
+
+
 def is_placeholder(state: State) -> bool:
     """Whether only a dummy step has made this state. Its counter is then on the CPU, so no step has to wait."""
     calls = state.get(CALLS, 0)

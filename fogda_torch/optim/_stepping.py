@@ -100,10 +100,12 @@ class Stepper:
         backup = self._backup(base, groups, moving)
 
         # 2. A wrapped optimizer steps now, which gives u. Our own Adam gives it later, in `advance`.
+        groups_before = [dict(group) for group in groups] if is_dummy_step else []
         u = _step_wrapped(base, groups, moving, backup) if self.wraps else None
         if is_dummy_step:
             for param in u or ():
                 _dcp.make_placeholder(base.state[param])
+            _dcp.rewind_groups(groups, groups_before)
             return Work([], backup)
         if u:
             self._watch.after_step(base, u)

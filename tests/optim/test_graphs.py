@@ -95,7 +95,7 @@ def test_a_compiled_step_follows_the_eager_one_with_few_graphs(make):
     step = torch.compile(optimizer.step, backend=counting_backend)
     for t in range(40):
         for stepped in (optimizer, eager):
-            stepped.param_groups[0]["lr"] = 0.01 / (1 + t % 3)
+            stepped.param_groups[0]["alpha" if isinstance(eager, LookaheadMinmax) else "lr"] = 0.01 / (1 + t % 3)
         assert_close(run(model, optimizer, 1, step).state_dict(), run(twin, eager, 1).state_dict(), atol=1e-8, rtol=0)
     assert len(graphs) <= 3
     assert_close(run(model, optimizer, 2).state_dict(), run(twin, eager, 2).state_dict(), atol=1e-8, rtol=0)

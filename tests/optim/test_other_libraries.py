@@ -128,10 +128,11 @@ def test_a_step_that_raises_is_undone(name):
     assert_same(run(model, optimizer, 3), expected)
 
 
-def test_quantized_state_survives_the_dummy_step_of_distributed_checkpointing():
-    model, optimizer = trained(BASES["8-bit Adam"], 0)
+@each_base
+def test_the_dummy_step_of_distributed_checkpointing_changes_nothing(base):
+    model, optimizer = trained(base, 0)
     get_optimizer_state_dict(model, optimizer)
-    assert_same(run(model, optimizer, 3), trained(BASES["8-bit Adam"], 3)[0])
+    assert_same(run(model, optimizer, 3), trained(base, 3)[0])
 
 
 class OwnOptions(torch.optim.Optimizer):

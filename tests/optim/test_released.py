@@ -8,7 +8,10 @@ from torch.testing import assert_close
 
 from tests.optim.stored import cases
 
-pytestmark = pytest.mark.usefixtures("_without_the_compiler")
+pytestmark = [
+    pytest.mark.usefixtures("_without_the_compiler"),
+    pytest.mark.filterwarnings("ignore:.*β₁:fogda_torch.FogdaWarning"),  # one case wraps Adam with its default betas
+]
 
 
 def all_cases():

@@ -34,7 +34,8 @@ OF_FORMAT_2 = {
     "simplex at z": OF_BOTH_FORMATS["simplex"],
 }
 OPTIMIZERS = OF_BOTH_FORMATS | OF_FORMAT_2
-NAMES = {1: list(OF_BOTH_FORMATS), 2: list(OPTIMIZERS)}
+# By format. Pickles may also differ between two releases of one format.
+NAMES = {1: list(OF_BOTH_FORMATS), 2: list(OPTIMIZERS), "2-0.6.1": list(OPTIMIZERS)}
 # An odd number of steps leaves ExtraAdam between its halves, and lookahead between two syncs.
 STEPS_BEFORE = 5
 STEPS_AFTER = 9
@@ -76,5 +77,5 @@ def record(name):
 
 
 if __name__ == "__main__":
-    version = int(sys.argv[1])
+    version = {str(name): name for name in NAMES}[sys.argv[1]]
     torch.save({name: record(name) for name in NAMES[version]}, path(version))
