@@ -11,7 +11,7 @@ from torch import Tensor
 from fogda_torch._common.checks import InputError, number
 from fogda_torch.constraints._base import Constant, Constraint, Numbers, RowSet, broadcasts, requires_grad
 
-_CONTRADICTION = 1e-9  # the share of b that Ax may fail to reach, by rounding, in equations that have a solution
+_CONTRADICTION = 1e-9  # the relative residual of Ax = b that is put down to rounding
 
 
 class Box(Constraint):

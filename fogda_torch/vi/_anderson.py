@@ -159,7 +159,7 @@ class _Memory:
 
         shares = moved_like(torch.from_numpy(error * weights / lengths), entry.end)
         z = torch.addmv(entry.end, self._end_changes[:used].T, shares, alpha=-1)
-        # By the normal equations, the fit explains this share of the squared residual.
+        # By the normal equations, the fit explains this fraction of the squared residual.
         explained = weights @ (cosines + penalties * weights)
         return z.view_as(point.z), error * math.sqrt(max(1 - explained, 0))
 

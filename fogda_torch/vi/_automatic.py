@@ -1,4 +1,4 @@
-"""The default solver: acceleration while it pays, in turns with a method that always converges."""
+"""The default solver: acceleration while it helps, alternating with a method that always converges."""
 
 import math
 from collections.abc import Generator, Iterator
@@ -50,7 +50,7 @@ class Automatic:
             anderson_calls = turn if anderson_leads else turn // 8
             steady_calls = turn // 2 if anderson_leads else turn
 
-            # Accelerate, for as long as that pays.
+            # Accelerate, for as long as that helps.
             fast = accelerated(self.stepper, point)
             anderson_fall = math.inf
             while anderson_fall >= _GOOD_FALL:
@@ -64,7 +64,7 @@ class Automatic:
             self._measure_again(point, surveyed, most_blocks=turn // 3)
             surveyed = point
 
-            # Go on with a method that needs no luck. It keeps its momentum, unless there is a better start.
+            # Go on with a method that always converges. It keeps its momentum, unless there is a better start.
             if steady is None or not steady.metric.resembles(self.stepper.metric):
                 steady = _Steady(self.stepper, point)
             steady_fall = yield from self._take_turn(steady.name, steady.points, steady_calls)
@@ -95,7 +95,7 @@ class Automatic:
         return max(error(before) / error(self.best), 1.0)
 
     def _measure_again(self, point: Point, surveyed: Point, most_blocks: int) -> None:
-        """Measure a new metric at `point`, balanced by the way that z has come since `surveyed`."""
+        """Measure a new metric at `point`, balanced by how far z has moved since `surveyed`."""
         survey = Survey(self._oracle, point, min(max(most_blocks, FEW_BLOCKS), _MOST_BLOCKS))
         metric = survey.rebalanced(self._tolerance.later_metric or self._tolerance.metric, point.z - surveyed.z)
         self._tolerance.later_metric = metric

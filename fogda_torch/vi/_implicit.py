@@ -74,7 +74,7 @@ def without_gradient(problem: Problem, z: Tensor, reason: str) -> Tensor:
 
 
 def _refined(run: SolverRun) -> tuple[Point, Tensor]:
-    """A point as near to the solution as is quick to get, and an estimate of the way that is left."""
+    """A point as near to the solution as is quick to get, and an estimate of the remaining distance."""
     given = run.answer.point
     if not isinstance(run, DefaultRun):
         run = DefaultRun(run.problem, run.tolerance.tol, start=given)
@@ -89,7 +89,7 @@ def _refined(run: SolverRun) -> tuple[Point, Tensor]:
         except Stuck:
             break
         best = min(best, run.solver.best, key=metric.error)
-    # The way left is to the residual as it was before the refinement, which has shown that ratio.
+    # Assume that the remaining distance has the same ratio to the residual as the refinement has shown.
     ratio = 1.0 if best is given else metric.length(best.z - given.z) / metric.error(given)
     return best, max(ratio, 1.0) * metric.root * metric.residual(best)
 

@@ -148,7 +148,7 @@ class NamedRun(SolverRun):
             self._begin(self._now, self._lipschitz)
 
     def _begin(self, start: Checked, lipschitz: float) -> None:
-        """Start the method afresh from this point, with the step size for this L."""
+        """Restart the method from this point, with the step size for this L."""
         self._lipschitz = lipschitz
         self._restarted_at = start.residual
         self._gamma = self._given_step or self._method.step_size(lipschitz)

@@ -199,7 +199,7 @@ class _Game(Generic[X, Y]):
                 )
 
     def objection(self, run: SolverRun) -> str | None:
-        """A message if the point is the minimiser's hilltop or the maximiser's valley, where the gradient is 0 too."""
+        """A message if the point is a local maximum in x or a local minimum in y, where the gradient is 0 too."""
         is_x = torch.arange(len(self.z0), device=self.z0.device) < sum(self.sizes[: self._x_count])
         findings = []
         if repels(run, is_x):

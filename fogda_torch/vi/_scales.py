@@ -53,7 +53,7 @@ class Survey:
         return self._metric(steps)
 
     def rebalanced(self, earlier: Metric, travel: Tensor) -> Metric:
-        """Half of the way from an earlier metric to the balance that z's travel shows, as in PDLP's primal weight."""
+        """Halfway between an earlier metric and the balance that z's movement suggests, as in PDLP's primal weight."""
         steps = _equilibrated(self._slopes, self._blocks.typical(earlier.root) ** 2)
         imbalance = _imbalance(_couplings(self._slopes, steps), self._blocks.squares(travel) / steps)
         # A block whose step was far too short has hardly moved, so a large imbalance may be the old metric's doing.

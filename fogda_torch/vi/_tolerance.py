@@ -13,7 +13,7 @@ class Tolerance:
     """The natural residual must be at most `tol`, and the point must be near a solution in any units.
 
     The natural residual alone would not do: if F or the set is small enough, every point passes. So the residual in a
-    measured metric, which is about the way that is left, must also be at most `relative` times the size of z.
+    measured metric, which is about the remaining distance, must also be at most `relative` times the size of z.
 
     Attributes:
         later_metric: one that a solver has measured since the start, and that may tell more blocks apart.
