@@ -75,9 +75,9 @@ def search(optimizer: str, rate: float, loss: Loss) -> Trials:
     attempt(_at_another_rate(trials))
     attempt(_at_another_rate(trials))
 
-    # Every method tries (0.5, 0.9) on its best recipe. One that has chosen them already tries another β₂.
-    leader = best(trials)
-    attempt(replace(leader, betas=(0.5, 0.99) if leader.betas == (0.5, 0.9) else (0.5, 0.9)))
+    # Every method tries (0.5, 0.9) on its best recipe. One that has done so already tries another β₂.
+    candidates = [replace(best(trials), betas=(0.5, beta2)) for beta2 in (0.9, 0.99)]
+    attempt(next(recipe for recipe in candidates if recipe not in trials))
     return trials
 
 

@@ -52,7 +52,7 @@ class Damped(torch.optim.Optimizer):
         self._adam.step()
 
         for param, u, previous_u, offset in zip(group["params"], self._u, self._previous_u, self._offsets):
-            move_of_z = self._difference * now.pull * (previous_u - u) - offset
+            move_of_z = self._difference * (now.c * now.started) * (previous_u - u) - offset
             param += move_of_z + self._extrapolation * offset
             offset.copy_(torch.lerp(-move_of_z, u, now.theta_next))
             param -= self._extrapolation * offset
