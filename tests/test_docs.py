@@ -55,6 +55,7 @@ def pages_with(*languages, but=None):
     return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
 
 
+@pytest.mark.filterwarnings("error::fogda_torch.FogdaWarning")
 @pages_with("python")
 def test_python_examples(page, tmp_path, monkeypatch):
     """The examples end in assertions of their own."""

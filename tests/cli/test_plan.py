@@ -27,5 +27,5 @@ def test_a_run_of_an_earlier_release_keeps_its_own_values(preset, tmp_path):
 
 def test_a_run_of_this_release_must_still_fit_its_command(tmp_path):
     command = command_of_a_run("miniature", __version__, tmp_path)
-    with pytest.raises(InputError, match="conflicts with the run, which has 7"):
+    with pytest.raises(InputError, match="n=7"):
         planned_job(command)
