@@ -206,11 +206,12 @@ class LookaheadMinmax(Wrapper, _torch_private.NeverUnscaled):
                 raise InputError(f"LookaheadMinmax would ignore {option}; set it on the player's optimizer")
         k = whole("lookahead's k", group["k"])
         outer_k = group.get("outer_k")
-        if outer_k is not None and whole("outer_k", outer_k) % k != 0:
+        periods = {"k": k} if outer_k is None else {"k": k, "outer_k": whole("outer_k", outer_k)}
+        if periods.get("outer_k", k) % k != 0:
             raise InputError(f"outer_k must be a multiple of k = {k}, got {outer_k}")
         if FORMAT_KEY in group:  # it has been trained with, and a scheduler may have taken α down to 0
             return {}
-        return {"k": k, "alpha": number("lookahead's alpha", group["alpha"], above=0, most=1)}
+        return periods | {"alpha": number("lookahead's alpha", group["alpha"], above=0, most=1)}
 
     def _before_load(self, saved: StateDict) -> StateDict:
         _dcp.refuse_joint_checkpoint(saved, for_lookahead=True)

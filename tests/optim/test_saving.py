@@ -4,6 +4,7 @@ import copy
 import pickle
 import warnings
 
+import numpy as np
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
@@ -198,3 +199,10 @@ def test_the_state_adds_two_tensors_or_three(constraint, extra):
         return sum(value.ndim > 0 for value in state_after(make, 2)["state"][0].values())
 
     assert tensors(lambda p: FOGDAVI(p, constraint=constraint)) == tensors(optim.Adam) + extra
+
+
+def test_lookaheads_periods_are_saved_as_plain_numbers(tmp_path):
+    optimizer = LookaheadMinmax([torch.zeros(1, requires_grad=True)], k=np.int64(2), outer_k=np.int64(4))
+    torch.save(optimizer.state_dict(), tmp_path / "state.pt")
+    (group,) = torch.load(tmp_path / "state.pt", weights_only=True)["param_groups"]
+    assert (group["k"], group["outer_k"]) == (2, 4)
