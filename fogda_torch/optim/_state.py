@@ -26,10 +26,7 @@ _MOMENTS = ("exp_avg", "exp_avg_sq", "max_exp_avg_sq", "momentum_buffer", "squar
 
 def params_of(*groups: Group) -> list[Tensor]:
     """Each parameter once, though tied weights may be listed twice. A lazy one counts once it has a shape."""
-    by_id = {}
-    for group in groups:
-        for param in group["params"]:
-            by_id[id(param)] = param
+    by_id = {id(param): param for group in groups for param in group["params"]}
     return [param for param in by_id.values() if not is_lazy(param)]
 
 
@@ -235,10 +232,7 @@ def split_into_buckets(
         by_kind[type(param), param.device, param.dtype, tuple(counts)].append(param)
     if not bounded:
         return list(by_kind.values())
-    portions = []
-    for alike in by_kind.values():
-        portions += _in_portions(alike)
-    return portions
+    return [portion for alike in by_kind.values() for portion in _in_portions(alike)]
 
 
 def _in_portions(params: list[Tensor]) -> list[list[Tensor]]:

@@ -51,7 +51,7 @@ class Task(NamedTuple):
     bucket: Bucket
     coefficients: Coefficients
     dither: Factor | None  # for the stochastic rounding of parameters in half precision
-    adam: _adam.Scalars | None  # if u is to come from Adam's formula
+    adam: _adam.Scalars | None  # if u is to come from Adam's formula, and not from torch's kernel as by default
     u: list[Tensor] | None  # if a wrapped optimizer has given it
 
 
@@ -198,7 +198,7 @@ class Stepper:
 
 
 def advance(task: Task) -> None:
-    """Find u, and take the parameters and their state one step on. The counters are left to the caller."""
+    """Find u, and take the parameters and their state one step on. `finish` then counts the step."""
     bucket = task.bucket
     constraint = constraint_of(bucket.group)
 

@@ -35,7 +35,7 @@ class Coefficients(NamedTuple):
 
     c: Factor
     theta_next: Factor
-    moves: Factor  # 0 if the learning rate is 0 after the first step, which pauses the method
+    moves: Factor  # 0 if the learning rate is 0 after the first step; w and z then stay, though k still grows
     started: Factor  # as `moves`, but also 0 in the first step, where u_{−1} = u_0 and z_0 = z_1 = P(w_0)
 
 
@@ -73,6 +73,7 @@ def algorithm_1(
         lerp(zeta, excess, scalars.started)
 
     # Line 1, for the next iteration: z_{t+1} − w_{t+1} = (1 − θ′)·(z_t − z_{t+1}) + θ′·(u_t + ζ_{t+1})
+    # That is the last formula above, subtracted from z_{t+1}. `offset` holds z_t − z_{t+1}, so it is one lerp.
     lerp(offset, u, scalars.theta_next)
     if constraint is not None:
         add(offset, zeta, scalars.theta_next)
@@ -96,6 +97,6 @@ def coefficients(calls: Factor, alpha: float, n: int, moves: Factor = 1.0) -> Co
 
 
 def k_after(calls: Factor, n: int) -> Factor:
-    """The paper's k in the step that follows `calls` steps. The first only sets up z_1; then k grows once in n."""
+    """The paper's k in the step that follows `calls` steps. The first sets up z_1 and w_1; then k grows once in n."""
     iterations = (calls - 1) * (calls > 0)
     return 1 + iterations // n

@@ -105,11 +105,7 @@ def _check_constraint(group: Group, base: Optimizer) -> None:
 
 def check_untied(params: list[Tensor], consequence: str) -> None:
     """Refuse parameters that share their memory. `consequence` tells the user what would go wrong."""
-    addresses = []
-    for param in params:
-        has_own_memory = not is_sharded(param) and has_values(param) and param.numel() > 0
-        if has_own_memory:
-            addresses.append(param.data_ptr())
+    addresses = [param.data_ptr() for param in params if not is_sharded(param) and has_values(param) and param.numel()]
     if len(set(addresses)) < len(addresses):
         raise InputError(
             f"two parameters share their memory, {consequence}. "

@@ -230,12 +230,9 @@ class Wrapper(Optimizer):
         return {name: getattr(self, name) for name in ("defaults", "_shared", *self._KEPT)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """torch's own `load_state_dict` would call this on a moves optimizer, with only `state` and `param_groups`."""
+        """torch's own `load_state_dict` would call this on a live optimizer, with only `state` and `param_groups`."""
         attributes = dict(state)
-        for_base: dict[str, Any] = {}
-        for key in ("state", "param_groups"):
-            if key in attributes:
-                for_base[key] = attributes.pop(key)
+        for_base = {key: attributes.pop(key) for key in ("state", "param_groups") if key in attributes}
         if "_base" in attributes:  # pickled with format 1
             attributes["_shared"] = Shared(attributes["_base"], attributes["_base"].param_groups)
         defaults = attributes.get("defaults", getattr(self, "defaults", {}))
@@ -354,10 +351,7 @@ def load_into(base: Optimizer, saved: StateDict, groups: list[Group], is_ours: I
 
 def numbered(saved_groups: list[Group], groups: list[Group]) -> list[tuple[Any, Tensor]]:
     """Each parameter, after the key under which its state is saved."""
-    pairs: list[tuple[Any, Tensor]] = []
-    for saved, group in zip(saved_groups, groups):
-        pairs.extend(zip(saved["params"], group["params"]))
-    return pairs
+    return [pair for saved, group in zip(saved_groups, groups) for pair in zip(saved["params"], group["params"])]
 
 
 def copied(value: Any) -> Any:
