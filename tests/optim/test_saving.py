@@ -12,7 +12,7 @@ from torch import optim
 from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict, set_optimizer_state_dict
 from torch.testing import assert_close
 
-from fogda_torch import FOGDAVI, ExtraAdam, OptimisticAdam
+from fogda_torch import FOGDAVI, ExtraAdam, LookaheadMinmax, OptimisticAdam
 from fogda_torch.constraints import Box, Simplex
 from tests.optim.table import (
     FOGDAS,
