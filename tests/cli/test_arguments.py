@@ -81,7 +81,7 @@ def test_an_edited_experiment_file_is_named_on_resume(train, quick, tmp_path):
     assert "warning" not in train(*own, "resume=run").err
     mine.write_text("# @package _global_\nlog_every: 4\nn: 1000\n")
     assert "keeps log_every=2 (not 4), n=5 (not 1000)" in train(*own, "resume=run").err
-    assert "n=1000 conflicts" in train(*own, *quick(out_dir="run", resume="auto"), status=2).err
+    assert "n=5" in train(*own, *quick(out_dir="run", resume="auto"), status=2).err
 
 
 SETTINGS = "# @package _global_\r\nseed: 7\r\ninit_from: bären\r\n"

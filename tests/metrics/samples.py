@@ -11,9 +11,11 @@ def noise(count, top=256):
 
 
 def frechet_distance(a, b):
-    """Of two sets of features, by a form with symmetric matrices alone: tr √(AB) = tr √(√A·B·√A)."""
-    root = scipy.linalg.sqrtm(np.cov(a.T) + 1e-18 * np.eye(a.shape[1]))
-    eigenvalues = np.linalg.eigvalsh((root @ np.cov(b.T) @ root).real)
-    cross_trace = np.sqrt(eigenvalues.clip(0)).sum()
+    """Of two sets of features, by a form that is exact also for fewer samples than features.
+
+    With X and Y the centred and scaled sets, tr √(XᵀX·YᵀY) is the sum of the singular values of X·Yᵀ.
+    """
+    x, y = ((rows - rows.mean(0)) / np.sqrt(len(rows) - 1) for rows in (a, b))
+    cross_trace = scipy.linalg.svdvals(x @ y.T).sum()
     traces = a.var(0, ddof=1).sum() + b.var(0, ddof=1).sum()
     return ((a.mean(0) - b.mean(0)) ** 2).sum() + traces - 2 * cross_trace
