@@ -99,6 +99,15 @@ def test_the_optimizer_benchmark_counts_memory(script, monkeypatch):
     assert rows["FOGDAVI"]["state"] == "4.0"  # those, z − w and the previous u
 
 
+def test_the_step_is_compared_with_another_checkouts(script, monkeypatch, tmp_path):
+    monkeypatch.setattr(bench_optimizer, "MODELS", {"linear": lambda: torch.nn.Linear(4, 4)})
+    copy = shutil.copytree(ROOT / "fogda_torch", tmp_path / "other/fogda_torch")
+    assert bench_optimizer.fogdavi_of(copy.parent).__init__.__code__.co_filename == str(copy / "optim/_fogda.py")
+    assert sys.modules["fogda_torch"].FOGDAVI is bench_optimizer.FOGDAVI
+    (table,) = tables(script("bench_optimizer --against other"))
+    assert column(table, "optimizer") == ["FOGDAVI", "FOGDAVI(fused Adam)"]
+
+
 def test_the_scratch_memory_is_the_most_that_is_held_at_once():
     def step():
         torch.empty(1000, dtype=torch.uint8)

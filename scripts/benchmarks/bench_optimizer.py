@@ -1,12 +1,15 @@
 """Time and memory of one optimizer step, beside Adam and a wrapper that clones the weights.
 
-Usage: python -m scripts.benchmarks.bench_optimizer [--model generator]
+Usage: python -m scripts.benchmarks.bench_optimizer [--model generator] [--against CHECKOUT]
 """
 
 import argparse
+import importlib
 import itertools
 import os
+import sys
 from collections.abc import Callable
+from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -103,14 +106,48 @@ def print_table(title: str) -> None:
         )
 
 
+def fogdavi_of(checkout: Path) -> type:
+    """The class as another checkout has it. The modules of this one are put back afterwards."""
+
+    def take_modules() -> dict:
+        return {name: sys.modules.pop(name) for name in list(sys.modules) if name.startswith("fogda_torch")}
+
+    ours = take_modules()
+    sys.path.insert(0, str(checkout))
+    try:
+        return importlib.import_module("fogda_torch.optim").FOGDAVI
+    finally:
+        sys.path.pop(0)
+        take_modules()
+        sys.modules.update(ours)
+
+
+def print_comparison(titles: list[str], checkout: Path) -> None:
+    """Time this checkout's step and another's in turns."""
+    kinds = {"here": FOGDAVI, "there": fogdavi_of(checkout)}
+    print("\n| model | optimizer | ms here | ms there | here ÷ there |\n|---|---|--:|--:|--:|")
+    for title, wraps in itertools.product(titles, (False, True)):
+        steps = {}
+        for name, kind in kinds.items():
+            params = with_gradients(MODELS[title]())
+            steps[name] = kind(torch.optim.Adam(params, fused=True, **ADAM) if wraps else params).step
+        here, there = interleaved_medians(steps, rounds=60, calls=3).values()
+        name = "FOGDAVI(fused Adam)" if wraps else "FOGDAVI"
+        print(f"| {title} | {name} | {here * 1e3:.2f} | {there * 1e3:.2f} | {here / there:.2f} |", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--model", choices=MODELS, help="time this one alone")
-    model = parser.parse_args().model
+    parser.add_argument("--against", type=Path, help="compare the step with that of this checkout instead")
+    options = parser.parse_args()
     # The profiler's backend would log each start and stop into the tables.
     os.environ.setdefault("KINETO_LOG_LEVEL", "6")
     print(machine())
-    titles = [model] if model else list(MODELS)
+    titles = [options.model] if options.model else list(MODELS)
+    if options.against:
+        print_comparison(titles, options.against)
+        return
     for title in titles:
         print_table(title)
 
