@@ -84,6 +84,8 @@ def shrunk(monkeypatch, images):
             values[group] = values[group] | changes
         # A command that makes the paper's run longer must still do so.
         values["iterations"] = max(values["iterations"] // 300_000, 1)
+        if values["keep_every"]:
+            values.update(iterations=2, keep_every=1)
         values["conditional"] = values["conditional"] or values["preset"] == "demo"
         values.update(batch_size=4, d_steps=1, compile=False)
         return plan(request)
@@ -112,7 +114,8 @@ def run_command(shrunk, train, fogda, tmp_path):
 
     def run_training(settings):
         # With one job, joblib stays in this process, where the runs are made small.
-        train(*(word.replace("n_jobs=2", "n_jobs=1") for word in with_one_seed(settings)))
+        words = [word.replace("n_jobs=2", "n_jobs=1") for word in with_one_seed(settings)]
+        train(*(re.sub(r"\d{7}\.ckpt", "0000001.ckpt", word) for word in words))
         for folder in tmp_path.glob("runs/20*"):
             shutil.rmtree(folder)
 
