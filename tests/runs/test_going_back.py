@@ -21,6 +21,7 @@ from fogda_torch.gan import GAN
 from fogda_torch.gan._dcgan import DCDiscriminator, DCGenerator
 from fogda_torch.runs import load_generator
 from tests.processes import QUICK_TRAIN, python, torchrun
+from tests.runs import branching_ranks
 from tests.tiny_runs import assert_same_training, checkpoint, files_in, record, rows, tiny
 
 SCORED = {"metrics": "proxy", "metrics.samples": 20, "metrics.every": 2}
@@ -45,7 +46,7 @@ def names_in(folder):
     return sorted(file.stem for file in Path(folder, "checkpoints").iterdir())
 
 
-@pytest.mark.parametrize("optimizer", ["fogda", "lagda", "adam", "la_fogda", "extra_adam", "optimistic_adam"])
+@pytest.mark.parametrize("optimizer", branching_ranks.OPTIMIZERS)
 def test_a_branch_with_no_change_ends_where_its_parent_did(train, small, optimizer):
     train(*small(optimizer=optimizer, optimizer__lookahead_k=3, schedule="cosine", augment="[color]"))
     before = files_in(Path("run"))
@@ -67,13 +68,16 @@ def test_branches_and_going_back_on_two_ranks(small, tmp_path):
         result = python(*words, cwd=tmp_path, forked=True)
         assert result.returncode == 0, result.stderr
 
-    train(*torchrun(QUICK_TRAIN, *small(optimizer="la_fogda", optimizer__lookahead_k=3)))
-    train(*torchrun(QUICK_TRAIN, kept(2), "out_dir=same"))
-    assert_same_training(tmp_path / "run", tmp_path / "same")
+    train(*torchrun(branching_ranks.__file__, *small(optimizer__lookahead_k=3)))
+    for name in branching_ranks.OPTIMIZERS:
+        assert record(tmp_path / f"{name}-branch")["recipe"]["ranks"] == 2
+        assert_same_training(tmp_path / name, tmp_path / f"{name}-branch")
+
+    (tmp_path / "la_fogda").rename(tmp_path / "run")
     train(QUICK_TRAIN, kept(2), "out_dir=slower", "lr=0.001", "trainer.devices=2")
     train(*torchrun(QUICK_TRAIN, kept(2), "lr=0.001"))
     assert_same_training(tmp_path / "run", tmp_path / "slower")
-    assert_same_training(tmp_path / "run/set_aside/1", tmp_path / "same")
+    assert_same_training(tmp_path / "run/set_aside/1", tmp_path / "la_fogda-branch")
 
 
 def plain_loop(start, images, make_optimizer, rate_at):
