@@ -13,7 +13,7 @@ from torch.testing import assert_close
 from fogda_torch.cli._hydra import planned_job
 from scripts.experiments import recipe_trials
 from tests.processes import ROOT
-from tests.tiny_runs import checkpoint, record
+from tests.tiny_runs import checkpoint, record, score
 
 METHODS = ["fogda", "lagda", "adam"]
 TUNING_SEEDS = [101, 102]
@@ -145,3 +145,16 @@ def test_a_long_trial_has_its_base_optimizers_and_resumes_exactly(name, has_soap
     saved = checkpoint(run("broken", 4))
     assert_close(saved["weights"], checkpoint(run("whole", 4))["weights"], atol=0, rtol=0)
     assert ["Q" in saved[f"{player}_optimizer"]["state"][0] for player in ("generator", "discriminator")] == has_soap
+
+
+def test_the_page_shows_every_stored_long_trial():
+    page = (ROOT / "docs/study.md").read_text()
+    folders = list((ROOT / "docs/study/trials").iterdir())
+    assert folders
+    for folder in folders:
+        name, _, seed = folder.name.rpartition("-")
+        assert name in recipe_trials.TRIALS
+        pairs = [
+            [score(folder, at, kind, "efficientnet_fd") for kind in ("last", "ema")] for at in range(1000, 4001, 1000)
+        ]
+        assert f"| `{name}` | {seed} | {' | '.join(f'{last:.0f} / {ema:.0f}' for last, ema in pairs)} |" in page
