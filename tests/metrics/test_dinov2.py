@@ -93,7 +93,11 @@ def narrow_weights(tmp_path, monkeypatch):
 
     def save(seed):
         torch.manual_seed(seed)
-        Dinov2Model(_dinov2._config("dinov2_small")).save_pretrained(tmp_path / f"weights {seed}")
+        model = Dinov2Model(_dinov2._config("dinov2_small"))
+        # With the usual small weights, the class token would hardly depend on the positions.
+        for param in model.parameters():
+            torch.nn.init.normal_(param, std=0.5)
+        model.save_pretrained(tmp_path / f"weights {seed}")
         return tmp_path / f"weights {seed}"
 
     return save
