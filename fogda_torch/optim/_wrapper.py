@@ -232,7 +232,7 @@ class Wrapper(Optimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """torch's own `load_state_dict` would call this on a live optimizer, with only `state` and `param_groups`."""
         attributes = dict(state)
-        for_base = {key: attributes.pop(key) for key in ("state", "param_groups") if key in attributes}
+        for_base: dict[str, Any] = {key: attributes.pop(key) for key in ("state", "param_groups") if key in attributes}
         if "_base" in attributes:  # pickled with format 1
             attributes["_shared"] = Shared(attributes["_base"], attributes["_base"].param_groups)
         defaults = attributes.get("defaults", getattr(self, "defaults", {}))
