@@ -38,8 +38,8 @@ def print_effect_of_offset(kind: str, first: Tensor, second: Tensor) -> None:
         distance = score(*features[offset].chunk(2), metrics=lambda rows: rows)["feature_fd"]
         print(f"offset {offset}: {kind}_fd {distance:.2f}", flush=True)
     ours, theirs = features.values()
-    change = (ours - theirs).norm(dim=1) / ours.norm(dim=1)
-    print(f"Without the offset a feature vector moves by {change.mean():.2%} of its length, at most {change.max():.2%}")
+    percent = 100 * (ours - theirs).norm(dim=1) / ours.norm(dim=1)
+    print(f"Without the offset, features move by {percent.mean():.3g}% of their length, at most {percent.max():.3g}%")
 
 
 def main() -> None:

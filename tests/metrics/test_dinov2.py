@@ -183,7 +183,7 @@ def test_the_script_for_small_sets(narrow_weights, finished_run, images, monkeyp
     def printed(*words):
         monkeypatch.setattr(sys, "argv", ["script", str(images), "--metrics=dinov2_small", "--count=20", *words])
         dinov2_scores.main()
-        return [float(number) for number in re.findall(r"\d+\.\d+(?:e-\d+)?(?=[}%])", capsys.readouterr().out)]
+        return [float(number) for number in re.findall(r"[\d.]+(?:e-\d+)?(?=[}%])", capsys.readouterr().out)]
 
     of_real_images, of_samples = printed(f"--run={finished_run}")
     assert 0 < of_real_images < of_samples
