@@ -1,6 +1,7 @@
 import hashlib
 import os
 import pickle
+import re
 import sys
 import tarfile
 import warnings
@@ -11,7 +12,7 @@ import pytest
 import torch
 
 from fogda_torch import cli
-from tests.quick_hydra import spare_hydra_its_repeats
+from tests.programs import main_of
 from tests.runs.quick_train import shorten_snapshots
 from tests.stored.cases import write_images
 from tests.tiny_runs import tiny
@@ -25,13 +26,6 @@ def _own_caches(tmp_path_factory):
         for name in [name for name in os.environ if name.startswith(("SLURM", "WANDB", "MLFLOW"))]:
             patch.delenv(name)
         patch.setenv("no_proxy", "127.0.0.1")
-        yield
-
-
-@pytest.fixture(scope="session", autouse=True)
-def _quick_hydra():
-    with pytest.MonkeyPatch.context() as patch:
-        spare_hydra_its_repeats(patch)
         yield
 
 
@@ -94,6 +88,22 @@ def quick_checks(monkeypatch, short_snapshots):
 def train(capsys, tmp_path, monkeypatch, short_snapshots):
     monkeypatch.chdir(tmp_path)
     return _in_process(cli.train, capsys)
+
+
+@pytest.fixture
+def script(capsys, monkeypatch, tmp_path):
+    """A function that runs a script or an example in `tmp_path`, and returns what it prints."""
+
+    def run(command, *more):
+        name, *arguments = command.split()
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [name, *arguments, *map(str, more)])
+        main_of(name)()
+        printed = capsys.readouterr().out
+        assert not re.search(r"\b(nan|inf)\b", printed)
+        return printed
+
+    return run
 
 
 @pytest.fixture(scope="session")

@@ -3,18 +3,18 @@
 A block's language says how it is run:
 
 - `python`: as it is, after the page's earlier ones.
-- `sh`: line by line, with each run made small.
+- `sh`: line by line, with each run made small. For a script or an example, see `check_program`.
 - `py`: after the page's commands, whose runs it may use.
 - `bash`: an sbatch script, of which the last line is run.
 - With `title="NAME"`, a block is a file that the commands may read, or the end of one.
 """
 
+import argparse
 import dataclasses
 import re
 import shlex
 import shutil
 import sys
-from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
 
@@ -23,9 +23,11 @@ import pytest
 import yaml
 
 import fogda_torch
+from fogda_torch.check._checks import run_checks
 from fogda_torch.cli import _hydra
 from fogda_torch.runs._settings.schema import flattened
 from tests.processes import ROOT, python
+from tests.programs import main_of
 from tests.tiny_runs import checkpoint
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
@@ -66,7 +68,7 @@ def test_python_examples(page, tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def shrunk(monkeypatch, images):
+def shrunk(monkeypatch, images, quick_checks):
     """Each command's settings are composed and checked as typed; only then is the run made small."""
     plan = _hydra.plan
     small = {
@@ -94,8 +96,12 @@ def shrunk(monkeypatch, images):
     # No job may reach a real cluster.
     monkeypatch.setattr("submitit.AutoExecutor", mock.MagicMock())
     monkeypatch.setattr(_hydra, "shutil", mock.Mock())
-    # The checks themselves are the subject of test_check.py.
-    monkeypatch.setattr("fogda_torch.check._checks.run_checks", lambda *_, **__: [])
+
+    def check_the_cpu_offline(settings, defaults, device_name, with_scores, announce):
+        """The manual's GPU may not exist, and `--scores` downloads. test_check.py runs that on files of its own."""
+        return run_checks(settings, defaults, "cpu", False, announce)
+
+    monkeypatch.setattr("fogda_torch.check.internal.run_checks", check_the_cpu_offline)
 
 
 @pytest.fixture
@@ -108,7 +114,8 @@ def run_command(shrunk, train, fogda, tmp_path):
         elif words[0] == "fogda":
             fogda(*words[1:])
         elif words[0] == "python":
-            assert_is_tested(words[2] if words[1] == "-m" else words[1])
+            path, *arguments = words[2:] if words[1] == "-m" else words[1:]
+            check_program(path, arguments)
         else:
             assert _SETTING_UP.fullmatch(" ".join(words))
 
@@ -131,12 +138,29 @@ def with_one_seed(settings):
     return settings
 
 
-def assert_is_tested(program):
-    """A script or an example takes too long as it stands, so another test must run it at a small size."""
-    path = ROOT / program.removesuffix(".py").replace(".", "/")
+class Parsed(Exception):
+    """Ends a program as soon as it has accepted its arguments."""
+
+
+def check_program(path, arguments):
+    """A script or an example takes too long as it stands, so another test must run it small, with `script`.
+
+    Here, the program's own parser must accept the manual's arguments.
+    """
+    path = ROOT / path.removesuffix(".py").replace(".", "/")
     assert path.is_dir() or path.with_suffix(".py").exists()
-    tests = [file for file in ROOT.glob("tests/**/test_*.py") if file != Path(__file__)]
-    assert any(path.name in file.read_text() for file in tests)
+    call = re.compile(rf'\bscript\(f?"{path.name}[ "]')
+    assert any(call.search(file.read_text()) for file in ROOT.glob("tests/**/test_*.py"))
+    if not arguments:
+        return
+
+    def parse_and_stop(parser):
+        parse(parser, arguments)
+        raise Parsed
+
+    parse = argparse.ArgumentParser.parse_args
+    with mock.patch.object(argparse.ArgumentParser, "parse_args", parse_and_stop), pytest.raises(Parsed):
+        main_of(path.name)()
 
 
 @pages_with("sh", "bash", but=ARCHITECTURE)

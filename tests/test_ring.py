@@ -12,8 +12,7 @@ from torch.testing import assert_close
 from fogda_torch import FOGDAVI
 from scripts.experiments.study import _ledger, _ring
 from scripts.experiments.study._ledger import Ledger
-from scripts.experiments.study._page import publish, tables
-from scripts.experiments.study._protocol import REPORTED_SEEDS, TUNING_SEEDS, carry_out
+from scripts.experiments.study._protocol import REPORTED_SEEDS, TUNING_SEEDS
 from scripts.experiments.study._recipes import OWN_CHANGES, Recipe, best, is_inside, search
 from scripts.experiments.study._remedies import Damped
 from tests.processes import ROOT
@@ -73,13 +72,11 @@ def test_a_trial_is_run_once(tmp_path, monkeypatch):
     assert Ledger(tmp_path / "scores.csv", None).scores(recipe, [5]) == found
 
 
-def test_the_page_shows_what_the_stored_scores_give(tmp_path):
-    ledger = Ledger(ROOT / "docs/study/ring.csv", None)
-    found = tables(carry_out(ledger, jobs=1), ledger)
-    page = (ROOT / "docs/ring.md").read_text()
-    for table in found.values():
-        assert table in page
-
+def test_the_page_shows_what_the_stored_scores_give(script, tmp_path):
+    shutil.copy(ROOT / "docs/study/ring.csv", tmp_path)
     copy = shutil.copy(ROOT / "docs/ring.md", tmp_path / "ring.md")
-    publish(found, copy)
+    page = copy.read_text()
+    tables = script("study --scores ring.csv --docs .").strip().split("\n\n")
+    assert len(tables) == 5
+    assert [table for table in tables if table not in page] == []
     assert copy.read_text() == page

@@ -17,27 +17,10 @@ from torch.optim.optimizer import register_optimizer_step_post_hook
 
 from fogda_torch import MatrixGame, solve
 from fogda_torch.constraints import Simplex
-from scripts.benchmarks import _timing, bench_games, bench_modes, bench_optimizer, bench_prediction, bench_training
+from scripts.benchmarks import _timing, bench_games, bench_modes, bench_optimizer, bench_training
 from scripts.experiments import noisy_bilinear, paper_figures, spiral
 from tests import reference
 from tests.processes import ROOT, environment
-
-
-@pytest.fixture
-def script(capsys, monkeypatch, tmp_path):
-    """A function that runs a script's command, and returns what it prints."""
-
-    def run(command):
-        name, *arguments = command.split()
-        monkeypatch.chdir(tmp_path)
-        monkeypatch.setattr(sys, "argv", [name, *arguments])
-        folder = "benchmarks" if name.startswith("bench_") else "experiments"
-        importlib.import_module(f"scripts.{folder}.{name}").main()
-        printed = capsys.readouterr().out
-        assert not re.search(r"\b(nan|inf)\b", printed)
-        return printed
-
-    return run
 
 
 def tables(printed):
@@ -321,20 +304,21 @@ def test_descent_ascent_spirals_out_and_fogda_converges(script, tmp_path):
     assert Image.open(tmp_path / "spiral.png").size == Image.open(ROOT / "docs/images/spiral.png").size
 
 
-def test_the_start_of_each_command_is_timed_against_importing_torch(script, monkeypatch):
-    started = []
-    monkeypatch.setattr(subprocess, "run", lambda command, **_: started.append(command))
-    monkeypatch.setattr(_timing, "time", SimpleNamespace(perf_counter=lambda: len(started)))
+@pytest.mark.long
+def test_the_start_of_each_command_is_timed_against_importing_torch(script):
     (table,) = tables(script("bench_start --rounds 1"))
-    assert [row["× importing torch"] for row in table] == ["1.00"] * 4
-    assert all(program.exists() for program, *_ in started)
+    assert len(table) == 4
+    importing_torch = float(table[0]["s"])
+    for row in table:
+        assert float(row["× importing torch"]) == pytest.approx(float(row["s"]) / importing_torch, abs=0.03)
 
 
-def test_the_prediction_is_divided_by_the_time_of_the_same_run(script, monkeypatch, quick_checks):
-    started = []
-    settings = "experiment=demo model.g_width=2 model.d_width=2 batch_size=4 metrics=none"
-    monkeypatch.setattr(bench_prediction, "subprocess", SimpleNamespace(run=lambda words, **_: started.append(words)))
-    monkeypatch.setattr(bench_prediction, "time", SimpleNamespace(perf_counter=lambda: 2 * len(started)))
+@pytest.mark.long
+def test_the_prediction_is_divided_by_the_time_of_the_same_run(script, quick_checks):
+    settings = "experiment=demo iterations=100 model.g_width=2 model.d_width=2 batch_size=4 metrics=none"
     ((row,),) = tables(script(f"bench_prediction {settings}"))
-    assert float(row["predicted ÷ taken"]) == pytest.approx(float(row["predicted, s"]) / 2, abs=0.3)
-    assert started[0][2:-1] == settings.split()
+    assert row["settings"] == settings
+    # The times are rounded to seconds, and the ratio to hundredths.
+    predicted, taken = float(row["predicted, s"]), float(row["taken, s"])
+    assert (predicted - 0.5) / (taken + 0.5) - 0.005 <= float(row["predicted ÷ taken"])
+    assert float(row["predicted ÷ taken"]) <= (predicted + 0.5) / (taken - 0.5) + 0.005

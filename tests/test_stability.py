@@ -1,6 +1,5 @@
 """The linear analysis behind docs/method.md and the warning about β₁, held to the real optimizers."""
 
-import sys
 import warnings
 
 import pytest
@@ -69,9 +68,7 @@ def test_the_warning_comes_exactly_where_alternating_steps_diverge(stage, beta):
     assert bool(seen) == (factor > 1)
 
 
-def test_the_script_draws_the_figure_and_prints_the_manuals_table(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", ["stability", "--out", str(tmp_path / "figure.png"), "--points", "3"])
-    stability.main()
-    assert capsys.readouterr().out in (ROOT / "docs/method.md").read_text()
+def test_the_script_draws_the_figure_and_prints_the_manuals_table(script, tmp_path):
+    assert script("stability --out figure.png --points 3") in (ROOT / "docs/method.md").read_text()
     with Image.open(tmp_path / "figure.png") as ours, Image.open(ROOT / "docs/images/stability.png") as published:
         assert ours.size == published.size

@@ -147,6 +147,15 @@ def test_a_long_trial_has_its_base_optimizers_and_resumes_exactly(name, has_soap
     assert ["Q" in saved[f"{player}_optimizer"]["state"][0] for player in ("generator", "discriminator")] == has_soap
 
 
+@pytest.mark.long
+def test_the_script_runs_the_trials_that_have_no_scores_yet(script, images, tmp_path):
+    (tmp_path / "scores/lagda-102").mkdir(parents=True)
+    small = "iterations=1 metrics=none model.g_width=2 model.d_width=2 batch_size=4"
+    script(f"recipe_trials --only fogda lagda --set {small} --seed 102 --jobs 1 --runs runs --scores scores", images)
+    assert record(tmp_path / "scores/fogda-102")["settings"]["optimizer"]["betas"] == [0.5, 0.9]
+    assert [folder.name for folder in (tmp_path / "runs").iterdir()] == ["fogda-102"]
+
+
 def test_the_page_shows_every_stored_long_trial():
     page = (ROOT / "docs/study.md").read_text()
     folders = list((ROOT / "docs/study/trials").iterdir())

@@ -3,6 +3,7 @@
 Usage: python -m scripts.benchmarks.bench_memory [key=value ...]
 """
 
+import argparse
 import json
 import subprocess
 import sys
@@ -46,7 +47,9 @@ def peaks_of_a_run(settings: list[str]) -> dict[int, int]:
 
 
 def main() -> None:
-    peaks = peaks_of_a_run(sys.argv[1:])
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("settings", nargs="*", metavar="KEY=VALUE", help="settings of train.py")
+    peaks = peaks_of_a_run(parser.parse_args().settings)
     rows = []
     for part, peak in peaks.items():
         rows.append([f"{part + 1} of {PARTS}", f"{peak / 2**20:.0f}", f"{peak / peaks[0]:.2f}"])

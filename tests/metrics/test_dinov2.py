@@ -3,7 +3,6 @@
 import json
 import re
 import shutil
-import sys
 
 import numpy as np
 import pytest
@@ -17,7 +16,6 @@ from torch.testing import assert_close
 
 from fogda_torch.metrics import _dinov2, score
 from fogda_torch.metrics._extractors import pretrained
-from scripts.experiments import dinov2_scores
 from tests.metrics.samples import frechet_distance, noise
 from tests.processes import python
 from tests.server import served
@@ -175,15 +173,14 @@ def test_without_the_hub_one_line_comes_before_training(images, tmp_path):
     assert not (tmp_path / "run").exists()
 
 
-def test_the_script_for_small_sets(narrow_weights, finished_run, images, monkeypatch, capsys):
+def test_the_script_for_small_sets(narrow_weights, finished_run, images, monkeypatch, script):
     file = narrow_weights(0) / "model.safetensors"
     monkeypatch.setattr(_dinov2, "_downloaded", lambda *_: file)
     monkeypatch.setattr(_dinov2, "_OFFSET", 0.1)  # so that it is put back
 
     def printed(*words):
-        monkeypatch.setattr(sys, "argv", ["script", str(images), "--metrics=dinov2_small", "--count=20", *words])
-        dinov2_scores.main()
-        return [float(number) for number in re.findall(r"[\d.]+(?:e-\d+)?(?=[}%])", capsys.readouterr().out)]
+        text = script("dinov2_scores --metrics=dinov2_small --count=20", images, *words)
+        return [float(number) for number in re.findall(r"[\d.]+(?:e-\d+)?(?=[}%])", text)]
 
     of_real_images, of_samples = printed(f"--run={finished_run}")
     assert 0 < of_real_images < of_samples
