@@ -1,4 +1,4 @@
-"""The miniature's tables in docs/study.md, worked out anew from its stored runs."""
+"""The miniature's tables in docs/study.md, worked out again from its stored runs."""
 
 import numpy as np
 import pytest
@@ -7,6 +7,7 @@ import scipy.stats
 from fogda_torch.cli._hydra import planned_job
 from fogda_torch.runs._settings.recipes import recipe
 from fogda_torch.runs._stored.folder import RunFolder
+from scripts.experiments import study_figure
 from tests.processes import ROOT
 from tests.tiny_runs import record, rows
 
@@ -111,3 +112,12 @@ def test_the_report_of_the_stored_runs_agrees(fogda, tmp_path):
 @pytest.mark.parametrize(("method", "name"), [("fogda", "fOGDA-VI"), ("lagda", "LA-GDA"), ("adam", "Adam")])
 def test_the_readme_repeats_the_ema_scores(method, name):
     assert f"{mean_cell(curves(method, 'ema')[:, -1])} for {name}" in (ROOT / "README.md").read_text()
+
+
+def test_the_readmes_figure_shows_the_stored_ema_scores(script, tmp_path):
+    plotted = study_figure.ema_curves(STORED)
+    for method in METHODS:
+        assert (plotted[method][:, :, 0] == ITERATIONS).all()
+        assert np.allclose(plotted[method][:, :, 1].mean(axis=0), curves(method, "ema").mean(axis=0))
+    script("study_figure --out figure.png --runs", STORED)
+    assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG")

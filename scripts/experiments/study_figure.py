@@ -1,4 +1,4 @@
-"""The README's picture: how the EMA weights of each method improve in the study on CIFAR-10.
+"""The README's figure: how the EMA weights of each method improve in the study on CIFAR-10.
 
 Usage: python -m scripts.experiments.study_figure [--runs docs/study/miniature] [--out docs/images/study.png]
 """
@@ -14,6 +14,7 @@ import scipy.stats
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
+METRIC = "efficientnet_fd"
 NAMES = {"fogda": "fOGDA-VI", "lagda": "LA-GDA (Adam with lookahead)", "adam": "Adam"}
 
 
@@ -23,7 +24,7 @@ def ema_curves(runs: Path) -> dict[str, NDArray[np.float64]]:
     for run in sorted(runs.iterdir()):
         optimizer = json.loads((run / "run.json").read_text())["settings"]["optimizer"]["name"]
         with (run / "metrics.csv").open() as file:
-            rows = [row for row in csv.DictReader(file) if (row["weights"], row["metric"]) == ("ema", "efficientnet_fd")]
+            rows = [row for row in csv.DictReader(file) if row["weights"] == "ema" and row["metric"] == METRIC]
         # Iteration 0 is the untrained generator, whose distance would flatten the rest of the plot.
         curves[optimizer].append([(int(row["iteration"]), float(row["value"])) for row in rows[1:]])
     return {optimizer: np.array(seeds) for optimizer, seeds in curves.items()}
