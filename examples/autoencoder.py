@@ -101,7 +101,7 @@ def train(digits: Tensor, adversarial_weight: float, steps: int) -> nn.Module:
 
 
 def draw(rows: dict[str, Tensor], path: str) -> None:
-    """Save a picture with the first 14 images of each row, side by side."""
+    """Save an image with the first 14 images of each row, side by side."""
     figure, axes = plt.subplots(len(rows), figsize=(9, 0.9 * len(rows)), layout="constrained")
     for axis, (title, images) in zip(axes, rows.items()):
         axis.imshow(torch.cat(list(images[:14, 0]), dim=1), cmap="gray", vmin=0, vmax=1)

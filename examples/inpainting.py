@@ -1,4 +1,4 @@
-"""Inpainting in the manner of pix2pix, with two scales and feature matching, on the digits of the `gan` extra.
+"""Inpainting as in pix2pix, with a two-scale discriminator and feature matching, on MNIST digits.
 
 It trains twice, with the reconstruction loss alone and with the adversarial terms added, and compares both.
 
@@ -141,7 +141,7 @@ def train(seen: Tensor, held_out: Tensor, adversarial_weight: float, steps: int)
 
 
 def draw(rows: dict[str, Tensor], path: str) -> None:
-    """Save a picture with the first 14 images of each row, side by side."""
+    """Save an image with the first 14 images of each row, side by side."""
     figure, axes = plt.subplots(len(rows), figsize=(9, 0.9 * len(rows)), layout="constrained")
     for axis, (title, images) in zip(axes, rows.items()):
         axis.imshow(torch.cat(list(images[:14, 0]), dim=1), cmap="gray", vmin=0, vmax=1)
@@ -160,7 +160,10 @@ def main() -> None:
     damaged = held_out.masked_fill(HOLE, 0)
     rows = {"held-out digits": held_out, "the hole left blank": damaged}
     distances = {}
-    for title, weight in {"reconstruction loss alone": 0.0, "with two scales and feature matching": 0.05}.items():
+    for title, weight in {
+        "reconstruction loss alone": 0.0,
+        "with the discriminator and feature matching": 0.05,
+    }.items():
         unet, distances[title] = train(seen, held_out, weight, options.steps)
         rows[title] = unet(damaged)
 

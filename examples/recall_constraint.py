@@ -61,61 +61,61 @@ MODELS: dict[str, Callable[[], nn.Module]] = {
 # The methods. Each gives the model's optimizer and the multiplier's.
 
 
-class Rates(NamedTuple):
+class LearningRates(NamedTuple):
     model: float
     multiplier: float
 
 
-def adam(model: nn.Module, multiplier: Tensor, rates: Rates) -> list[Optimizer]:
+def adam(model: nn.Module, multiplier: Tensor, lrs: LearningRates) -> list[Optimizer]:
     """Adam's descent-ascent."""
-    descent = Adam(model.parameters(), rates.model, weight_decay=WEIGHT_DECAY)
-    ascent = Adam([multiplier], rates.multiplier, maximize=True)
+    descent = Adam(model.parameters(), lrs.model, weight_decay=WEIGHT_DECAY)
+    ascent = Adam([multiplier], lrs.multiplier, maximize=True)
     return [descent, ascent]
 
 
-def sgd(model: nn.Module, multiplier: Tensor, rates: Rates) -> list[Optimizer]:
+def sgd(model: nn.Module, multiplier: Tensor, lrs: LearningRates) -> list[Optimizer]:
     """Plain descent-ascent."""
-    descent = SGD(model.parameters(), rates.model, weight_decay=WEIGHT_DECAY)
-    ascent = SGD([multiplier], rates.multiplier, maximize=True)
+    descent = SGD(model.parameters(), lrs.model, weight_decay=WEIGHT_DECAY)
+    ascent = SGD([multiplier], lrs.multiplier, maximize=True)
     return [descent, ascent]
 
 
-def fogda_over_adam(model: nn.Module, multiplier: Tensor, rates: Rates) -> list[Optimizer]:
-    descent, ascent = adam(model, multiplier, rates)
+def fogda_over_adam(model: nn.Module, multiplier: Tensor, lrs: LearningRates) -> list[Optimizer]:
+    descent, ascent = adam(model, multiplier, lrs)
     return [FOGDAVI(descent, total_steps=STEPS), FOGDAVI(ascent, total_steps=STEPS, constraint=NonNegative())]
 
 
-def fogda_over_sgd(model: nn.Module, multiplier: Tensor, rates: Rates) -> list[Optimizer]:
-    descent, ascent = sgd(model, multiplier, rates)
+def fogda_over_sgd(model: nn.Module, multiplier: Tensor, lrs: LearningRates) -> list[Optimizer]:
+    descent, ascent = sgd(model, multiplier, lrs)
     return [FOGDAVI(descent, total_steps=STEPS), FOGDAVI(ascent, total_steps=STEPS, constraint=NonNegative())]
 
 
-def nupi(model: nn.Module, multiplier: Tensor, rates: Rates) -> list[Optimizer]:
+def nupi(model: nn.Module, multiplier: Tensor, lrs: LearningRates) -> list[Optimizer]:
     """Cooper's PI controller for the multiplier. It needs `pip install cooper-optim`."""
     from cooper.optim import nuPI
 
-    descent = Adam(model.parameters(), rates.model, weight_decay=WEIGHT_DECAY)
-    ascent = nuPI([multiplier], rates.multiplier, Kp=5.0, Ki=1.0, ema_nu=0.5, maximize=True)
+    descent = Adam(model.parameters(), lrs.model, weight_decay=WEIGHT_DECAY)
+    ascent = nuPI([multiplier], lrs.multiplier, Kp=5.0, Ki=1.0, ema_nu=0.5, maximize=True)
     return [descent, ascent]
 
 
 class Method(NamedTuple):
-    """How to build its optimizers, and the rates among which `--grid` chooses."""
+    """How to build its optimizers, and the learning rates among which `--grid` chooses."""
 
-    optimizers: Callable[[nn.Module, Tensor, Rates], list[Optimizer]]
-    model_rates: tuple[float, ...]
-    multiplier_rates: tuple[float, ...]
+    optimizers: Callable[[nn.Module, Tensor, LearningRates], list[Optimizer]]
+    model_lrs: tuple[float, ...]
+    multiplier_lrs: tuple[float, ...]
 
 
-ADAM_RATES = (0.001, 0.003, 0.01, 0.03, 0.1)
-SGD_MODEL_RATES = (0.01, 0.03, 0.1, 0.3, 1.0)
-SGD_MULTIPLIER_RATES = (0.03, 0.1, 0.3, 1.0, 3.0)
+ADAM_LRS = (0.001, 0.003, 0.01, 0.03, 0.1)
+SGD_MODEL_LRS = (0.01, 0.03, 0.1, 0.3, 1.0)
+SGD_MULTIPLIER_LRS = (0.03, 0.1, 0.3, 1.0, 3.0)
 METHODS = {
-    "adam": Method(adam, ADAM_RATES, ADAM_RATES),
-    "fogda-adam": Method(fogda_over_adam, ADAM_RATES, ADAM_RATES),
-    "sgd": Method(sgd, SGD_MODEL_RATES, SGD_MULTIPLIER_RATES),
-    "fogda-sgd": Method(fogda_over_sgd, SGD_MODEL_RATES, SGD_MULTIPLIER_RATES),
-    "nupi": Method(nupi, ADAM_RATES, SGD_MULTIPLIER_RATES),
+    "adam": Method(adam, ADAM_LRS, ADAM_LRS),
+    "fogda-adam": Method(fogda_over_adam, ADAM_LRS, ADAM_LRS),
+    "sgd": Method(sgd, SGD_MODEL_LRS, SGD_MULTIPLIER_LRS),
+    "fogda-sgd": Method(fogda_over_sgd, SGD_MODEL_LRS, SGD_MULTIPLIER_LRS),
+    "nupi": Method(nupi, ADAM_LRS, SGD_MULTIPLIER_LRS),
 }
 
 
@@ -125,15 +125,17 @@ METHODS = {
 class Scores(NamedTuple):
     loss: float
     recall: float
-    false_alarms: float  # the share of the other digits that are taken for eights
+    false_positive_rate: float  # the share of the other digits that are taken for eights
 
 
-def train(method: str, kind: str, rates: Rates, training: Data, test: Data, seed: int) -> tuple[list[Scores], Scores]:
+def train(
+    method: str, kind: str, lrs: LearningRates, training: Data, test: Data, seed: int
+) -> tuple[list[Scores], Scores]:
     """Return the scores on the training set after each epoch, and on the test set at the end."""
     torch.manual_seed(seed)
     model = MODELS[kind]()
     multiplier = torch.zeros((), requires_grad=True)
-    optimizers = METHODS[method].optimizers(model, multiplier, rates)
+    optimizers = METHODS[method].optimizers(model, multiplier, lrs)
 
     history = []
     for _ in range(EPOCHS):
@@ -171,7 +173,7 @@ def evaluate(model: nn.Module, optimizers: list[Optimizer], data: Data) -> Score
     return Scores(
         loss=(F.binary_cross_entropy_with_logits(logits, data.is_eight.float()) + decay).item(),
         recall=(logits[data.is_eight] > 0).float().mean().item(),
-        false_alarms=(logits[~data.is_eight] > 0).float().mean().item(),
+        false_positive_rate=(logits[~data.is_eight] > 0).float().mean().item(),
     )
 
 
@@ -183,18 +185,18 @@ SETTLED = 0.021  # the most drift that counts as settled: 8 of the 400 eights
 # What `--grid` finds.
 TUNED = {
     "linear": {
-        "adam": Rates(0.003, 0.03),
-        "fogda-adam": Rates(0.003, 0.01),
-        "sgd": Rates(0.1, 0.1),
-        "fogda-sgd": Rates(0.1, 0.1),
-        "nupi": Rates(0.003, 0.3),
+        "adam": LearningRates(0.003, 0.03),
+        "fogda-adam": LearningRates(0.003, 0.01),
+        "sgd": LearningRates(0.1, 0.1),
+        "fogda-sgd": LearningRates(0.1, 0.1),
+        "nupi": LearningRates(0.003, 0.3),
     },
     "network": {
-        "adam": Rates(0.001, 0.003),
-        "fogda-adam": Rates(0.001, 0.003),
-        "sgd": Rates(0.1, 0.3),
-        "fogda-sgd": Rates(0.1, 0.3),
-        "nupi": Rates(0.001, 0.3),
+        "adam": LearningRates(0.001, 0.003),
+        "fogda-adam": LearningRates(0.001, 0.003),
+        "sgd": LearningRates(0.1, 0.3),
+        "fogda-sgd": LearningRates(0.1, 0.3),
+        "nupi": LearningRates(0.001, 0.3),
     },
 }
 
@@ -205,36 +207,42 @@ def drift(history: list[Scores]) -> float:
 
 
 def search_grid(method: str, kind: str, training: Data, test: Data) -> None:
-    """Of the pairs of rates that settle, and come within 10% of the lowest loss of those, choose the steadiest."""
-    pairs = [Rates(*pair) for pair in itertools.product(METHODS[method].model_rates, METHODS[method].multiplier_rates)]
+    """Of the pairs of learning rates that settle within 10% of the lowest loss, choose the one with the least drift."""
+    pairs = [
+        LearningRates(*pair) for pair in itertools.product(METHODS[method].model_lrs, METHODS[method].multiplier_lrs)
+    ]
     losses = {}
     drifts = {}
-    for rates in pairs:
+    for lrs in pairs:
         histories = []
         for seed in TUNING_SEEDS:
-            history, _ = train(method, kind, rates, training, test, seed)
+            history, _ = train(method, kind, lrs, training, test, seed)
             histories.append(history)
-        losses[rates] = statistics.mean(history[-1].loss for history in histories)
-        drifts[rates] = max(drift(history) for history in histories)
-        print(f"{rates}: loss {losses[rates]:.3f}, drift {drifts[rates]:.3f}", flush=True)
+        losses[lrs] = statistics.mean(history[-1].loss for history in histories)
+        drifts[lrs] = max(drift(history) for history in histories)
+        print(f"{lrs}: loss {losses[lrs]:.3f}, drift {drifts[lrs]:.3f}", flush=True)
 
-    settled = [rates for rates in pairs if drifts[rates] <= SETTLED]
-    print(f"{method} on the {kind} model: the recall settles for {len(settled)} of {len(pairs)} pairs of rates")
+    settled = [lrs for lrs in pairs if drifts[lrs] <= SETTLED]
+    print(
+        f"{method} on the {kind} model: the recall settles for {len(settled)} of {len(pairs)} pairs of learning rates"
+    )
     if settled:
-        lowest = min(losses[rates] for rates in settled)
-        good = [rates for rates in settled if losses[rates] <= 1.1 * lowest]
-        print("The best is", min(good, key=lambda rates: (round(drifts[rates], 4), losses[rates])))
+        lowest = min(losses[lrs] for lrs in settled)
+        good = [lrs for lrs in settled if losses[lrs] <= 1.1 * lowest]
+        print("The best is", min(good, key=lambda lrs: (round(drifts[lrs], 4), losses[lrs])))
 
 
 def compare(methods: list[str], kind: str, training: Data, test: Data) -> None:
     """Print the means over seeds that the tuning has not seen."""
-    print("| method | training loss | training recall | drift | test recall | test false alarms |")
+    print("| method | training loss | training recall | drift | test recall | test false positive rate |")
     print("|---|--:|--:|--:|--:|--:|")
     for method in methods:
         rows = []
         for seed in REPORTED_SEEDS:
             history, on_test = train(method, kind, TUNED[kind][method], training, test, seed)
-            rows.append([history[-1].loss, history[-1].recall, drift(history), on_test.recall, on_test.false_alarms])
+            rows.append(
+                [history[-1].loss, history[-1].recall, drift(history), on_test.recall, on_test.false_positive_rate]
+            )
         means = [f"{statistics.mean(column):.3f}" for column in zip(*rows)]
         print(f"| {method} | {' | '.join(means)} |", flush=True)
 
@@ -243,7 +251,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("methods", nargs="*", metavar="METHOD", help=f"any of {', '.join(METHODS)}")
     parser.add_argument("--model", choices=MODELS, default="linear")
-    parser.add_argument("--grid", action="store_true", help="tune each method's two rates, in about a minute each")
+    parser.add_argument("--grid", action="store_true", help="tune each method's learning rates (a minute each)")
     arguments = parser.parse_args()
     methods = arguments.methods or ["adam", "fogda-adam", "sgd", "fogda-sgd"]
     for method in methods:

@@ -17,7 +17,7 @@ def _without_flock(request, monkeypatch):
         raise OSError(request.param, "no locks here")
 
     monkeypatch.setattr(fcntl, "flock", flock)
-    monkeypatch.setattr(locks, "BEAT_SECONDS", 0.05)
+    monkeypatch.setattr(locks, "HEARTBEAT_SECONDS", 0.05)
 
 
 @pytest.mark.usefixtures("_without_flock")

@@ -184,7 +184,7 @@ def test_the_costs_benchmark_gets_the_gradients_of_a_central_difference(script):
 def test_without_noise_the_bilinear_game_follows_algorithm_1(script):
     steps = 60
     (table,) = tables(script(f"noisy_bilinear --steps {steps}"))
-    assert column(table, "wrapped") == ["SGD, lr 0.24"] * 5 + ["Adam, lr 0.01"] * 5
+    assert column(table, "base optimizer") == ["SGD, lr 0.24"] * 5 + ["Adam, lr 0.01"] * 5
     A, starts = map(np.asarray, noisy_bilinear.draw_game())
     np.testing.assert_allclose(np.linalg.svd(A, compute_uv=False), np.linspace(1, 0.1, 10), rtol=1e-6)
 
@@ -258,8 +258,8 @@ def test_the_demos_quality_is_judged(script, train):
     train("experiment=demo", "iterations=1", "metrics=none", "model.g_width=2", "out_dir=run")
     (table,) = tables(script("demo_quality run --steps 60"))
     real, untrained = table
-    assert percent(real["read as asked"]) > 60
-    assert percent(untrained["read as asked"]) < 30
+    assert percent(real["class accuracy"]) > 60
+    assert percent(untrained["class accuracy"]) < 30
     assert 0 < float(real["least"]) < float(untrained["least"])
 
     # Other digits, straight from their file, are as varied. The margin that pads them to 32 pixels adds nothing.
@@ -296,7 +296,7 @@ def test_a_script_is_found_without_its_folder(name):
 
 def test_descent_ascent_spirals_out_and_fogda_converges(script, tmp_path):
     # Each plain step is at a right angle to the way to the solution.
-    distances = np.sqrt(1 + spiral.RATE**2) ** np.arange(spiral.STEPS + 1)
+    distances = np.sqrt(1 + spiral.LR**2) ** np.arange(spiral.STEPS + 1)
     np.testing.assert_allclose(spiral.descent_ascent().norm(dim=1), distances)
     assert spiral.fogda()[-1].norm() < 1e-4
 

@@ -12,7 +12,7 @@ from torch.testing import assert_close
 from fogda_torch import FOGDAVI, LookaheadMinmax
 from fogda_torch.constraints import Simplex
 from fogda_torch.gan import GAN
-from fogda_torch.gan._pictures import to_uint8
+from fogda_torch.gan._images import to_uint8
 from fogda_torch.gan._sampling import latents
 from fogda_torch.metrics import _scorer
 from fogda_torch.metrics._scorer import Scorer

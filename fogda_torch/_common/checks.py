@@ -30,7 +30,7 @@ class SolverWarning(FogdaWarning, RuntimeWarning):
 
 
 def one_of(name: str, value: Any, options: Collection[Any]) -> Any:
-    """Return the option that equals `value`, or say by name which options there are."""
+    """Return the option that equals `value`, or raise an `InputError` that lists the options."""
     for option in options:
         if value == option:
             return option
@@ -48,10 +48,10 @@ def number(
     most: float | None = None,
     infinite: bool = False,
 ) -> float:
-    """Return `value` as a float, or say by name which bounds it must keep.
+    """Return `value` as a float, or raise an `InputError` that gives its name and its bounds.
 
-    `above` and `below` are open bounds, and `least` and `most` closed ones. With `infinite`, +∞ may pass too.
-    NaN never does. A tensor or an array of one entry counts as that entry.
+    `above` and `below` are exclusive bounds, and `least` and `most` inclusive ones. With `infinite`, +∞ is accepted.
+    NaN never is. A tensor or an array of one entry counts as that entry.
     """
     if hasattr(value, "item") and math.prod(value.shape) == 1:
         value = value.item()
@@ -74,10 +74,10 @@ def number(
 
 
 def whole(name: str, value: Any, *, least: int = 1) -> int:
-    """Return `value` as an int. Whole floats pass, because `1e3` is how people write 1000."""
+    """Return `value` as an int. A float with an integer value is accepted, because `1e3` is how people write 1000."""
     if _is_real(value) and value % 1 == 0 and value >= least:
         return int(value)
-    raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}")
+    raise InputError(f"{name} must be an integer of at least {least}, got {value!r}")
 
 
 def _is_real(value: Any) -> bool:

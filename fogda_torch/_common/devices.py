@@ -39,8 +39,8 @@ def cudnn_version() -> int | None:
         return None
 
 
-def wait_for(device: torch.device) -> None:
-    """Synchronize: return once the device has finished its queued work."""
+def synchronize(device: torch.device) -> None:
+    """Block until the device has finished its queued work, like `torch.cuda.synchronize` for any device."""
     torch.zeros((), device=device).item()
 
 
@@ -111,7 +111,7 @@ def nvidia_gpus() -> list[str]:
 
 
 def uses_tf32(device: torch.device) -> bool:
-    """Whether float32 convolutions keep only 10 bits of their inputs, as torch has them do from Ampere on."""
+    """Whether float32 convolutions keep only 10 bits of their inputs, which is torch's default from Ampere on."""
     if device.type != "cuda" or torch.cuda.get_device_capability(device) < _AMPERE:
         return False
     if os.environ.get("NVIDIA_TF32_OVERRIDE") == "0":
@@ -124,7 +124,7 @@ def uses_tf32(device: torch.device) -> bool:
 
 @contextmanager
 def full_float32(device: torch.device) -> Iterator[None]:
-    """Inside the block float32 is float32: no TF32, no bfloat16 products, and no autocast."""
+    """Compute in true float32 inside the block: TF32, bfloat16 matmuls and autocast are all off."""
     switches = _precision_switches()
     with ExitStack() as stack:
         # The two older switches must agree with those for each operation, and also set them. So the newer ones are

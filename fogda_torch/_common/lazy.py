@@ -15,7 +15,7 @@ def exports(package: str, homes: Mapping[str, str]) -> tuple[GetAttribute, ListN
 
     Args:
         package: the module's own name.
-        homes: for each name, the module that defines it. A name whose home is `.name` is that submodule itself.
+        homes: for each name, the module that defines it. If that is `.name`, the name is the submodule itself.
     """
 
     def get_attribute(name: str) -> Any:

@@ -1,4 +1,4 @@
-"""Too little memory, as one line that says what to lower."""
+"""Out-of-memory errors, turned into one line that names the setting to lower."""
 
 import errno
 import math
@@ -17,7 +17,7 @@ _SIGNS = ("can't allocate memory", "out of memory", "bad_alloc", "not enough mem
 def require_memory(size: float, what: str, setting: str) -> None:
     """Raise an `InputError` if `size` bytes are more than all the memory that there is.
 
-    Linux grants more than it has and then kills the process, so a hopeless size has to be refused beforehand.
+    Linux overcommits memory and then kills the process without an exception, so the size is checked beforehand.
 
     Args:
         size: the bytes that are needed.
@@ -27,7 +27,7 @@ def require_memory(size: float, what: str, setting: str) -> None:
     limit = host_memory()
     if size > limit:
         raise InputError(
-            f"{what} needs {size / _GIB:,.1f} GiB of memory, and there is {limit / _GIB:.1f}; lower {setting}"
+            f"{what} needs {size / _GIB:,.1f} GiB of memory, but only {limit / _GIB:.1f} GiB exist; lower {setting}"
         )
 
 
@@ -43,7 +43,7 @@ def explaining_out_of_memory(setting: str) -> Iterator[None]:
 
 
 def is_out_of_memory(error: Exception) -> bool:
-    """Whether the error is one of the many ways in which Python, torch and the system say so."""
+    """Whether the error is an out-of-memory error from Python, torch or the operating system."""
     if isinstance(error, OSError):
         return error.errno == errno.ENOMEM
     if isinstance(error, RuntimeError):

@@ -1,4 +1,4 @@
-"""Agreement between the processes of one run."""
+"""Collective operations between the ranks of one run."""
 
 import functools
 from collections import defaultdict
@@ -11,7 +11,7 @@ from torch import Tensor
 
 
 class Ranks:
-    """The `count` processes of a run, and what they compute together. All must call each method, in one order.
+    """The `count` processes of a run. Each method is a collective, so all ranks must call it, in the same order.
 
     Values and CPU tensors go through a gloo group, so asking whether to stop never waits for a GPU.
 
@@ -50,7 +50,7 @@ class Ranks:
         return all(other == value for other in self.gather(value))
 
     def average_gradients(self, params: list[Tensor]) -> None:
-        """Replace each gradient by its mean over the ranks, on the device and in one message for each dtype.
+        """Replace each gradient by its mean over the ranks, on the device, with one all-reduce for each dtype.
 
         As with one large batch, a parameter that no rank used gets no gradient.
         """
@@ -64,8 +64,8 @@ class Ranks:
         grads = [param.grad for param in params if param.grad is not None]
         _apply_flattened(lambda flat: dist.all_reduce(flat.div_(self.count)), grads)
 
-    def copy_from_first(self, tensors: Iterable[Tensor]) -> None:
-        """Give these tensors the values that they have in the first rank."""
+    def broadcast(self, tensors: Iterable[Tensor]) -> None:
+        """Give these tensors the values that they have on rank 0."""
         if self.count > 1:
             _apply_flattened(lambda flat: dist.broadcast(flat, src=0), tensors)
 
@@ -80,7 +80,7 @@ def _host_group(world: Any) -> Any:
 
 @torch.no_grad()
 def _apply_flattened(collective: Callable[[Tensor], object], tensors: Iterable[Tensor]) -> None:
-    """Join the tensors of each dtype into one vector, let `collective` change it, and copy the result back."""
+    """Flatten the tensors of each dtype into one vector, let `collective` change it, and copy the result back."""
     by_dtype = defaultdict(list)
     for tensor in tensors:
         by_dtype[tensor.dtype].append(tensor)

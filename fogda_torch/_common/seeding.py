@@ -27,7 +27,7 @@ def seeded_generator(seed: int, purpose: str, count: int = 0) -> torch.Generator
 
 @contextmanager
 def reseeded(seed: int, device: torch.device = CPU) -> Iterator[None]:
-    """Inside the block torch's global generators, which dropout uses, start from `seed`. Then they go back."""
+    """Inside the block torch's global generators, which dropout uses, start from `seed`. Then they are restored."""
     devices = [] if device.type == "cpu" else [device]
     with torch.random.fork_rng(devices, device_type=device.type):
         torch.default_generator.manual_seed(seed)

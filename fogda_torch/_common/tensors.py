@@ -1,4 +1,4 @@
-"""Tensors from what people have: lists, pandas objects, sparse matrices, and arrays of any strides."""
+"""Conversion to tensors from lists, pandas objects, sparse matrices, and arrays of any strides."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -29,8 +29,8 @@ def as_tensor(value: Any, wanted: str) -> Tensor:
         raise InputError(f"{wanted} ({error})") from None
 
 
-def uploaded(tensor: Tensor, device: torch.device) -> Tensor:
-    """The tensor on the device. From the CPU to CUDA the host does not wait for the copy."""
+def to_device(tensor: Tensor, device: torch.device) -> Tensor:
+    """Copy the tensor to the device. From the CPU to CUDA the copy is non-blocking."""
     # Only CUDA keeps a pinned temporary alive until its copy is done.
     if tensor.is_cpu and device.type == "cuda":
         return tensor.pin_memory().to(device, non_blocking=True)

@@ -1,1 +1,1 @@
-"""Files that any package may keep: found, written whole, locked, downloaded, cached and loaded safely."""
+"""Tools for files that any package may use: atomic writes, locks, downloads, the cache and safe loading."""

@@ -1,4 +1,4 @@
-"""The folder in which runs, ranks and a sweep's jobs share what is slow to make."""
+"""The folder in which runs, ranks and a sweep's jobs share results that are slow to compute."""
 
 import os
 import sys
@@ -17,7 +17,7 @@ _POLL_SECONDS = 0.05
 
 
 def cache_folder() -> Path:
-    """`$FOGDA_CACHE`, or else `fogda-torch` in the user's folder of caches."""
+    """`$FOGDA_CACHE`, or else `fogda-torch` in the user's cache folder."""
     caches = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     folder = Path(os.environ.get("FOGDA_CACHE") or caches / "fogda-torch")
     return folder.expanduser()
@@ -46,8 +46,8 @@ def _wait_for(lock: Lock) -> None:
     while not lock.acquire():
         waited = time.monotonic() - start
         if waited > LONGEST_WAIT:
-            # Entries appear in one move, so doing the work twice is safe.
-            warnings.warn(f"another process still holds {lock.path}; going on without it", FogdaWarning, stacklevel=1)
+            # Entries are written atomically, so doing the work twice is safe.
+            warnings.warn(f"another process still holds {lock.path}; continuing without it", FogdaWarning, stacklevel=1)
             return
         if waited > _QUIET_WAIT and not has_told_user:
             print(f"Waiting for the process that holds {lock.path}", file=sys.stderr)

@@ -1,4 +1,4 @@
-"""Resumable downloads with a timeout, which leave a whole file or none."""
+"""Resumable downloads with a timeout, which never leave a truncated file under the final name."""
 
 import hashlib
 import re
@@ -40,7 +40,7 @@ _CHECKSUM_IN_NAME = re.compile(r"-(?P<digits>(?=\d*[a-f])[0-9a-f]{8,64})\.\w+$")
 
 
 class TooSlow(OSError):
-    """A download was given up because of its `speed`, in bytes a second."""
+    """A download was aborted because of its `speed`, in bytes per second."""
 
     def __init__(self, speed: float) -> None:
         super().__init__(f"it sends only {speed / 1000:,.0f} kB/s")
@@ -71,9 +71,9 @@ def download(url: str, path: Path, min_speed: float = 0) -> None:
         _download_own_copy(url, path, min_speed)
         return
 
-    if not fits_its_name(partial, path.name):
+    if not matches_checksum_in_name(partial, path.name):
         transfer.remove_files()
-        raise OSError("its SHA-256 does not begin as the file's name says")
+        raise OSError("its SHA-256 does not match the checksum in the file's name")
     partial.replace(path)
     transfer.remove_files()
 
@@ -94,7 +94,7 @@ def _partial_file(path: Path) -> Path:
 
 
 def _download_own_copy(url: str, path: Path, min_speed: float) -> None:
-    """Another process is writing to the hidden file of `path`, so this one goes by another name."""
+    """Another process is writing to the hidden file of `path`, so download to a private name."""
     own = path.with_name(f"{uuid.uuid4().hex}-{path.name}")
     try:
         download(url, own, min_speed)
@@ -110,7 +110,7 @@ class _Transfer:
         url: what to fetch.
         file: holds what has arrived so far.
         source_file: says what those bytes belong to: a hash of the URL, and the version of its content.
-        min_speed: the bytes a second below which the transfer is given up.
+        min_speed: the bytes per second below which the transfer is aborted.
     """
 
     def __init__(self, url: str, file: IO[bytes], source_file: Path, min_speed: float) -> None:
@@ -124,7 +124,7 @@ class _Transfer:
         self._bytes_in_window = 0
 
     def complete(self, title: str) -> None:
-        """Try until the file is whole, or until several attempts in a row have got no further."""
+        """Retry until the file is complete, or until several attempts in a row have made no progress."""
         furthest = self._file.tell()
         failures = 0
         while True:
@@ -163,7 +163,7 @@ class _Transfer:
         try:
             return urllib.request.urlopen(request, timeout=TIMEOUT)
         except HTTPError as error:
-            if error.code == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:  # what we have is no start of this file
+            if error.code == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:  # our bytes are not a prefix of this file
                 self._start_again()
             raise
 
@@ -191,7 +191,7 @@ class _Transfer:
                 if self._file.tell() != size:
                     self._check_speed()
         if size is not None and self._file.tell() != size:
-            raise ConnectionError(f"it broke off after {self._file.tell():,} of {size:,} bytes")
+            raise ConnectionError(f"the connection closed after {self._file.tell():,} of {size:,} bytes")
 
     def _check_speed(self) -> None:
         """Raise `TooSlow` if a window of time has ended in which too little arrived. Retries count too."""
@@ -219,7 +219,7 @@ class _Transfer:
         self._file.truncate()
 
     def _is_transient(self, error: Exception) -> bool:
-        """Whether another attempt may fare better."""
+        """Whether another attempt may succeed."""
         if isinstance(error, HTTPError):
             return error.code in _TRANSIENT_STATUSES
         if isinstance(error, URLError):
@@ -236,7 +236,7 @@ def _version_of(response: HTTPResponse) -> str:
     return response.headers.get("Last-Modified", "")
 
 
-def fits_its_name(path: Path, name: str) -> bool:
+def matches_checksum_in_name(path: Path, name: str) -> bool:
     """Whether the file's SHA-256 begins with the digits that `name` ends in, as in torch's hub. True if it has none."""
     promised = _CHECKSUM_IN_NAME.search(name)
     if promised is None:

@@ -1,4 +1,4 @@
-"""Writing files so that a crash or a full disk never leaves half of one."""
+"""Atomic writes, so that a crash or a full disk never leaves a partial file."""
 
 import csv
 import io
@@ -11,7 +11,7 @@ from typing import IO, Any
 
 @contextmanager
 def replacing(path: Path, writer: str = "") -> Iterator[IO[bytes]]:
-    """A file that replaces `path` in one move, after all its content has reached the disk.
+    """Open a temporary file that atomically replaces `path`, after all its content has reached the disk.
 
     Processes that may write the same file at once each give a `writer` of their own.
     """
@@ -33,7 +33,7 @@ def write_atomically(path: Path, content: bytes | memoryview | str, writer: str 
     """Replace `path` by the content, as `replacing` does. Text is written as UTF-8."""
     with replacing(path, writer) as file:
         if isinstance(content, str):
-            # A file's name in the text may hold bytes that are no UTF-8.
+            # A file's name in the text may hold bytes that are not valid UTF-8.
             content = content.encode(errors="backslashreplace")
         file.write(content)
 

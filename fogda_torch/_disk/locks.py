@@ -1,6 +1,6 @@
-"""Locks on files that end with their holder, also on file systems that have no `flock`.
+"""File locks that are released when their holder dies, also on file systems that have no `flock`.
 
-filelock falls back there to a marker that another host never breaks, so a pre-empted run could not resume.
+On those, filelock falls back to a marker file that another host never removes, so a pre-empted run could not resume.
 """
 
 import errno
@@ -16,9 +16,9 @@ from typing import IO, Any
 
 _UNSUPPORTED = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL)
 # Without `flock`, a holder rewrites its file this often.
-BEAT_SECONDS = 1.0
-_SILENT_BEATS = 8  # after which a holder is taken for dead
-_LOOKS_PER_BEAT = 10
+HEARTBEAT_SECONDS = 1.0
+_MISSED_HEARTBEATS = 8  # after which a holder is presumed dead
+_POLLS_PER_HEARTBEAT = 10
 
 
 def try_flock(file: IO[Any], shared: bool = False) -> bool | None:
@@ -71,38 +71,38 @@ class Lock:
         return True
 
     def release(self) -> None:
-        """Give up the lock, if this holds it."""
+        """Release the lock, if this holds it."""
         if self._file is not None:
             self._file.close()
             self._file = None
         if self._lease is not None:
-            self._lease.give_up()
+            self._lease.release()
             self._lease = None
 
 
 class _Lease:
-    """A claim to a file, which lasts for as long as a thread keeps writing its holder's name and a count into it."""
+    """A lock that lasts for as long as a heartbeat thread keeps writing its holder's name and a count to the file."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
         self._name = f"lease {socket.gethostname()} {os.getpid()} {uuid.uuid4().hex}"
         self._stop = threading.Event()
-        self._heart = threading.Thread(target=self._beat, daemon=True)
+        self._heartbeat = threading.Thread(target=self._send_heartbeats, daemon=True)
 
     def take(self) -> bool:
-        if self._holder_lives():
+        if self._is_holder_alive():
             return False
         # Of several that found it free at once, the last to write keeps it.
         self._path.write_text(self._name)
-        time.sleep(BEAT_SECONDS / _LOOKS_PER_BEAT)
+        time.sleep(HEARTBEAT_SECONDS / _POLLS_PER_HEARTBEAT)
         if self._read() != self._name:
             return False
-        self._heart.start()
+        self._heartbeat.start()
         return True
 
-    def give_up(self) -> None:
+    def release(self) -> None:
         self._stop.set()
-        self._heart.join()
+        self._heartbeat.join()
         with suppress(OSError):
             self._path.write_text("")
 
@@ -112,21 +112,21 @@ class _Lease:
         except FileNotFoundError:
             return ""
 
-    def _holder_lives(self) -> bool:
+    def _is_holder_alive(self) -> bool:
         """This watches the file for a change, since the clocks of two hosts cannot be compared."""
         first = self._read()
         if not first.startswith("lease "):
             return False
-        for _ in range(_SILENT_BEATS * _LOOKS_PER_BEAT):
-            time.sleep(BEAT_SECONDS / _LOOKS_PER_BEAT)
+        for _ in range(_MISSED_HEARTBEATS * _POLLS_PER_HEARTBEAT):
+            time.sleep(HEARTBEAT_SECONDS / _POLLS_PER_HEARTBEAT)
             now = self._read()
             if now != first:
-                return now != ""  # a holder empties the file when it gives up
+                return now != ""  # a holder empties the file when it releases it
         return False
 
-    def _beat(self) -> None:
+    def _send_heartbeats(self) -> None:
         count = 0
-        while not self._stop.wait(BEAT_SECONDS):
+        while not self._stop.wait(HEARTBEAT_SECONDS):
             with suppress(OSError), self._path.open("r+") as file:
                 count += 1
                 file.write(f"{self._name} {count}")

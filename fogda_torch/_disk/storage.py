@@ -92,7 +92,7 @@ def fingerprint(tensors: Iterable[Tensor]) -> str:
     digest = hashlib.sha256()
     for tensor in tensors:
         digest.update(str(tuple(tensor.shape)).encode())
-        # It goes a few rows at a time, so that a large tensor is never copied whole.
+        # Hash a few rows at a time, so that a large tensor is never copied whole.
         rows = torch.atleast_1d(tensor.detach())
         rows_at_a_time = max(1, _BYTES_HASHED_AT_A_TIME * len(rows) // max(rows.nbytes, 1))
         for part in rows.split(rows_at_a_time):
@@ -102,7 +102,7 @@ def fingerprint(tensors: Iterable[Tensor]) -> str:
 
 
 def cached(name: str, compute: Callable[[], Any]) -> Any:
-    """What `compute` gives, from the cache if it is there. `name` must cover everything that the result depends on."""
+    """The result of `compute`, from the cache if it is there. `name` must cover all that it depends on."""
     with cache_entry(name) as path:
         try:
             return load(path, fix="")

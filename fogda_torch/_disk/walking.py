@@ -1,4 +1,4 @@
-"""Going through a folder and all below it."""
+"""A recursive directory walk that follows symbolic links."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -13,7 +13,7 @@ def walk(top: Path, on_error: Callable[[OSError], None]) -> Iterator[tuple[Path,
     """
     seen = set()
     for folder, subfolders, files in os.walk(top, onerror=on_error, followlinks=True):
-        # A link may lead to a folder that has been read, or in a circle.
+        # A link may lead to a folder that has been read, or form a cycle.
         real_folder = os.path.realpath(folder)
         if real_folder in seen:
             subfolders.clear()

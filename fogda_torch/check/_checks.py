@@ -22,10 +22,10 @@ def run_checks(
 
     Args:
         settings: Those of the run whose cost is asked for.
-        defaults: Those of the paper's run, from which the small trial runs are made.
+        defaults: Those of the paper's run, from which the small test runs are derived.
         device_name: The device to check. By default it is the first that the run would take.
         with_scores: Whether to check FID and IS too, which may download their data and weights.
-        announce: It is told each check's name before the check starts, with its place among all.
+        announce: Called before each check starts, with its number and name.
     """
     check_names(settings)
     accelerator = settings.trainer.get("accelerator", "auto")

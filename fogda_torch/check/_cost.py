@@ -113,7 +113,7 @@ class Cost:
         if finding.status == "ok":
             self._agreeing.add(mode)
         elif self._settings.model.name == "custom" and math.isfinite(difference):
-            # Dropout and noise layers draw other random numbers in another mode, so this need not be an error.
+            # Dropout and noise layers use different random numbers in another mode, so this need not be an error.
             return Finding(f"{finding.text}, perhaps because of random layers", figures=finding.figures)
         return finding
 
@@ -189,7 +189,7 @@ class Cost:
             f"{_duration(self._scoring_seconds)} of scoring and saving"
         )
         if self._ranks > 1:
-            text += f", on {self._ranks} ranks, whose messages are not counted"
+            text += f", on {self._ranks} ranks, without the time for communication"
         return Finding(text, figures={"seconds": total, "hours": total / _HOUR, "flags": self._own_mode.flags})
 
     def _fastest(self) -> Finding:
@@ -247,7 +247,7 @@ def _scored_kinds(settings: Settings) -> int:
 
 
 def _duration(seconds: float) -> str:
-    """The time in the largest unit of which it has one and a half."""
+    """The time in hours, minutes or seconds, whichever reads best."""
     if seconds >= 1.5 * _HOUR:
         return f"{seconds / _HOUR:,.1f} hours"
     if seconds >= 1.5 * _MINUTE:

@@ -37,12 +37,12 @@ def gradient_error(settings: Settings, device: torch.device, expected: list[Tens
         # A layer that starts at zero can make a whole gradient zero.
         size = exact.norm().clamp(min=torch.finfo(torch.float32).tiny)
         errors.append(((gradient - exact).norm() / size).item())
-    return float(np.max(errors))  # Python's own max may pass over a NaN
+    return float(np.max(errors))  # Python's own max may ignore a NaN
 
 
 def _gradients(settings: Settings, device: torch.device, dtype: torch.dtype | None, loss_scale: float) -> list[Tensor]:
     """The gradients at the initial weights. No step is taken, since Adam would magnify rounding errors."""
-    # Augmentation may draw other random numbers in another precision.
+    # Augmentation may use different random numbers in another precision.
     gan = new_gan(settings.changed({"augment": []})).to(device)
     batch = [tensor.to(device) for tensor in next(iter(random_batches(settings, device)))]
     trainable = {param for param in gan.parameters() if param.requires_grad}

@@ -17,7 +17,7 @@ _ITERATIONS = 2
 _D_STEPS = 2
 _BATCH_SIZE = 8
 _WIDTH = 8
-_LIMIT = 1e-2  # on each player's error, as a share of its move
+_LIMIT = 1e-2  # on each player's error, relative to the norm of its update
 
 
 def compare_with_float64(defaults: Settings, device: torch.device) -> Finding:
@@ -30,8 +30,8 @@ def compare_with_float64(defaults: Settings, device: torch.device) -> Finding:
     for move, exact_move in zip(found, expected):
         error = (move - exact_move).norm() / exact_move.norm()
         errors.append(error.item())
-    largest = float(np.max(errors))  # Python's own max may pass over a NaN
-    return within(largest, _LIMIT, f"the ResNets' moves in {_ITERATIONS} iterations differ from the CPU's in float64")
+    largest = float(np.max(errors))  # Python's own max may ignore a NaN
+    return within(largest, _LIMIT, f"the ResNets' updates in {_ITERATIONS} iterations differ from the CPU's in float64")
 
 
 def _moves(defaults: Settings, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
@@ -50,7 +50,7 @@ def _moves(defaults: Settings, device: torch.device, dtype: torch.dtype) -> list
 
 
 def _narrow_gan() -> GAN:
-    """The same GAN at every call. Its steps are SGD's, since Adam would make a gradient's rounding a whole step."""
+    """The same GAN at every call. Its steps are SGD's, since Adam would magnify rounding errors."""
     with reseeded(0), CPU:
         return GAN(
             Generator(_WIDTH),

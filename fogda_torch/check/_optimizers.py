@@ -18,7 +18,7 @@ from fogda_torch.optim import FOGDAVI, ExtraAdam, LookaheadMinmax, OptimisticAda
 _ALPHA = 5
 _STEPS_BEFORE_CAPTURE = 3
 _SHAPES = [(7,), (33, 5), (4, 3, 3, 3)]  # of the parameters
-_LIMIT = 1e-3  # on the largest error, as a share of the largest move
+_LIMIT = 1e-3  # on the largest error, relative to the largest update
 
 _FORMULA_OF: dict[str, Callable[[Tensor], Tensor]] = {
     "FOGDAVI": partial(_formulas.fogda, alpha=_ALPHA),

@@ -24,7 +24,7 @@ class Finding:
 
 
 class Check(NamedTuple):
-    """One line of `fogda check`, before it has run."""
+    """A check that has not run yet. It becomes one line of `fogda check`."""
 
     name: str
     find: Callable[[], Finding]

@@ -15,7 +15,7 @@ from fogda_torch.runs.internal import RunFolder, Settings, read_checkpoint, trai
 _HALF_WAY = 2  # iterations
 _END = 2 * _HALF_WAY
 _IMAGES = 32
-# On the error, as a share of the second half's move. A CPU must repeat itself exactly, but a GPU's kernels may not.
+# On the error, relative to the second half's update. A CPU is deterministic, but a GPU's kernels may not be.
 _LIMIT_OFF_THE_CPU = 1e-2
 _SMALL_RUN = {
     "data.name": "images",
@@ -24,7 +24,7 @@ _SMALL_RUN = {
     "model.d_width": 4,
     "metrics.name": "none",
     "optimizer.lookahead": True,
-    "optimizer.lookahead_k": 3,  # so that the break falls between two of its steps
+    "optimizer.lookahead_k": 3,  # so that the interruption falls between two of its steps
     "batch_size": 8,
     "d_steps": 2,
     "trainer.benchmark": False,
@@ -47,7 +47,7 @@ def compare_with_unbroken(defaults: Settings, device: torch.device) -> Finding:
 
     error = (resumed - unbroken).norm() / (unbroken - half_way).norm()
     limit = 0 if device.type == "cpu" else _LIMIT_OFF_THE_CPU
-    return within(error.item(), limit, "a resumed run differs from an unbroken one")
+    return within(error.item(), limit, "a resumed run differs from an uninterrupted one")
 
 
 def _trained_weights(settings: Settings, folder: RunFolder, iterations: int, resume: bool) -> Tensor:

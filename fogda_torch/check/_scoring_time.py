@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import torch
 
-from fogda_torch._common.devices import wait_for
+from fogda_torch._common.devices import synchronize
 from fogda_torch.check._timing import CLASSES
 from fogda_torch.check._trials import random_images
 from fogda_torch.data.internal import channels_first
@@ -15,7 +15,7 @@ from fogda_torch.gan.internal import sampler_of
 from fogda_torch.metrics.internal import Scorer, untrained
 from fogda_torch.runs.internal import Settings
 
-_FEWEST_SAMPLES = 20
+_MIN_SAMPLES = 20
 _BATCHES_ON_A_GPU = 4
 _SECONDS = 3.0  # that the timing of the samples aims at, on any other device
 
@@ -32,15 +32,15 @@ def time_scorer(settings: Settings, gan: GAN, device: torch.device) -> ScoringTi
     metrics = settings.metrics
     extractor = untrained(metrics.name, CLASSES)
     scorer = Scorer(metrics.name, extractor, device, metrics.batch_size)
-    real = channels_first(random_images(_FEWEST_SAMPLES, settings.data.size))
+    real = channels_first(random_images(_MIN_SAMPLES, settings.data.size))
     on_the_fewest = seconds_of(lambda: scorer.compare_with(real, use_cache=False), device)
 
     # A GPU needs whole batches to show its speed. A slow device gets as many samples as it can do in a while.
     if device.type == "cuda":
         count = _BATCHES_ON_A_GPU * metrics.batch_size
     else:
-        count = round(_FEWEST_SAMPLES * _SECONDS / on_the_fewest)
-    count = min(max(count, _FEWEST_SAMPLES), metrics.samples)
+        count = round(_MIN_SAMPLES * _SECONDS / on_the_fewest)
+    count = min(max(count, _MIN_SAMPLES), metrics.samples)
 
     generator = gan.snapshot()
     sampler = sampler_of(gan)
@@ -51,7 +51,7 @@ def time_scorer(settings: Settings, gan: GAN, device: torch.device) -> ScoringTi
     moments: list[float] = []
 
     def note_moment(*_: object) -> None:
-        wait_for(device)
+        synchronize(device)
         moments.append(time.perf_counter())
 
     extractor.register_forward_hook(note_moment)
@@ -64,5 +64,5 @@ def seconds_of(work: Callable[[], object], device: torch.device) -> float:
     """The time from calling `work` until the device has done it."""
     start = time.perf_counter()
     work()
-    wait_for(device)
+    synchronize(device)
     return time.perf_counter() - start

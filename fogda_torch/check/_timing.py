@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import torch
 
-from fogda_torch._common.devices import wait_for
+from fogda_torch._common.devices import synchronize
 from fogda_torch._common.seeding import CPU
 from fogda_torch.check._peak_memory import peak_memory, reset_peak_memory
 from fogda_torch.check._trials import random_images
@@ -18,8 +18,8 @@ from fogda_torch.runs.internal import Settings, assemble, build_trainer
 # The data is not read, so a conditional run is timed with as many classes as CIFAR-10 and the digits have.
 CLASSES = 10
 _WARM_UP = 2  # iterations, in which kernels are chosen and compiled
-_FEWEST_ITERATIONS = 2
-_MOST_ITERATIONS = 300
+_MIN_ITERATIONS = 2
+_MAX_ITERATIONS = 300
 _SECONDS = 5.0  # that a timing aims at
 _LONGEST_ITERATION = 5.0  # seconds; a slower one is timed on a smaller batch
 _SMALLEST_BATCH = 8
@@ -44,7 +44,7 @@ def new_gan(settings: Settings) -> GAN:
 
 def time_iterations(settings: Settings, device: torch.device, seconds: float | None = None) -> Timing:
     """Train for about `seconds`, after a warm-up, and time it."""
-    settings = settings.changed({"iterations": _WARM_UP + _MOST_ITERATIONS})
+    settings = settings.changed({"iterations": _WARM_UP + _MAX_ITERATIONS})
     batches = random_batches(settings, device)
     gan = new_gan(settings)
     trainer = build_trainer(settings, in_sweep=False)
@@ -93,7 +93,7 @@ def batch_to_time(settings: Settings, device: torch.device) -> int:
 
 
 class _Stopwatch(pl.Callback):
-    """Notes the seconds of each iteration, and ends the fit when it has enough of them."""
+    """Records the seconds of each iteration, and ends the fit when it has enough of them."""
 
     def __init__(self, device: torch.device, seconds: float) -> None:
         self.laps: list[float] = []
@@ -108,9 +108,9 @@ class _Stopwatch(pl.Callback):
         if not pl_module.between_iterations:
             return
         is_last = self._has_enough()
-        # As in a run, the host may get ahead of the device. It waits only at the two ends of what is timed.
+        # As in a run, kernels are queued asynchronously. We synchronize only at both ends of the timed part.
         if is_last or len(self.laps) < _WARM_UP:
-            wait_for(self._device)
+            synchronize(self._device)
         self.laps.append(time.perf_counter() - self._lap_start)
         if len(self.laps) == _WARM_UP:
             # cuDNN's search for the fastest kernels takes as much memory as it finds, which a run does not need.
@@ -122,7 +122,7 @@ class _Stopwatch(pl.Callback):
         """Whether the timing is long enough, with the lap that is just ending."""
         timed_laps = self.laps[_WARM_UP:]
         count = len(timed_laps) + 1
-        if count >= _MOST_ITERATIONS:
+        if count >= _MAX_ITERATIONS:
             return True
         elapsed = sum(timed_laps) + time.perf_counter() - self._lap_start
-        return count >= _FEWEST_ITERATIONS and elapsed >= self._seconds
+        return count >= _MIN_ITERATIONS and elapsed >= self._seconds

@@ -1,4 +1,4 @@
-"""The command line of `fogda-train`, rewritten so that Hydra reads it as people mean it."""
+"""The command line of `fogda-train`, rewritten so that Hydra accepts common ways of typing it."""
 
 import re
 from pathlib import Path

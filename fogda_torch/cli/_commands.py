@@ -1,6 +1,6 @@
 """What each command of `fogda` does.
 
-The imports stand inside the functions. A command then loads only what it needs, and finds a mistake in its input
+The imports are inside the functions. A command then loads only what it needs, and finds a mistake in its input
 before it spends seconds on importing torch or Lightning.
 """
 
@@ -9,7 +9,7 @@ from argparse import Namespace
 from typing import TYPE_CHECKING
 
 from fogda_torch._common.checks import InputError, one_of, whole
-from fogda_torch.cli._errors import FAILED, complain, fail, printable
+from fogda_torch.cli._errors import FAILED, fail, print_error, printable
 from fogda_torch.cli._findings import announce, print_findings
 from fogda_torch.cli._parser import parse
 from fogda_torch.cli._printing import GameAnswer, print_game, print_scores
@@ -102,7 +102,7 @@ def _check(options: Namespace) -> None:
 
     job = planned_job(options.settings, options.config_dir)
     for remark in job.remarks:
-        complain(remark, "warning")
+        print_error(remark, "warning")
 
     from fogda_torch.check.internal import run_checks
 

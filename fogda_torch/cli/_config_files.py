@@ -1,4 +1,4 @@
-"""Where our config files lie, and how any such file is read, in the encodings that editors and shells save."""
+"""Where our config files are, and how any such file is read, in the encodings that editors and shells save."""
 
 import codecs
 import copy
@@ -46,7 +46,7 @@ def read_text(file: Path) -> str:
     try:
         return content.decode(encoding)
     except UnicodeDecodeError as error:
-        # Which code page it is cannot be told, and a wrong guess would change a path.
+        # The code page cannot be detected, and a wrong guess would change a path.
         line = content[: error.start].count(b"\n") + 1
         raise InputError(
             f"{file}, line {line}, is not {encoding.removesuffix('-sig').upper()} text, and may be in a legacy code "

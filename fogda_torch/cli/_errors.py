@@ -46,8 +46,8 @@ def install_hint(extra: str) -> str:
 
 @contextmanager
 def plain_errors() -> Iterator[None]:
-    """Inside, a warning is one line, and an error that is no bug of ours is one line and an exit status."""
-    # A name that the terminal's encoding lacks must not cost the result.
+    """Inside, a warning is one line, and an error that is not a bug of ours is one line and an exit status."""
+    # A character that the terminal cannot encode must not crash the command and lose its result.
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     with plain_warnings():
@@ -119,36 +119,36 @@ def fail(message: object, status: int) -> NoReturn:
     """Print the message as an error, and exit."""
     if os.environ.get("FOGDA_TRACEBACK", "0") not in ("", "0"):
         _print_traceback()
-    complain(message)
+    print_error(message)
     raise SystemExit(status)
 
 
-def complain(message: object, kind: str = "error") -> None:
-    """Print the message on stderr, and go on."""
+def print_error(message: object, kind: str = "error") -> None:
+    """Print the message on stderr, without exiting."""
     print(f"{kind}: {printable(message)}", file=sys.stderr)
 
 
 def printable(text: object) -> str:
-    """Users' text with its control characters spelt out, so that it cannot steer the terminal."""
-    return "".join(map(_spelt_out, str(text)))
+    """Users' text with its control characters escaped, so that it cannot inject terminal escape sequences."""
+    return "".join(map(_escaped, str(text)))
 
 
 def on_one_line(text: object) -> str:
     return " ".join(str(text).split())
 
 
-def _spelt_out(character: str) -> str:
+def _escaped(character: str) -> str:
     if character.isprintable():
         return character
     return repr(character).strip("'")
 
 
 def _show_warning(message: object, *_: object, **__: object) -> None:
-    complain(on_one_line(message), "warning")
+    print_error(on_one_line(message), "warning")
 
 
 def _print_traceback() -> None:
-    """Print the traceback of the error being handled, with the causes that its one line was written to hide."""
+    """Print the traceback of the error being handled, including the causes that `raise ... from None` has hidden."""
     _, error, _ = sys.exc_info()
     if error is None:
         return

@@ -19,7 +19,7 @@ def overrides_from(file: Path, content: dict[str, Any], typed: list[str]) -> lis
     if (file.parent / "run.json").exists():
         _check_imports_nothing(file, values, typed_keys)
         if "loss" not in values:
-            # The run is from before there was a choice of losses, when images had the first decoder.
+            # Only a run of format 1 lacks `loss`, and its images were read with `data.decoder=1`.
             values = {"data.decoder": 1} | values
 
     groups = config_groups()
@@ -69,7 +69,7 @@ def _check_imports_nothing(file: Path, values: dict[str, Any], typed_keys: set[s
     """Refuse a run's file that would import what the command line does not name. The folder may come from anyone."""
     if any(key.startswith(("hydra", "cluster")) for key in values):
         raise InputError(
-            f"{file} is in a run's folder, and has settings of Hydra that no run writes; copy it out first"
+            f"{file} is in a run's folder, but has Hydra settings; if you trust it, copy it elsewhere first"
         )
     classes = {key: value for key, value in values.items() if key.endswith("_target_") and value}
     if classes.keys() - typed_keys and "model" not in typed_keys:

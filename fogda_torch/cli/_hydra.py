@@ -24,7 +24,7 @@ from omegaconf import DictConfig
 from fogda_torch._common.checks import InputError
 from fogda_torch.cli._arguments import for_hydra
 from fogda_torch.cli._config_files import CONFIGS
-from fogda_torch.cli._errors import complain, plain_errors, plain_warnings, printable
+from fogda_torch.cli._errors import plain_errors, plain_warnings, print_error, printable
 from fogda_torch.cli._hydra_errors import hydra_errors_explained
 from fogda_torch.cli._hydra_private import let_hydra_read_any_encoding, let_hydra_start_on_python_314
 from fogda_torch.cli._job import Job, check_parts, run_job
@@ -41,7 +41,7 @@ register_resolvers()
 
 def launch() -> None:
     """Let Hydra run the job, or the sweep, that `sys.argv` asks for."""
-    # With this, Hydra hands errors on instead of printing them its own way.
+    # With this, Hydra re-raises errors instead of printing them its own way.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     let_hydra_start_on_python_314()
     let_hydra_read_any_encoding()
@@ -59,7 +59,7 @@ def planned_job(arguments: list[str], config_dir: Path | None = None) -> Job:
         overrides = for_hydra(arguments)
         if config_dir is not None:
             if not config_dir.is_dir():
-                raise InputError(f"--config-dir names {config_dir}, which is no folder")
+                raise InputError(f"--config-dir names {config_dir}, which is not a folder")
             address = quoted(f"file://{config_dir.absolute()}")
             overrides.append(f"hydra.searchpath=[{address}]")
         if any(override.is_sweep_override() for override in parse_overrides(overrides)):
@@ -83,12 +83,12 @@ def _task(config: DictConfig) -> None:
             own_folder = Path(hydra_config.runtime.output_dir)
             job = _job_for(config, hydra_config, overrides, own_folder)
             if job.folder.path != own_folder:
-                with suppress(OSError):  # Hydra has made it, and it goes only if it is empty
+                with suppress(OSError):  # Hydra has made it, and it is removed only if it is empty
                     own_folder.rmdir()
             run_job(job)
     except Exception as error:
         # Hydra lets the other jobs finish before it raises this again, which may be days from now.
-        complain(f"job {hydra_config.job.num} failed: {error}")
+        print_error(f"job {hydra_config.job.num} failed: {error}")
         raise
 
 

@@ -33,7 +33,7 @@ def _explained(error: Exception) -> InputError:
         if error.options:
             return InputError(f"{group} must be one of {', '.join(error.options)}; got {option!r}")
 
-    # Hydra has no classes for the other errors, so they are known by their text.
+    # Hydra has no classes for the other errors, so they are recognized by their text.
     text = str(error)
     unknown = re.match(r"Could not override '(?!hydra)(?P<key>[^']+)'", text)
     if unknown:

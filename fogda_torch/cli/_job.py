@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
 from fogda_torch._common.checks import FogdaWarning
-from fogda_torch.cli._errors import DIVERGED, SIGNALLED, complain, lossy_output, printable
+from fogda_torch.cli._errors import DIVERGED, SIGNALLED, lossy_output, print_error, printable
 from fogda_torch.cli._printing import print_best_scores
 from fogda_torch.metrics.internal import best_scores
 from fogda_torch.runs.internal import RunFolder, Settings, slurm
@@ -18,7 +18,7 @@ from fogda_torch.runs.internal import RunFolder, Settings, slurm
 if TYPE_CHECKING:
     from fogda_torch.runs.internal import Outcome
 
-_FORGOTTEN = 0.01  # the share of the initial weights below which an EMA counts as free of them
+_FORGOTTEN = 0.01  # an EMA has forgotten the initial weights once their fraction is below this
 
 
 @dataclass
@@ -29,7 +29,7 @@ class Job:
     folder: RunFolder
     resume: bool
     in_sweep: bool
-    remarks: list[str] = field(default_factory=list)  # on what was asked for and is not applied
+    remarks: list[str] = field(default_factory=list)  # warnings about requested settings that are not applied
     checkpoint: Path | None = None  # to go back to, or without `resume` to branch from
 
 
@@ -65,7 +65,7 @@ def run_job(job: Job) -> None:
     if isinstance(outcome.cause, Stopped):
         _exit_after_signal(outcome.cause.number)
     if outcome.status == "diverged":
-        complain(f"the run diverged: {outcome.cause}. {_how_to_go_back(job, outcome.iteration)}")
+        print_error(f"the run diverged: {outcome.cause}. {_how_to_go_back(job, outcome.iteration)}")
         if not job.in_sweep:
             raise SystemExit(DIVERGED)
 
@@ -111,7 +111,7 @@ def _visible_names(folder: Path) -> list[str]:
 
 
 def _latest_grid(job: Job, iteration: int) -> Path | None:
-    # The average is the better picture once it has forgotten the initial weights.
+    # The average gives better samples once it has forgotten the initial weights.
     kind = "ema" if job.settings.ema_decay**iteration < _FORGOTTEN else "last"
     folder = job.folder.grid_file(kind, 0).parent
     return max(folder.glob(f"*-{kind}.png"), default=None)
@@ -126,11 +126,12 @@ def _how_to_go_back(job: Job, iteration: int) -> str:
     if not job.folder.checkpoint_file().exists():
         return "It has no checkpoint, since its first weights give samples that are not finite."
     settings = job.settings
-    rates = {"lr_g": settings.lr_g / 2, "lr_d": settings.lr_d / 2}
+    lrs = {"lr_g": settings.lr_g / 2, "lr_d": settings.lr_d / 2}
     if settings.lr == settings.lr_g == settings.lr_d:
-        rates = {"lr": settings.lr / 2}
+        lrs = {"lr": settings.lr / 2}
     program = shlex.join(["python", sys.argv[0]]) if sys.argv[0].endswith("train.py") else "fogda-train"
 
+    # Choose the checkpoint to go back to.
     earlier = [file for at, file in job.folder.kept_checkpoints().items() if at < iteration]
     is_scored = iteration % settings.metrics.every == 0 or iteration == settings.iterations
     if is_scored and not job.folder.grid_file("ema", iteration).exists():
@@ -140,10 +141,10 @@ def _how_to_go_back(job: Job, iteration: int) -> str:
             return "It has no earlier checkpoint, so start a new run with a lower lr."
         start, advice = earlier[-1] if earlier else best, ""
     else:
-        start, advice = job.folder.path, f"Its last good checkpoint is of iteration {iteration}. "
+        start, advice = job.folder.path, f"Its last good checkpoint is from iteration {iteration}. "
         if earlier:
             advice += f"If the trouble began before that, give resume= an earlier one, such as {earlier[-1]}. "
-    return f"{advice}To go back and halve the learning rate, run: {program} {_resuming_words(job, start, **rates)}"
+    return f"{advice}To go back and halve the learning rate, run: {program} {_resuming_words(job, start, **lrs)}"
 
 
 def _resuming_words(job: Job, start: Path, **changes: float) -> str:

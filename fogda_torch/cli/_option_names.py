@@ -1,4 +1,4 @@
-"""`GROUP.name=NAME` only labels a choice, where `GROUP=NAME` makes it. Here such a label is kept from misleading."""
+"""Warnings for `GROUP.name=NAME`, which only sets a label, where the user probably meant `GROUP=NAME`."""
 
 import difflib
 from typing import Any
@@ -11,7 +11,7 @@ _LIKENESS_OF_A_TYPO = 0.8  # by difflib's measure, from 0 to 1
 
 
 def remarks_on_names(settings: dict[str, Any], typed_keys: list[str]) -> list[str]:
-    """A remark for each name that promises what the settings do not hold. A mistyped model's name is refused."""
+    """A warning for each name that does not match the settings. A mistyped model's name is refused."""
     remarks = []
     for group, key in NAME_KEYS.items():
         name = str(settings[key])
@@ -19,11 +19,11 @@ def remarks_on_names(settings: dict[str, Any], typed_keys: list[str]) -> list[st
         if group == "model" and name not in options:
             if key in typed_keys:
                 _refuse_mistyped_model(name, options)
-            remarks.append(f"model.name={name} is none of {', '.join(options)}, so it builds the paper's ResNets")
+            remarks.append(f"model.name={name} is not one of {', '.join(options)}, so it builds the paper's ResNets")
         elif key in typed_keys and name in options:
             missing = _missing_settings(group, name, settings, typed_keys)
             if missing:
-                remarks.append(f"{key}={name} does not bring {', '.join(missing)}; write {group}={name} for that")
+                remarks.append(f"{key}={name} does not set {', '.join(missing)}; write {group}={name} for that")
     return remarks
 
 
@@ -34,7 +34,7 @@ def _refuse_mistyped_model(name: str, options: list[str]) -> None:
 
 
 def _missing_settings(group: str, option: str, settings: dict[str, Any], typed_keys: list[str]) -> list[str]:
-    """What `group=option` would have set otherwise than `settings` have it, each as `key=value`."""
+    """The values of `group=option` that differ from `settings`, each as `key=value`."""
     content = read_yaml(CONFIGS / group / f"{option}.yaml")
     is_global = group in content
     missing = []

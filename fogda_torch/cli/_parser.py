@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from fogda_torch import __version__
-from fogda_torch.games.internal import LABELS, MOST_BYTES, MOST_PAYOFFS
+from fogda_torch.games.internal import LABELS, MAX_BYTES, MAX_PAYOFFS
 from fogda_torch.gan.internal import WEIGHTS
 from fogda_torch.metrics.internal import EXTRACTORS, EXTRAS
 
@@ -44,7 +44,7 @@ def _add_game(add_command: _AddCommand) -> None:
     parser = add_command(
         "game",
         help="solve a zero-sum matrix game",
-        epilog=f"The limits are {MOST_PAYOFFS:,} payoffs and a file of {MOST_BYTES // _MEBIBYTE} MiB.",
+        epilog=f"The limits are {MAX_PAYOFFS:,} payoffs and a file of {MAX_BYTES // _MEBIBYTE} MiB.",
     )
     parser.add_argument("file", type=Path, help="the payoffs: CSV or other text, Markdown, .xlsx, .nfg or .npy")
     parser.add_argument("--row-maximizes", action="store_true", help="by default the row player minimises")
@@ -58,7 +58,7 @@ def _add_game(add_command: _AddCommand) -> None:
 
 
 def _add_sample(add_command: _AddCommand) -> None:
-    parser = add_command("sample", help="draw images from a run")
+    parser = add_command("sample", help="generate images from a run")
     parser.add_argument("--weights", choices=WEIGHTS, help="default: the kind with the best latest score")
     parser.add_argument("--count", type=int, help="default: 64, or 10 of each class")
     parser.add_argument("--label", help="one class of a conditional run, by name or number")
@@ -69,7 +69,7 @@ def _add_sample(add_command: _AddCommand) -> None:
 
 
 def _add_evaluate(add_command: _AddCommand) -> None:
-    parser = add_command("evaluate", help="score a saved run")
+    parser = add_command("evaluate", help="compute the metrics of a saved run")
     parser.add_argument("--weights", choices=WEIGHTS, action="append", help="may be repeated (default: all)")
     parser.add_argument("--metrics", choices=EXTRACTORS, help="default: the run's")
     parser.add_argument("--extra", action="append", help=f"{' or '.join(EXTRAS)}; may be repeated (default: the run's)")
@@ -97,7 +97,7 @@ def _add_report(add_command: _AddCommand) -> None:
         action="append",
         default=[],
         metavar="SETTING=VALUE",
-        help="take differences from the row that shows this; may be repeated (default: the best row)",
+        help="compare with the row that has this setting; may be repeated (default: the best row)",
     )
     parser.set_defaults(command="report")
 
@@ -105,7 +105,7 @@ def _add_report(add_command: _AddCommand) -> None:
 def _add_check(add_command: _AddCommand) -> None:
     parser = add_command(
         "check",
-        help="test this machine, and predict what a run will cost",
+        help="test this machine, and estimate a run's time and memory",
         epilog="It writes no run. The exit status is 1 if a check fails. Put its output in any bug report.",
     )
     parser.add_argument(

@@ -34,7 +34,7 @@ def plan(request: Request) -> Job:
         job = automatic_job(request, asked, path)
 
     recipes.check(job.settings)
-    job.remarks += _remarks_on_idle_keys(request, job.settings)
+    job.remarks += _remarks_on_unused_keys(request, job.settings)
     return job
 
 
@@ -42,14 +42,14 @@ def _job_without_resume(request: Request, asked: Settings, path: Path) -> Job:
     """A job that starts a new run, unless SLURM has requeued it."""
     is_path_given = request.in_sweep or "out_dir" in request.typed_keys
     if slurm.is_restart():
-        # A requeued job runs its script again from the top, and should go on where it was.
+        # A requeued job runs its script again from the top, and should continue where it stopped.
         candidates = [path] if is_path_given else sorted(path.parent.glob("*"), reverse=True)
         earlier = _started_by_this_slurm_job(candidates, asked)
         if earlier is not None:
             return repeated_job(request, asked, earlier)
 
     if not is_path_given and "out_dir" not in request.file_keys:
-        # Two runs may start within the second that names the default folder.
+        # Two runs may start in the same second, and so get the same default folder.
         path = _numbered_until_unused(path)
     return Job(asked, RunFolder(path), resume=False, in_sweep=request.in_sweep)
 
@@ -73,10 +73,10 @@ def _numbered_until_unused(path: Path) -> Path:
     return unused
 
 
-def _remarks_on_idle_keys(request: Request, settings: Settings) -> list[str]:
+def _remarks_on_unused_keys(request: Request, settings: Settings) -> list[str]:
     """Name each key that the user has set, and that has no effect on this run."""
     chosen = set(request.typed_keys)
     if request.has_own_files:
         chosen.update(request.file_keys)
-    idle = recipes.without_effect(settings)
-    return [f"{key} has no effect with {reason}" for key, reason in idle.items() if key in chosen]
+    unused = recipes.without_effect(settings)
+    return [f"{key} has no effect with {reason}" for key, reason in unused.items() if key in chosen]

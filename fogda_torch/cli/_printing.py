@@ -8,7 +8,7 @@ from fogda_torch.cli._errors import printable
 if TYPE_CHECKING:
     from fogda_torch.metrics.internal import Score
 
-_MOST_ACTIONS_IN_FULL = 20  # of a player with more, only those that are played are listed
+_MAX_ACTIONS_IN_FULL = 20  # of a player with more, only those that are played are listed
 
 
 class GameAnswer(NamedTuple):
@@ -33,7 +33,7 @@ def print_game(answer: GameAnswer) -> None:
 
 
 def _print_strategy(player: str, labels: list[str], strategy: list[float]) -> None:
-    is_in_full = len(labels) <= _MOST_ACTIONS_IN_FULL
+    is_in_full = len(labels) <= _MAX_ACTIONS_IN_FULL
     rows = []
     for label, probability in zip(labels, strategy):
         if probability > 0 or is_in_full:

@@ -19,7 +19,7 @@ def as_override_value(value: object) -> str:
     if isinstance(value, str):
         return quoted(value)
     if isinstance(value, float):
-        return repr(value)  # JSON spells inf and nan otherwise than Hydra
+        return repr(value)  # JSON spells inf and nan differently from Hydra
     return json.dumps(value)
 
 
@@ -48,7 +48,7 @@ def _is_quoted(value: str) -> bool:
 
 
 def _paths_in(value: str) -> list[str]:
-    """The paths that `value` lists. A comma parts two of them, unless it belongs to one that exists."""
+    """The paths that `value` lists. A comma separates two of them, unless it belongs to one that exists."""
     pieces = value.split(",")
     paths = []
     while pieces:

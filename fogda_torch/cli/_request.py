@@ -1,6 +1,6 @@
 """From the config that Hydra has composed to a `Request`: plain values, and which of them the user chose.
 
-`hydra_config` is Hydra's account of its own work, the `hydra` node of a config.
+`hydra_config` is the `hydra` node of a config, in which Hydra records its overrides and choices.
 """
 
 from dataclasses import dataclass, field
@@ -55,7 +55,7 @@ def request_from(config: DictConfig, hydra_config: Any, overrides: list[str], sw
 
 
 def _swept_keys(job_folder: Path | None) -> list[str]:
-    """The keys that the sweep has several values of. A job gets only one, but Hydra leaves the whole beside it."""
+    """The keys that the sweep has several values of. A job gets only one, so we read them from multirun.yaml."""
     if job_folder is None or not (job_folder.parent / "multirun.yaml").is_file():
         return []
     sweep = read_yaml(job_folder.parent / "multirun.yaml")["hydra"]

@@ -1,4 +1,4 @@
-"""The `${fogda.…}` functions of the config files, with which a preset follows the run's length, data and optimizer."""
+"""The `${fogda.…}` OmegaConf resolvers, with which a preset adapts to the run's length, data and optimizer."""
 
 from collections.abc import Mapping
 from decimal import Decimal
@@ -7,17 +7,17 @@ from omegaconf import OmegaConf
 
 from fogda_torch._common.checks import number, whole
 
-_PAPERS_RATE = 2e-4  # for LA-GDA
+_PAPERS_LR = 2e-4  # for LA-GDA
 
 
 def register_resolvers() -> None:
-    """Make the functions known to OmegaConf. It may be called more than once."""
+    """Register the resolvers. It may be called more than once."""
     OmegaConf.register_new_resolver("fogda.equals", _equals, replace=True)
     OmegaConf.register_new_resolver("fogda.part", _part, replace=True)
     OmegaConf.register_new_resolver("fogda.decay", _decay, replace=True)
-    OmegaConf.register_new_resolver("fogda.rate_times", _rate_times, replace=True)
+    OmegaConf.register_new_resolver("fogda.rate_times", _scaled_lr, replace=True)
     OmegaConf.register_new_resolver("fogda.choose", _choose, replace=True)
-    OmegaConf.register_new_resolver("fogda.recommended_rate", _recommended_rate, replace=True)
+    OmegaConf.register_new_resolver("fogda.recommended_rate", _recommended_lr, replace=True)
     OmegaConf.register_new_resolver("fogda.if_narrow", _if_narrow, replace=True)
 
 
@@ -26,20 +26,20 @@ def _equals(a: object, b: object) -> bool:
 
 
 def _part(iterations: object, parts: float) -> int:
-    """The iterations in one of so many equal parts of the run, and at least one."""
+    """`iterations / parts`, rounded, and at least 1."""
     return max(1, round(_length(iterations) / parts))
 
 
 def _decay(iterations: object, spans: float, period: object = 1) -> float:
-    """That of an EMA which is updated once in `period` iterations, and whose memory fits `spans` times in the run."""
+    """The decay of an EMA that is updated every `period` iterations, and averages over 1/`spans` of the run."""
     updates = max(_length(iterations) // whole("optimizer.lookahead_k", period), 1)
     return max(0, 1 - spans / updates)
 
 
-def _rate_times(lr: object, factor: float) -> float:
-    """In decimal arithmetic, so that 3 times 1e-4 is 3e-4 as one would type it, and a factor of 1 changes no digit."""
-    rate = number("lr", lr, above=0)
-    return float(Decimal(str(factor)) * Decimal(str(rate)))
+def _scaled_lr(lr: object, factor: float) -> float:
+    """`factor * lr` in decimal arithmetic, so that 3 times 1e-4 is exactly the 3e-4 that one would type."""
+    value = number("lr", lr, above=0)
+    return float(Decimal(str(factor)) * Decimal(str(value)))
 
 
 def _choose(name: str, by_name: Mapping[str, object]) -> object:
@@ -49,10 +49,10 @@ def _choose(name: str, by_name: Mapping[str, object]) -> object:
     return OmegaConf.create(value) if isinstance(value, list) else value
 
 
-def _recommended_rate(model: str, g_width: object) -> float:
+def _recommended_lr(model: str, g_width: object) -> float:
     """LA-GDA's learning rate for these networks. docs/study.md has the evidence for each."""
     tuned = 5.1e-3 if model == "dcgan" else 1e-3
-    return _if_narrow(model, g_width, narrow=tuned, other=_PAPERS_RATE)
+    return _if_narrow(model, g_width, narrow=tuned, other=_PAPERS_LR)
 
 
 def _if_narrow(model: str, width: object, narrow: float, other: float) -> float:

@@ -34,25 +34,25 @@ def _folder_in_sweep(request: Request, asked: Settings, own: Path) -> Path:
 
     # The keys that tell the sweep's jobs apart. The user's own config files may differ in any, under one name.
     swept = [RECORDED_AS.get(key, key) for key in request.swept_keys]
-    telling = [key for key in request.typed_settings if key in swept or not recipes.may_change(key)]
+    distinguishing = [key for key in request.typed_settings if key in swept or not recipes.may_change(key)]
     sweeps_own_files = request.has_own_files and any(key not in asked.flat() for key in request.swept_keys)
     if sweeps_own_files:
-        telling += [key for key in request.file_keys if key not in request.typed_keys]
+        distinguishing += [key for key in request.file_keys if key not in request.typed_keys]
 
-    def fits(record: Record) -> bool:
+    def is_compatible(record: Record) -> bool:
         return not recipes.conflicts(Settings.parse(record["settings"]), _repeated_values(request, asked, record))
 
-    def is_meant(record: Record) -> bool:
+    def matches_command(record: Record) -> bool:
         has = Settings.parse(record["settings"]).flat()
         wants = _repeated_values(request, asked, record)
-        # A run that has changed course stands for the values that it began with.
+        # A run whose settings were changed on a resume is matched by the values that it began with.
         changed = {change["setting"] for change in record["changes"]}
         first = changes.values_at(record, -1)
         began_alike = all(first[key] == getattr(asked, key) for key in changed)
-        is_alike = began_alike and all(wants[key] == has.get(key) for key in telling if key in wants)
-        return is_alike and (fits(record) or not sweeps_own_files)
+        is_alike = began_alike and all(wants[key] == has.get(key) for key in distinguishing if key in wants)
+        return is_alike and (is_compatible(record) or not sweeps_own_files)
 
-    return folder_to_continue(own, is_meant, fits)
+    return folder_to_continue(own, matches_command, is_compatible)
 
 
 def repeated_job(request: Request, asked: Settings, path: Path) -> Job:
@@ -66,7 +66,7 @@ def repeated_job(request: Request, asked: Settings, path: Path) -> Job:
 
 
 def _repeated_values(request: Request, asked: Settings, record: Record) -> dict[str, Any]:
-    """What of a repeated command must fit the run, by dotted key."""
+    """The values of a repeated command that must match the run, by dotted key."""
     if _has_outdated_preset(record):
         values = _typed_values(request, asked)
     else:
@@ -96,10 +96,10 @@ def job_from_named(request: Request, asked: Settings, named: Path, out_dir: Path
     def is_this_branch(record: Record) -> bool:
         has = Settings.parse(record["settings"]).flat()
         has_swept_values = all(has.get(key) == others[key] for key in request.swept_keys if key in others)
-        return has_swept_values and _is_branch_with(record, checkpoint, changes.spelt_out(typed))
+        return has_swept_values and _is_branch_with(record, checkpoint, changes.expanded(typed))
 
     if request.in_sweep:
-        out_dir = folder_to_continue(out_dir, is_meant=is_this_branch, fits=is_this_branch)
+        out_dir = folder_to_continue(out_dir, matches_command=is_this_branch, is_compatible=is_this_branch)
     has_out_dir = "out_dir" in request.typed_keys and out_dir.resolve() != origin.path.resolve()
     target = RunFolder(out_dir)
     if (has_out_dir or request.in_sweep) and target.record_file.exists() and is_this_branch(target.read_record()):
@@ -107,7 +107,7 @@ def job_from_named(request: Request, asked: Settings, named: Path, out_dir: Path
         _check_classes_are_named(saved, asked)
         return Job(recipes.resumed(saved, others, typed, out_dir), target, resume=True, in_sweep=request.in_sweep)
 
-    # The run's settings, as they were at the checkpoint and with the command's changes.
+    # Take the run's settings as they were at the checkpoint, and apply the command's changes.
     record = origin.read_record()
     saved = Settings.parse(record["settings"])
     _check_classes_are_named(saved, asked)
@@ -125,6 +125,7 @@ def job_from_named(request: Request, asked: Settings, named: Path, out_dir: Path
     adjusted = changes.adjusted(saved, record["changes"], typed)
     settings = recipes.resumed(adjusted, others, typed, origin.path)
 
+    # Decide between a branch in a new folder and continuing in place.
     is_branch = has_out_dir
     if request.in_sweep:
         # A sweep can continue several runs in their own folders. Jobs that differ from their run are its branches.
@@ -168,7 +169,7 @@ def _check_classes_are_named(saved: Settings, asked: Settings) -> None:
 
 
 def _has_outdated_preset(record: Record) -> bool:
-    """Whether the run's preset may have changed since, so that the command that started it no longer fits it."""
+    """Whether the run's preset may have changed since, so that the command that started it no longer matches it."""
     return record["settings"]["preset"] in _CHANGING_PRESETS and _release_of(record) != __version__
 
 
@@ -181,18 +182,18 @@ def _release_of(record: Record) -> str | None:
 
 
 def _remarks_on_differing_files(request: Request, saved: Settings, asked: Settings) -> list[str]:
-    """Name what the config files set otherwise than the run has it.
+    """Warn of each value in the config files that differs from the run.
 
     It is not applied: only the user knows whether it is an edit of a file, or what the first command line set.
     """
     old = saved.flat()
     new = asked.flat()
-    idle = recipes.without_effect(saved)
+    unused = recipes.without_effect(saved)
     kept = []
     for key in request.file_keys:
-        if key in new and key not in (*idle, *request.typed_settings) and new[key] != old.get(key):
+        if key in new and key not in (*unused, *request.typed_settings) and new[key] != old.get(key):
             kept.append(f"{key.removesuffix('.name')}={old.get(key)} (not {new[key]})")
     if not kept:
         return []
-    advice = "To change one that may change, give it on the command line."
+    advice = "To change a setting on a resume, give it on the command line."
     return [f"the config files differ from the run, which keeps {', '.join(kept)}. {advice}"]

@@ -21,30 +21,32 @@ def runs_in(sweep: Path) -> dict[Path, Record]:
     return runs
 
 
-def folder_to_continue(own: Path, is_meant: Callable[[Record], bool], fits: Callable[[Record], bool]) -> Path:
+def folder_to_continue(
+    own: Path, matches_command: Callable[[Record], bool], is_compatible: Callable[[Record], bool]
+) -> Path:
     """The folder of the run that a job continues, or a free one for a new run.
 
     Hydra numbers the jobs by their place in the grid, which shifts when a value is added.
 
     Args:
         own: the folder that Hydra has given the job.
-        is_meant: whether a run has the values that the command line gives this job.
-        fits: whether it also agrees in all else. One that is meant and does not fit is refused by the caller.
+        matches_command: whether a run has the values that the command line gives this job.
+        is_compatible: whether it also agrees in all else. The caller refuses one that only matches.
     """
     runs = runs_in(own.parent)
     if RunFolder(own).record_file.exists() and own not in runs:
         return own  # its run.json cannot be read
-    meant = [path for path, record in runs.items() if is_meant(record)]
-    fitting = [path for path in meant if fits(runs[path])]
-    if own in fitting:
+    matching = [path for path, record in runs.items() if matches_command(record)]
+    compatible = [path for path in matching if is_compatible(runs[path])]
+    if own in compatible:
         return own
-    if len(fitting) > 1:
+    if len(compatible) > 1:
         raise InputError(
-            f"both {fitting[0]} and {fitting[1]} have this job's settings; sweep over the setting that tells them "
-            "apart, or resume each by its folder"
+            f"both {compatible[0]} and {compatible[1]} have this job's settings; sweep over the setting that tells "
+            "them apart, or resume each by its folder"
         )
-    if meant:
-        return (fitting or meant)[0]
+    if matching:
+        return (compatible or matching)[0]
 
     # The name keeps the job's number, so jobs that start at once never take the same folder.
     free = own

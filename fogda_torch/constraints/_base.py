@@ -21,6 +21,9 @@ class Constraint:
 
     This is the base class. A subclass defines `project`; the rest has defaults. Calling a set projects on it.
 
+    A checkpoint of `ZeroRedundancyOptimizer` holds the set itself. The built-in sets load with `weights_only=True` once
+    this package is imported, and your own need `torch.serialization.safe_globals`.
+
     Attributes:
         separable: whether the set is a product of intervals, one for each coordinate.
 
@@ -37,7 +40,7 @@ class Constraint:
 
     separable = False
     # Whether it holds a detached copy of a tensor that required a gradient. `solve(differentiable=True)` refuses such
-    # a set, whose gradient would be lost in silence. One that is built from a user's tensors must set this.
+    # a set, whose gradient would be silently lost. One that is built from a user's tensors must set this.
     _drops_gradient = False
 
     def project(self, x: Tensor) -> Tensor:
@@ -87,8 +90,8 @@ class Constraint:
         """The same as `project`."""
         return self.project(x)
 
-    def _shortfall(self, x: Tensor, step: Tensor) -> Tensor:
-        """x − P(x − step), whose norm is the natural residual.
+    def _natural_map(self, x: Tensor, step: Tensor) -> Tensor:
+        """The natural map x − P(x − step), whose norm is the natural residual.
 
         Beside a large x, a small step may be rounded away, and x would pass for a solution. So if more of the step
         is lost than the formula gives, the lost part is returned.
@@ -99,7 +102,7 @@ class Constraint:
         return torch.where(lost.norm() > found.norm(), lost, found)
 
     def _interior_step(self, x: Tensor, step: Tensor, centre: Tensor) -> Tensor:
-        """A step against `step` that slows down near the edge and never reaches it, if the set knows one.
+        """A mirror-descent step along −`step`, which never reaches the boundary, if the set has one.
 
         At `centre`, a point well inside, it is about as long as the projected step, which is the default.
         """
@@ -182,12 +185,12 @@ class RowSet(Constraint):
     _length: int | None = None  # of the vectors, if the set fixes it; any other length is then refused
 
     def project(self, x: Tensor) -> Tensor:
-        return self._widened(self._project, x)
+        return self._in_float32(self._project, x)
 
     def tangent(self, x: Tensor, v: Tensor) -> Tensor:
         # A few roundings; in half precision, so many would be a good part of the set.
         slack = min(64 * torch.finfo(x.dtype).eps, 0.02)
-        return self._widened(lambda x, v: self._tangent(x, v, slack), x, v)
+        return self._in_float32(lambda x, v: self._tangent(x, v, slack), x, v)
 
     def _project(self, x: Tensor) -> Tensor:
         raise NotImplementedError
@@ -199,7 +202,7 @@ class RowSet(Constraint):
         """
         raise NotImplementedError
 
-    def _widened(self, function: Callable[..., Tensor], x: Tensor, *others: Tensor) -> Tensor:
+    def _in_float32(self, function: Callable[..., Tensor], x: Tensor, *others: Tensor) -> Tensor:
         """Call `function` on the tensors in at least float32, and give its result the dtype of `x`."""
         self._check(x.shape)
         if not x.is_floating_point():
@@ -209,8 +212,8 @@ class RowSet(Constraint):
         # torch 2.7 cannot compile the question, so it is not asked of the usual devices.
         has_autocast = kind in ("cpu", "cuda") or torch.amp.is_autocast_available(kind)
         with torch.autocast(kind, enabled=False) if has_autocast else nullcontext():
-            widened = [tensor.to(wide) for tensor in (x, *others)]
-            return function(*widened).to(x.dtype)
+            upcast = [tensor.to(wide) for tensor in (x, *others)]
+            return function(*upcast).to(x.dtype)
 
     def _check(self, shape: Sequence[int]) -> None:
         if len(shape) == 0 or shape[-1] == 0 or self._length not in (None, shape[-1]):

@@ -12,7 +12,7 @@ from fogda_torch.constraints._base import Constraint, ConstraintLike, as_constra
 from fogda_torch.constraints._sets import Box
 from fogda_torch.constraints._stacks import Selection, kind_of, stacked
 
-_FEWEST_STACKED = 3  # for fewer sets of a kind, gathering their entries costs what it saves
+_MIN_STACKED = 3  # for fewer sets of a kind, gathering their entries costs what it saves
 
 
 class _Factor(NamedTuple):
@@ -68,8 +68,8 @@ class Product(Constraint):
     def tangent(self, x: Tensor, v: Tensor) -> Tensor:
         return self._apply(lambda factor, part, direction: factor.tangent(part, direction), x, v)
 
-    def _shortfall(self, x: Tensor, step: Tensor) -> Tensor:
-        return self._apply(lambda factor, part, move: factor._shortfall(part, move), x, step)
+    def _natural_map(self, x: Tensor, step: Tensor) -> Tensor:
+        return self._apply(lambda factor, part, move: factor._natural_map(part, move), x, step)
 
     def _interior_step(self, x: Tensor, step: Tensor, centre: Tensor) -> Tensor:
         return self._apply(lambda factor, *parts: factor._interior_step(*parts), x, step, centre)
@@ -150,19 +150,19 @@ def _grouped(factors: Sequence[_Factor]) -> list[list[int]]:
     by_kind: dict[tuple[object, ...] | None, list[int]] = defaultdict(list)
     for position, (factor, size) in enumerate(factors):
         kind = kind_of(factor, size)
-        if kind is not None and not _fits(factor, size):
+        if kind is not None and not _accepts_size(factor, size):
             kind = None
         by_kind[kind].append(position)
     groups = []
     for kind, members in by_kind.items():
-        if kind is None or len(members) < _FEWEST_STACKED:
+        if kind is None or len(members) < _MIN_STACKED:
             groups += [[member] for member in members]
         else:
             groups.append(members)
     return sorted(groups)
 
 
-def _fits(factor: Constraint, size: int) -> bool:
+def _accepts_size(factor: Constraint, size: int) -> bool:
     """A set that does not fit its slice stays by itself, and says so when it is used."""
     try:
         factor._check((size,))

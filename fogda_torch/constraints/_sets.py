@@ -11,7 +11,7 @@ from torch import Tensor
 from fogda_torch._common.checks import InputError, number
 from fogda_torch.constraints._base import Constant, Constraint, Numbers, RowSet, broadcasts, requires_grad
 
-_CONTRADICTION = 1e-9  # the relative residual of Ax = b that is put down to rounding
+_CONTRADICTION = 1e-9  # the relative residual of Ax = b that is attributed to rounding
 
 
 class Box(Constraint):
@@ -57,10 +57,10 @@ class Box(Constraint):
             return torch.minimum(torch.maximum(x, low), high)
         return x.clamp(low, high)
 
-    def _shortfall(self, x: Tensor, step: Tensor) -> Tensor:
+    def _natural_map(self, x: Tensor, step: Tensor) -> Tensor:
         # The closed forms do not hold for a subclass with a projection of its own.
         if type(self).project is not Box.project:
-            return super()._shortfall(x, step)
+            return super()._natural_map(x, step)
         low, high = self._numbers or self._bounds(x)
         return step.clamp(x - high, x - low)
 
@@ -117,7 +117,7 @@ class NonNegative(Box):
 
 
 class Simplex(RowSet):
-    """The ways to share out a total, along the last dimension. With a total of 1 they are probabilities.
+    """Non-negative vectors with a fixed sum, along the last dimension. With a total of 1 they are probabilities.
 
         {x : x ≥ 0, Σx = total}
 
@@ -125,7 +125,7 @@ class Simplex(RowSet):
         total: a number, or one for each row: a tensor that broadcasts to `x.shape[:-1]`, or a column of them.
 
     Raises:
-        ValueError: if a total is negative or not finite. When it is used, if the totals do not fit the rows.
+        ValueError: if a total is negative or not finite. When it is used, if the totals do not match the rows.
 
     Examples:
         >>> from fogda_torch.constraints import Simplex

@@ -7,5 +7,5 @@ A set passes through these modules, in this order:
     _formats    chooses a reader for them, which gives a listing of the images and their labels
     _decoding   turns the listing into pixels
     _store      keeps the pixels in the cache, so that they are decoded once
-    _batches    draws a run's batches from them
+    _batches    samples a run's batches from them
 """

@@ -26,8 +26,8 @@ _LABEL_KEYS = ("labels", "y_train", "train_labels", "y", "targets", "arr_1")
 # By the code in an idx file's header.
 _IDX_DTYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
 _CHUNK_VALUES = 2**19
-_MOST_ONE_HOT_CLASSES = 1000
-# Masks and drawings compress far better than photos, so an array of this size is never taken for a bomb.
+_MAX_ONE_HOT_CLASSES = 1000
+# Masks and drawings compress far better than photos, so an array of this size is never treated as a zip bomb.
 _PLAUSIBLE_BYTES = 8 * 2**30
 
 Opener = Callable[[], AbstractContextManager[IO[bytes]]]
@@ -110,7 +110,7 @@ def _one_label_each(labels: ArrayListing, count: int) -> np.ndarray | None:
     """The labels of `count` images, from a vector, a column, a row or one-hot rows. `None` for any other array."""
     width = math.prod(labels.shape[1:])
     has_row_for_each = count > 0 and labels.shape[:1] == (count,)
-    if has_row_for_each and 0 < width <= _MOST_ONE_HOT_CLASSES:
+    if has_row_for_each and 0 < width <= _MAX_ONE_HOT_CLASSES:
         rows = np.concatenate(list(labels.chunks())).reshape(count, width)
         if width == 1:
             return rows[:, 0]
@@ -175,7 +175,7 @@ def _idx_header(stream: IO[bytes]) -> _Header:
     """This is read by hand, since the libraries' readers hold the whole file in memory."""
     zero, dtype_code, dimensions = struct.unpack(">HBB", stream.read(4))
     if zero != 0 or dtype_code not in _IDX_DTYPES:
-        raise ValueError("this is no idx file")
+        raise ValueError("this is not an idx file")
     shape = struct.unpack(f">{dimensions}I", stream.read(4 * dimensions))
     return _Header(shape, is_fortran_order=False, dtype=np.dtype(_IDX_DTYPES[dtype_code]))
 

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from fogda_torch._common.seeding import CPU, seeded_generator
-from fogda_torch._common.tensors import uploaded
+from fogda_torch._common.tensors import to_device
 
 # Larger sets stay on the disk or in its cache, and leave the GPU to the networks.
-_MOST_BYTES_ON_DEVICE = 2 * 2**30
+_MAX_BYTES_ON_DEVICE = 2 * 2**30
 
 
 def channels_first(pixels: np.ndarray) -> Tensor:
-    """A set's pixels (N, size, size, 3) as a tensor (N, 3, size, size). It is no copy, so nothing may write to it."""
+    """A set's pixels (N, size, size, 3) as a tensor (N, 3, size, size). It is a view, so nothing may write to it."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="The given NumPy array is not writable")
         return torch.from_numpy(pixels).permute(0, 3, 1, 2)
@@ -25,7 +25,7 @@ class Batches:
     """One rank's share of a run's batches. The batches themselves do not depend on the count of ranks.
 
     Each item is a list on the device: images (N, 3, size, size) as floats, and then their labels if there are any.
-    An epoch drops its remainder, and its order is the same on every device.
+    An epoch drops its last incomplete batch, and its order is the same on every device.
 
     Args:
         images: the whole set, (N, 3, size, size) uint8.
@@ -68,17 +68,17 @@ class Batches:
         return len(self._numbers) * self._parts
 
     def __iter__(self) -> Iterator[list[Tensor]]:
-        home = self._device if self._images.nbytes <= _MOST_BYTES_ON_DEVICE else CPU
+        home = self._device if self._images.nbytes <= _MAX_BYTES_ON_DEVICE else CPU
         images = self._images.to(home)
         labels = None if self._labels is None else self._labels.to(home)
         black, white = self._sample_range
         levels_per_unit = 255 / (white - black)
 
         for indices in self._indices(home):
-            pixels = uploaded(images[indices], self._device)
+            pixels = to_device(images[indices], self._device)
             item = [pixels.float() / levels_per_unit + black]
             if labels is not None:
-                item.append(uploaded(labels[indices], self._device))
+                item.append(to_device(labels[indices], self._device))
             yield item
 
     def _indices(self, device: torch.device) -> Iterator[Tensor]:
@@ -89,10 +89,10 @@ class Batches:
             epoch, position = divmod(number, count // self._batch_size)
             if epoch != shuffled_epoch:
                 order = torch.randperm(count, generator=seeded_generator(self._seed, "order", epoch), device=CPU)
-                order = uploaded(order, device)
+                order = to_device(order, device)
                 shuffled_epoch = epoch
             start = position * self._batch_size
             batch = order[start : start + self._batch_size]
-            # The pieces are dealt to the ranks in turn.
+            # The ranks take the pieces round-robin.
             pieces = batch.chunk(self._parts * self._ranks)
             yield from pieces[self._rank :: self._ranks]

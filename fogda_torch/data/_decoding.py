@@ -24,9 +24,9 @@ from fogda_torch.data._wording import listed
 
 # A job is what one worker decodes at a time.
 _JOB_BYTES = 2**20
-_MOST_FILES_IN_JOB = 16
-_FEWEST_JOBS_FOR_WORKER = 8  # so that a few large photos still keep all workers busy
-_MOST_WORKERS = 16
+_MAX_FILES_IN_JOB = 16
+_MIN_JOBS_FOR_WORKER = 8  # so that a few large photos still keep all workers busy
+_MAX_WORKERS = 16
 _COPY_BYTES = 2**20
 
 
@@ -38,7 +38,7 @@ class Options:
         size: the side of the square images.
         range: the values that stand for black and white; by default they are inferred.
         skip_unreadable: whether files that cannot be decoded are left out, rather than refused.
-        decoder: 2, or 1 for the pixels that runs of the first format were trained on.
+        decoder: 2, or 1 to reproduce the pixels that runs of format 1 were trained on.
     """
 
     size: int = 32
@@ -48,7 +48,7 @@ class Options:
 
     @property
     def legacy(self) -> bool:
-        """Whether the set is read as the first decoder did."""
+        """Whether the set is read with `decoder=1`."""
         return self.decoder == 1
 
 
@@ -101,8 +101,8 @@ def image_bytes(size: int) -> int:
 def workers() -> int:
     """One for each core that this process may use, which on a cluster are fewer than the node has."""
     if hasattr(os, "sched_getaffinity"):
-        return min(len(os.sched_getaffinity(0)), _MOST_WORKERS)
-    return min(os.cpu_count() or 1, _MOST_WORKERS)
+        return min(len(os.sched_getaffinity(0)), _MAX_WORKERS)
+    return min(os.cpu_count() or 1, _MAX_WORKERS)
 
 
 def decode(listing: Listing, out: IO[bytes], options: Options, notes: Notes) -> Outcome:
@@ -135,7 +135,7 @@ def decode(listing: Listing, out: IO[bytes], options: Options, notes: Notes) -> 
 
 
 def _keeps_assumed_ranges(listing: Listing, findings: _Findings, options: Options) -> bool:
-    """The first decoder never scaled image files, and an 8-bit array only if it was given a range."""
+    """`decoder=1` never scales image files, and scales an 8-bit array only if it is given a range."""
     if not options.legacy:
         return False
     if isinstance(listing, FileListing):
@@ -179,10 +179,10 @@ def _array_jobs(array: ArrayListing, target: Target) -> Iterator[_Job]:
 
 def _file_jobs(files: FileListing, target: Target) -> Iterator[_Job]:
     def job(batch: list[tuple[int, Content]]) -> list[_Piece]:
-        return [_Piece(index, 1, _decoded_or_fault(content, target)) for index, content in batch]
+        return [_Piece(index, 1, _decoded_or_error(content, target)) for index, content in batch]
 
-    fair_share = len(files.names) // (_FEWEST_JOBS_FOR_WORKER * workers())
-    files_in_job = max(1, min(_MOST_FILES_IN_JOB, fair_share))
+    fair_share = len(files.names) // (_MIN_JOBS_FOR_WORKER * workers())
+    files_in_job = max(1, min(_MAX_FILES_IN_JOB, fair_share))
     batch = []
     bytes_held = 0
     for index, content in files.contents():
@@ -196,7 +196,7 @@ def _file_jobs(files: FileListing, target: Target) -> Iterator[_Job]:
     yield partial(job, batch)
 
 
-def _decoded_or_fault(content: Content, target: Target) -> Decoded | str:
+def _decoded_or_error(content: Content, target: Target) -> Decoded | str:
     try:
         return _images.from_file(bytes_of(content), target)
     except Image.UnidentifiedImageError:

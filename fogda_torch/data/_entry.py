@@ -1,4 +1,4 @@
-"""The file that holds one decoded set in the cache. All processes that use the set map this one file.
+"""The file that holds one decoded set in the cache. All processes that use the set memory-map it.
 
 It has four parts, one after the other:
 
@@ -88,7 +88,7 @@ def finish_entry(
 
 
 def read_entry(path: Path, size: int, option_names: OptionNames) -> ImageSet:
-    """Map an entry. For as long as its pixels are in use, it holds a shared lock that keeps it from being removed."""
+    """Memory-map an entry. While its pixels are in use, a shared lock keeps it from being removed."""
     with path.open("rb") as file:
         try_flock(file, shared=True)
         content = np.memmap(file, np.uint8, "r")
@@ -117,7 +117,7 @@ def read_entry(path: Path, size: int, option_names: OptionNames) -> ImageSet:
 
 
 def _notes_in(description: dict[str, Any], option_names: OptionNames) -> Notes:
-    """The warnings are kept as text, so they name options as the caller did who had the set decoded."""
+    """The warnings are kept as text, so they name options as the caller did who first decoded the set."""
     stored = description["notes"]
     notes = Notes(option_names, stored["left_out"], stored["warnings"])
     if "mixed_splits" in description:

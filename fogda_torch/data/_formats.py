@@ -1,6 +1,6 @@
 """Choosing the reader for the user's files.
 
-A reader takes the files, the notes to add to, and whether the set is read as the first decoder did. It returns a
+A reader takes the files, the notes to add to, and whether the set is read with `decoder=1`. It returns a
 listing, or `None` if the files are not of its kind.
 """
 
@@ -28,8 +28,8 @@ _IDX_NAME = r"idx\d.[a-z]+(\.gz)?$|\.idx(\.gz)?$"
 _PARQUET_NAME = r"(?<!metadata)\.parquet$"
 _ARCHIVE_NAME = r"\.(zip|tar|tar\.gz|tgz|tar\.bz2|tbz2|tar\.xz|txz)$"
 
-# Fewer image files than this, beside shards, are taken for previews.
-_FEWEST_LOOSE_IMAGES = 16
+# Fewer image files than this, beside shards, are treated as previews.
+_MIN_LOOSE_IMAGES = 16
 
 _WHAT_IS_READ = "image files, zip and tar archives, WebDataset shards, parquet, idx, .npy and .npz"
 # What is not read, by its suffixes: what it is, and the fix.
@@ -39,7 +39,7 @@ _OTHER_FORMATS = {
     (".tfrecord", ".tfrecords"): "TFRecords; export the images as files",
     (".arrow",): "Arrow files, as save_to_disk writes; write them with Dataset.to_parquet",
     (".pt", ".pth", ".pkl", ".pickle"): "pickles, which are never unpickled; save the images with numpy.save",
-    (".7z", ".rar", ".zst", ".lz4"): "archives of a kind that is not read; unpack them",
+    (".7z", ".rar", ".zst", ".lz4"): "archives of an unsupported kind; unpack them",
     (".heic", ".heif"): "HEIC photos; convert them to JPEG or PNG",
     (".dcm", ".nii"): "medical scans; export the slices as PNG or TIFF",
     (".mp4", ".mov", ".avi", ".mkv"): "video; export its frames as images",
@@ -49,7 +49,7 @@ _OTHER_FORMATS = {
 
 def listing_of(files: Files, notes: Notes, legacy: bool) -> Listing:
     """The listing of the first reader that finds images in the files."""
-    has_many_loose_images = sum(is_image(name) for name in files.names) >= _FEWEST_LOOSE_IMAGES
+    has_many_loose_images = sum(is_image(name) for name in files.names) >= _MIN_LOOSE_IMAGES
     if not has_many_loose_images:
         for name in files.names:
             _refuse_lfs_pointer(files.root / name)
@@ -154,7 +154,7 @@ def _training_files(files: Files, pattern: str, notes: Notes) -> list[str]:
 
 
 def _natural_order(name: str) -> list[str | int]:
-    """A key for sorting by which shard 10 follows shard 9."""
+    """A natural sort key, with which shard 10 follows shard 9."""
     parts = re.split(r"([0-9]+)", name)  # text and digits take turns
     return [int(part) if index % 2 else part for index, part in enumerate(parts)]
 
@@ -169,10 +169,10 @@ def _why_nothing_is_read(files: Files, warnings: list[str]) -> str:
     found = {_suffix_of(name) for name in files.names}
     for suffixes, kind in _OTHER_FORMATS.items():
         if found.intersection(suffixes):
-            return f"{where} holds {kind}. What is read: {_WHAT_IS_READ}."
+            return f"{where} holds {kind}. The supported formats are {_WHAT_IS_READ}."
     if warnings:
         return f"{where} holds no image files; {warnings[0]}"
-    return f"{where} holds no image files; what is read: {_WHAT_IS_READ}."
+    return f"{where} holds no image files; the supported formats are {_WHAT_IS_READ}."
 
 
 def _suffix_of(name: str) -> str:

@@ -26,7 +26,7 @@ class Target(NamedTuple):
     Attributes:
         size: the side of the square.
         ranges: black and white, for the dtypes where they are known yet.
-        legacy: whether to give the pixels of the first decoder.
+        legacy: whether to give the pixels of `decoder=1`.
     """
 
     size: int
@@ -51,7 +51,7 @@ class Decoded(NamedTuple):
 
 
 def from_file(content: bytes, target: Target) -> Decoded:
-    """The first frame of an image file, turned upright."""
+    """The first frame of an image file, rotated as its EXIF orientation says."""
     with _opened(content) as file:
         # A phone's JPEG may carry a preview or a depth map as a second frame.
         has_more_frames = getattr(file, "is_animated", False) and file.format != "MPO"
@@ -77,7 +77,7 @@ def from_file(content: bytes, target: Target) -> Decoded:
 
 def from_array(chunk: np.ndarray, dtype: str, target: Target) -> Decoded:
     """The images in a chunk (N, H, W, C), scaled by the range of `dtype`."""
-    # An opaque alpha channel would hide that the colours fill a sliver of their range. A NaN in it must show.
+    # An opaque alpha channel would hide that the colours fill only a small part of their range. A NaN in it must show.
     ignores_alpha = not target.legacy and np.isfinite(chunk[..., 3:]).all()
     measured = chunk[..., :3] if ignores_alpha else chunk
     extremes = Extremes(float(measured.min()), float(measured.max()))
@@ -103,7 +103,7 @@ def check_array(shape: tuple[int, ...], dtype: np.dtype) -> None:
         )
     # Pillow refuses image files from the same size on.
     if math.prod(sides) > 2 * (Image.MAX_IMAGE_PIXELS or math.inf):
-        raise InputError(f"the array has shape {shape}, and images of that size are past the limit; resize them")
+        raise InputError(f"the array has shape {shape}, and images of that size exceed Pillow's limit; resize them")
     if dtype.kind not in "buif":  # booleans, unsigned and signed integers, and floats
         raise InputError(f"the array has dtype {dtype}; save the images as uint8")
 
@@ -180,10 +180,10 @@ def _as_image(values: np.ndarray) -> Image.Image:
 
 
 def _square_rgb(image: Image.Image, size: int) -> np.ndarray:
-    """The central square of the image on a white ground, as RGB, resized with antialiasing."""
+    """The central square of the image on a white background, as RGB, resized with antialiasing."""
     if image.mode == "RGBA":
-        ground = Image.new("RGBA", image.size, "white")
-        image = Image.alpha_composite(ground, image).convert("RGB")
+        background = Image.new("RGBA", image.size, "white")
+        image = Image.alpha_composite(background, image).convert("RGB")
     if image.size != (size, size):
         image = ImageOps.fit(image, (size, size), Image.Resampling.BICUBIC)
     if image.mode != "RGB":

@@ -1,4 +1,4 @@
-"""A listing is what a reader hands to the decoder: the images' labels, and the way to their content."""
+"""A listing is what a reader hands to the decoder: the images' labels, and a way to read their content."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ _IMAGE_SUFFIXES = ".jpg .jpeg .jpe .jfif .png .bmp .gif .tif .tiff .webp .ppm .p
 
 @dataclass
 class FileListing:
-    """Images that are kept as one encoded file each, such as a PNG, wherever those files lie.
+    """Images that are kept as one encoded file each, such as a PNG, in a folder or an archive.
 
     Attributes:
         names: what messages call each image, in the set's order.

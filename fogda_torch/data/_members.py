@@ -80,7 +80,7 @@ def _images_and_others(shards: Shards, notes: Notes) -> tuple[list[_Member], lis
     hidden_images = []
     for shard, container in shards.items():
         for number, stored_name in enumerate(container.names):
-            # Systems differ in how they spell an accent.
+            # Systems differ in their Unicode normalization of accents.
             name = unicodedata.normalize("NFC", stored_name)
             if is_hidden(name):
                 if is_image(name) and not is_clutter(name):

@@ -10,8 +10,8 @@ from fogda_torch.data._wording import OptionNames, listed
 
 # Files of these kinds hold no images, so leaving them out is worth no warning.
 _TEXT_SUFFIXES = ".txt .md .json .jsonl .csv .tsv .xml .yaml .yml .html .py .log .ini .db .cls .rst".split()  # noqa: SIM905
-_MOST_KINDS = 10
-_MOST_EXAMPLES = 3
+_MAX_KINDS = 10
+_MAX_EXAMPLES = 3
 
 
 @dataclass
@@ -46,7 +46,7 @@ class Notes:
         """Note that the things with these names are not used, if there are any. `what` is a plural."""
         if not names:
             return
-        examples = listed([repr(name) for name in names], _MOST_EXAMPLES)
+        examples = listed([repr(name) for name in names], _MAX_EXAMPLES)
         self.left_out.append(f"{len(names):,} {what}")
         self.warnings.append(f"{len(names):,} {what} are left out: {examples}. {fix}")
 
@@ -59,7 +59,7 @@ class Notes:
             counts[kind] += 1
             examples.setdefault(kind, name)
 
-        for kind, count in counts.most_common(_MOST_KINDS):
+        for kind, count in counts.most_common(_MAX_KINDS):
             self.left_out.append(f"{count:,} {kind}")
 
         may_hold_images = []

@@ -21,8 +21,8 @@ from fogda_torch.data._wording import ARGUMENT_NAMES, OptionNames
 
 _CLUTTER = ("__MACOSX", "@eaDir", ".DS_Store", ".git", ".gitattributes", ".ipynb_checkpoints", ".cache")
 _NUMBER_RANGE = re.compile(r"\{(?P<first>\d+)\.\.(?P<last>\d+)\}")
-_MOST_SHARDS = 100_000
-_MOST_NAMES_TO_COMPARE = 2000  # with a mistyped one
+_MAX_SHARDS = 100_000
+_MAX_NAMES_TO_COMPARE = 2000  # with a mistyped one
 
 
 @dataclass
@@ -73,7 +73,7 @@ def matching_paths(path: str | None, option_names: OptionNames = ARGUMENT_NAMES)
         return [Path(path)]
 
     found = []
-    for pattern in itertools.islice(_with_ranges_expanded(path), _MOST_SHARDS):
+    for pattern in itertools.islice(_with_ranges_expanded(path), _MAX_SHARDS):
         files = [pattern] if os.path.exists(pattern) else sorted(glob.glob(pattern))
         if not files:
             raise InputError(f"{option_names.path} names {pattern}, which does not exist; {_suggestion(Path(pattern))}")
@@ -175,7 +175,7 @@ def _with_ranges_expanded(pattern: str) -> Iterator[str]:
 
 def _suggestion(missing: Path) -> str:
     try:
-        neighbours = os.listdir(missing.parent)[:_MOST_NAMES_TO_COMPARE]
+        neighbours = os.listdir(missing.parent)[:_MAX_NAMES_TO_COMPARE]
     except OSError:
         neighbours = []
     close = difflib.get_close_matches(missing.name, neighbours, n=1)

@@ -35,8 +35,8 @@ SIXTEEN_BIT_RANGE = Range(0, 2**16 - 1)
 
 # Cameras and scanners keep these depths in 16-bit files, which do not say so. Taking one of them is a guess.
 _GUESSED_DEPTHS = (10, 12, 14)
-_SLACK = 1e-3  # the share of a range by which rounding may pass its ends
-_SLIVER = 1 / 4  # images that fill less of their range have little contrast
+_SLACK = 1e-3  # the fraction of a range by which rounding may exceed its ends
+_LOW_CONTRAST = 1 / 4  # images that fill less of their range have little contrast
 
 
 def black_and_white(found: Mapping[str, Extremes], given: Sequence[float] | None, notes: Notes) -> dict[str, Range]:
@@ -63,9 +63,9 @@ def black_and_white(found: Mapping[str, Extremes], given: Sequence[float] | None
             if not _covers(chosen, extremes):
                 raise InputError(f"{finding}, which {option}={list(given)} does not cover; give [black,white]")
 
-        if most - least < _SLIVER * (chosen.white - chosen.black):
+        if most - least < _LOW_CONTRAST * (chosen.white - chosen.black):
             notes.warnings.append(
-                f"{finding}, a sliver of {chosen.black:g} to {chosen.white:g}, so they have little contrast; "
+                f"{finding}, a small part of {chosen.black:g} to {chosen.white:g}, so they have low contrast; "
                 f"{option}=[{least:g},{most:g}] would stretch them"
             )
         ranges[dtype] = chosen
@@ -90,7 +90,7 @@ def _inferred(dtype: str, extremes: Extremes, finding: str, notes: Notes) -> Ran
     is_guessed_depth = any(usual.white == 2**bits - 1 for bits in _GUESSED_DEPTHS)
     is_mask = dtype == BYTES and usual != BYTE_RANGE
     if is_guessed_depth or is_mask:
-        notes.warnings.append(f"{finding}, so {usual.white:g} is taken for white; if it is not, set {option}")
+        notes.warnings.append(f"{finding}, so {usual.white:g} is assumed to be white; if it is not, set {option}")
     return usual
 
 

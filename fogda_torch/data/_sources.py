@@ -30,11 +30,11 @@ def load_data(
     Args:
         name: a key of `SOURCES`.
         path: for `images`, a file, a folder or a pattern; for `cifar10`, perhaps a copy or a mirror.
-        options: how the images are decoded. Only `images` heeds more than their size.
+        options: how the images are decoded. The built-in sources use only the size.
         option_names: what the caller's user calls these options, for the messages that say which one to change.
 
     Raises:
-        InputError: if the images cannot be had, or cannot be used.
+        InputError: if the images cannot be found or downloaded, or cannot be used.
     """
     data = SOURCES[name](path, options, option_names)
     for warning in data.notes.warnings:

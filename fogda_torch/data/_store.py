@@ -26,7 +26,7 @@ from fogda_torch.data._wording import OptionNames, listed
 _VERSION = 2
 _SPARE_BYTES = 2**26  # that must stay free on the disk
 _GIB = 2**30
-_MOST_EXAMPLES = 3
+_MAX_EXAMPLES = 3
 
 
 def cached_set(
@@ -64,7 +64,7 @@ def _shared_name(source: str, options: Options) -> str:
 
 
 def _make_entry(path: Path, listing: Listing, options: Options, notes: Notes) -> None:
-    """The entry appears whole, or not at all."""
+    """Write the entry atomically."""
     partial = path.with_name(f"{path.stem}-{uuid.uuid4().hex}.partial")
     try:
         with partial.open("w+b") as out:
@@ -152,7 +152,7 @@ def _differences(earlier: ImageSet, data: ImageSet) -> str:
         old, new = set(old_names), set(new_names)
         for kind, names in (("missing", old - new), ("new", new - old)):
             if names:
-                parts.append(f"{kind}: {listed([repr(name) for name in sorted(names)], _MOST_EXAMPLES)}")
+                parts.append(f"{kind}: {listed([repr(name) for name in sorted(names)], _MAX_EXAMPLES)}")
     if parts:
         return "; ".join(parts)
 

@@ -55,7 +55,10 @@ class Tar:
             for index, number in enumerate(numbers):
                 extent = self._extents[number]
                 if extent is None:
-                    yield index, unreadable(ValueError("it is no plain file, or a link that leaves the archive"))
+                    yield (
+                        index,
+                        unreadable(ValueError("it is not a regular file, or it links to a file outside the archive")),
+                    )
                 else:
                     wanted.append((extent, index))
 
@@ -88,7 +91,7 @@ def is_tar(path: Path) -> bool:
 
 
 class _BoundedStream:
-    """A stream that refuses a bomb from the sizes in its headers, before anything of that size is unpacked."""
+    """A stream that refuses a decompression bomb from the sizes in its headers, before it is unpacked."""
 
     def __init__(self, stream: IO[bytes], path: Path) -> None:
         self._stream = stream
@@ -108,7 +111,7 @@ class _BoundedStream:
 
 
 def _members_in(stream: Any) -> Iterator[tarfile.TarInfo]:
-    """The header of each member that is no folder. Raises `tarfile.ReadError` unless the archive is whole."""
+    """The header of each member that is not a folder. Raises `tarfile.ReadError` unless the archive is whole."""
     with tarfile.open(fileobj=stream, mode="r:") as archive:
         for member in iter(archive.next, None):
             # tarfile keeps every header that it has read, which for millions of members is much memory.

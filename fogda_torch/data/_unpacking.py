@@ -1,4 +1,4 @@
-"""Reading compressed files, within limits that an archive bomb cannot pass."""
+"""Reading compressed files, with size limits against decompression bombs."""
 
 import bz2
 import gzip
@@ -49,8 +49,8 @@ def refuse_bomb(path: Path, unpacked: int, packed: int | None = None, allowed: i
         packed = path.stat().st_size
     if unpacked > max(allowed, BOMB_BYTES, _BOMB_RATIO * packed):
         raise InputError(
-            f"{path} has {packed:,} bytes and unpacks to {unpacked:,} or more, which is past the limit of "
-            f"{_BOMB_RATIO} times its size, as an archive bomb is. If you trust it, unpack it yourself."
+            f"{path} has {packed:,} bytes and unpacks to {unpacked:,} or more, which exceeds the limit of "
+            f"{_BOMB_RATIO} times its size, so it may be a decompression bomb. If you trust it, unpack it yourself."
         )
 
 

@@ -19,8 +19,8 @@ from fogda_torch.games._solver.search import METHODS, Search
 from fogda_torch.vi.internal import Progress, moved_like
 
 # What `gap` lets pass as a strategy. It allows for one that was computed in float32.
-_LEAST_PROBABILITY = -1e-5
-_MOST_ERROR_OF_SUM = 1e-4
+_MIN_PROBABILITY = -1e-5
+_MAX_ERROR_OF_SUM = 1e-4
 
 
 class SparseMatrix(Protocol):
@@ -45,7 +45,7 @@ class GameSolution:
         gap: the duality gap max(Aᵀx) − min(Ay), computed in float64 on the caller's matrix.
         converged: whether `gap` is at most `tol`.
         operator_calls: the products with A and Aᵀ, a pair counted as one.
-        factorizations: the interior-point iterations, and the linear solves on the actions in play.
+        factorizations: the interior-point iterations, and the linear solves on the support.
         message: `"converged"`, or why the gap stayed above `tol`.
         method: the stages that ran, such as `tableau` or `pdhg+interior_point`. It is empty if none was needed, as
             for a saddle point in pure strategies.
@@ -137,7 +137,7 @@ class MatrixGame:
         return moved_like(torch.cat([row_costs, -column_gains], -1), z)
 
     def gap(self, x: Numbers, y: Numbers) -> float | Tensor:
-        """The duality gap of two strategies: what the players together could gain by their best replies.
+        """The duality gap of two strategies: what the players together could gain by their best responses.
 
             max(Aᵀx) − min(Ay)
 
@@ -295,7 +295,7 @@ class MatrixGame:
         # The rounding errors in a sum of k terms grow like √k.
         rounding = 16 * torch.finfo(torch.float64).eps * largest * max(self._A.shape[-2:]) ** 0.5
         if gap <= rounding:
-            return f"tol={tol:g} is below the rounding of payoffs as large as {largest:.3g}; raise it to {2 * gap:.1g}"
+            return f"tol={tol:g} is below the rounding error of payoffs up to {largest:.3g}; raise it to {2 * gap:.1g}"
         return f"the gap stayed at {gap:.2g}, above tol={tol:g}, within max_iter={max_iter}"
 
 
@@ -314,7 +314,7 @@ def _check_finite(A: Tensor) -> None:
 
 def _are_probabilities(strategy: Tensor) -> bool:
     error_of_sum = (strategy.sum(-1) - 1).abs().max()
-    return bool(strategy.min() >= _LEAST_PROBABILITY and error_of_sum <= _MOST_ERROR_OF_SUM)
+    return bool(strategy.min() >= _MIN_PROBABILITY and error_of_sum <= _MAX_ERROR_OF_SUM)
 
 
 def _number_if_single(figures: Tensor) -> float | Tensor:

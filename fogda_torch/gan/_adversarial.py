@@ -84,7 +84,7 @@ class Adversarial(pl.LightningModule, Generic[Batch]):
         iteration: the iterations done, in all fits.
 
     Raises:
-        ValueError: for a bad argument; and in a fit, for a loss that is no scalar or gives its player no gradient.
+        ValueError: for a bad argument; and in a fit, for a loss that is not a scalar or gives its player no gradient.
         FloatingPointError: when the losses are next logged, if one was not finite, except for an occasional
             float16 overflow; and when weights that are NaN would be saved.
 
@@ -275,7 +275,7 @@ class Adversarial(pl.LightningModule, Generic[Batch]):
         # End the iteration: step lookahead, and give all ranks the same buffers.
         if self.lookahead is not None:
             self.lookahead.step()
-        self._ranks.copy_from_first(self.buffers())
+        self._ranks.broadcast(self.buffers())
         self._d_steps_done = 0
         self.iteration += 1
         _lightning_internals.count_step(self.trainer)

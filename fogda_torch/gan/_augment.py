@@ -89,7 +89,7 @@ def _random_uniform(x: Tensor) -> Tensor:
 
 
 def _random_integers(x: Tensor, least: int, most: int) -> Tensor:
-    """One whole number from `least` to `most` for each image, as (N, 1, 1, 1)."""
+    """One integer from `least` to `most` for each image, as (N, 1, 1, 1)."""
     return torch.randint(least, most + 1, (len(x), 1, 1, 1), device=x.device)
 
 

@@ -121,7 +121,7 @@ class Averages:
                 view.copy_(values[name].detach())
 
     def update(self, synced: Collection[Tensor]) -> None:
-        """Take in the weights after an iteration. `synced` are those that lookahead has set to its slow weights."""
+        """Update the averages after an iteration. `synced` are those that lookahead has set to its slow weights."""
         if self._generator is None:
             return
         weights = _flattened(self._params.values())
@@ -171,7 +171,7 @@ def _layout(weights: Mapping[str, Tensor]) -> list[tuple[str, torch.Size]]:
 
 
 def _differs(mean: Tensor, param: Tensor) -> bool:
-    """It waits for the device."""
+    """Whether the average differs from the parameter. This is a host sync."""
     return mean is not param and not torch.equal(mean, param.detach().to(mean.device).to(mean.dtype))
 
 

@@ -20,7 +20,7 @@ from fogda_torch.gan._layers import (
 )
 
 # The smallest feature map has at most this many times the channels of the largest.
-_MOST_WIDENING = 8
+_MAX_WIDENING = 8
 _LEAKY_SLOPE = 0.2
 
 
@@ -100,7 +100,7 @@ class DCDiscriminator(nn.Module):
 def _widths(width: int, image_size: int) -> list[int]:
     """The channels of each feature map, from the largest map to the smallest. They double as the side halves."""
     levels = doublings(image_size, start=SMALLEST_SIDE)
-    return [width * min(2**level, _MOST_WIDENING) for level in range(levels)]
+    return [width * min(2**level, _MAX_WIDENING) for level in range(levels)]
 
 
 def _doubling_conv(channels_in: int, channels_out: int, bias: bool) -> nn.ConvTranspose2d:

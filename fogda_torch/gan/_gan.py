@@ -245,7 +245,17 @@ class GAN(Adversarial[Batch]):
 
     @property
     def labels(self) -> Tensor | None:
-        """The labels to sample from outside training, in the data's proportions; `None` if there are none."""
+        """The labels to sample from outside training, in the data's proportions; `None` if there are none.
+
+        Unless `labels=` was given, they are a reservoir sample of the training batches, of at most 8 MiB. If their
+        shape varies, those of the most common shape are used. Few large conditions, such as images, fit in that
+        sample, and `Scoring` warns of it.
+
+        Examples:
+            >>> gan = GAN(torch.nn.Linear(4, 2), torch.nn.Linear(2, 1), 4, conditional=True, labels=torch.arange(3))
+            >>> gan.labels
+            tensor([0, 1, 2])
+        """
         return None if self.conditional is False else self._pool.labels
 
     def snapshot_inputs(self) -> Inputs | None:

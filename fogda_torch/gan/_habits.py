@@ -1,4 +1,4 @@
-"""Which of a generator's layers train in eval mode, and which buffers never change. Snapshots need to know."""
+"""Which of a generator's layers train in eval mode, and which buffers never change. A snapshot leaves them alone."""
 
 from typing import Any
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from fogda_torch._common.checks import FogdaWarning, InputError
 from fogda_torch._common.seeding import CPU, seeded_generator
-from fogda_torch._common.tensors import uploaded
+from fogda_torch._common.tensors import to_device
 from fogda_torch.gan._copies import uncompiled
 
 _LABEL_NAMES = ("labels", "label", "y", "c", "classes", "class_labels", "cond", "condition")
@@ -125,6 +125,6 @@ class Latents:
             drawn = torch.randn(
                 shape, generator=seeded_generator(seed, "latents", iteration), device=CPU, dtype=torch.float32
             )
-            self._drawn = uploaded(drawn, real.device)
+            self._drawn = to_device(drawn, real.device)
             self._key = key
         return self._drawn.chunk(parts, 1)[part]

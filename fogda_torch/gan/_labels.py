@@ -10,9 +10,9 @@ from torch import Tensor
 from fogda_torch._common.ranks import Ranks
 from fogda_torch._common.seeding import derived_seed
 
-_MOST_BYTES = 8 * 2**20
-_MOST_BATCHES = 2048
-_MOST_GIVEN = 4096  # of the labels that a user gives
+_MAX_BYTES = 8 * 2**20
+_MAX_BATCHES = 2048
+_MAX_GIVEN = 4096  # of the labels that a user gives
 _HIGHEST_KEY = 2**56  # `derived_seed` gives numbers below this
 
 
@@ -20,12 +20,12 @@ class LabelPool:
     """The given labels, or else a uniform sample of all the batches that training has seen.
 
     This is reservoir sampling: each batch gets a random key, and those with the lowest keys are kept, as many as fit
-    in 8 MiB. So the order of the data does not matter, batches need not have the same shape, and the host never reads
-    a label.
+    in 8 MiB. So the order of the data does not matter, batches need not have the same shape, and there is no host
+    sync.
     """
 
     def __init__(self, given: Tensor | None) -> None:
-        self._given = None if given is None else _evenly_thinned(given, _MOST_GIVEN)
+        self._given = None if given is None else _evenly_thinned(given, _MAX_GIVEN)
         self._batches: list[tuple[int, Tensor]] = []  # sorted by key
         self._bytes = 0
         self._highest = _HIGHEST_KEY  # a batch whose key is this high is not kept
@@ -92,7 +92,7 @@ class LabelPool:
         batch = _within_budget(labels)
         bisect.insort(self._batches, (key, batch), key=lambda entry: entry[0])
         self._bytes += batch.nbytes
-        while len(self._batches) > 1 and (self._bytes > _MOST_BYTES or len(self._batches) > _MOST_BATCHES):
+        while len(self._batches) > 1 and (self._bytes > _MAX_BYTES or len(self._batches) > _MAX_BATCHES):
             self._highest, dropped = self._batches.pop()
             self._bytes -= dropped.nbytes
 
@@ -103,7 +103,7 @@ class LabelPool:
 
 def _within_budget(labels: Tensor) -> Tensor:
     """A copy of as many as fit, and of at least one. A view would keep, and save, the whole set that it is cut from."""
-    fitting = max(1, _MOST_BYTES * len(labels) // max(labels.nbytes, 1))
+    fitting = max(1, _MAX_BYTES * len(labels) // max(labels.nbytes, 1))
     return _evenly_thinned(labels.detach(), fitting).clone()
 
 

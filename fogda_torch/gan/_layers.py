@@ -66,7 +66,7 @@ def projection(table: nn.Embedding, labels: Tensor, features: Tensor) -> Tensor:
 def normalised_weight(layer: nn.Conv2d | nn.Linear | nn.Embedding, x: Tensor) -> Tensor:
     """The weight of a layer that has spectral norm, for the input `x`.
 
-    Each read of that weight is one power iteration, which half precision would spoil.
+    Each read of that weight is one power iteration, which is too inexact in half precision.
     """
     with torch.autocast(x.device.type, enabled=False):
         return layer.weight
@@ -115,7 +115,7 @@ def convolve_then_downsample(x: Tensor, weight: Tensor, bias: Tensor | None) -> 
 
 
 def _prefers_two_passes(x: Tensor) -> bool:
-    """Whether to take the form with less arithmetic, by which a CPU is bound.
+    """Whether to take the form with less arithmetic, since a CPU is compute-bound.
 
     In float32 a CPU keeps to one pass all the same, so that stored runs resume with the same numbers.
     """

@@ -25,7 +25,7 @@ def log_values(trainer: pl.Trainer, values: dict[str, float], iteration: int) ->
 
 
 class LossMeter:
-    """Sums the losses on the device. Between two readings, the host never waits for it."""
+    """Sums the losses on the device. There is no host sync until `read`."""
 
     def __init__(self) -> None:
         self._sums: dict[str, Tensor] = {}
@@ -78,11 +78,11 @@ def check_divergence(
         raise Diverged(f"a loss and the weights were not finite by iteration {iteration}")
 
     # The scaler cannot undo what the forward pass has written.
-    spoilt = [name for name, buffer in module.named_buffers() if buffer.isnan().any()]
-    if spoilt:
+    with_nan = [name for name, buffer in module.named_buffers() if buffer.isnan().any()]
+    if with_nan:
         warnings.warn(
-            f"a float16 overflow has left NaN in the buffer {spoilt[0]}. Batch norm trains on unharmed, but needs "
-            "snapshot() with inputs to recompute its running statistics; bf16-mixed avoids such overflows.",
+            f"a float16 overflow has left NaN in the buffer {with_nan[0]}. Batch norm still trains correctly, but "
+            "needs snapshot() with inputs to recompute its running statistics; bf16-mixed avoids such overflows.",
             FogdaWarning,
             stacklevel=1,
         )

@@ -2,7 +2,7 @@
 
 To add one, write a function from the real and the fake scores to the discriminator's loss and the generator's, and
 enter it in `LOSSES` as `Loss.from_function(function)`. Ours are each a pair of public functions in `losses`, which
-spares the generator's step a pass over the real samples.
+saves the generator's step a pass over the real samples.
 """
 
 from collections.abc import Callable, Mapping

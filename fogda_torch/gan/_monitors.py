@@ -1,4 +1,4 @@
-"""Lightning's monitors, for values that come at a cadence of their own."""
+"""`EarlyStopping` and `ModelCheckpoint`, for metrics that are computed at their own interval."""
 
 import warnings
 from collections.abc import Collection
@@ -48,7 +48,7 @@ class Monitors:
             _lightning_internals.act(monitor, trainer)
 
     def release(self) -> None:
-        """Give the monitors their own cadence back."""
+        """Let the monitors run at their own interval again."""
         for monitor in self._held:
             _lightning_internals.release(monitor)
         self._held = []

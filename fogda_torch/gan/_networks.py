@@ -83,7 +83,7 @@ class Generator(nn.Module):
 
         Args:
             latents: a tensor of shape (N, latent_dim), usually standard normal.
-            labels: with classes, N whole numbers from 0 to `num_classes - 1`.
+            labels: with classes, N integers from 0 to `num_classes - 1`.
 
         Returns:
             Images of shape (N, 3, image_size, image_size), in [−1, 1].
@@ -170,7 +170,7 @@ class Discriminator(nn.Module):
 
         Args:
             images: a tensor of shape (N, 3, image_size, image_size), in [−1, 1].
-            labels: with classes, N whole numbers from 0 to `num_classes - 1`.
+            labels: with classes, N integers from 0 to `num_classes - 1`.
 
         Returns:
             Raw scores of shape (N,).

@@ -14,7 +14,7 @@ from fogda_torch.gan._augment import AUGMENTATIONS, REAL_ONLY, Augmentation
 from fogda_torch.gan._copies import is_built_in
 from fogda_torch.gan._losses import LossFunction, as_loss
 from fogda_torch.gan._sampling import USUAL_RANGE, Range, call_with_labels, rescaled
-from fogda_torch.gan._scores import Scores, described, input_gradients, mean_over_scales, scales, widened
+from fogda_torch.gan._scores import Scores, described, input_gradients, mean_over_scales, scales, upcast
 from fogda_torch.gan.losses import gradient_penalty
 
 Network = Callable[..., Any]
@@ -63,7 +63,7 @@ class Objective:
         return bool(self._r1 or self._r2 or self._gp)
 
     def check_range(self, real: Tensor) -> None:
-        """Warn if the first real batch is not in the range that the augmentation takes. It waits for the device."""
+        """Warn if the first real batch is not in the range that the augmentation takes. This is a host sync."""
         self._real_extent = _ranges.value_range(real)
         if any(map(_needs_usual_range, self._augmentations)):
             _ranges.check_samples(self._real_extent, self._sample_range, "the real samples", "the augmentation")
@@ -169,7 +169,7 @@ def _checked_scale(scores: object, count: int) -> Tensor:
             f"the discriminator returns {described(scores)} for {count} samples; it must return scores for each, as "
             f"({count},), ({count}, 1) or ({count}, 1, H, W), or a list of such tensors, one for each scale"
         )
-    return widened(scores.reshape(count) if scores.numel() == count else scores)
+    return upcast(scores.reshape(count) if scores.numel() == count else scores)
 
 
 def _as_augmentations(augment: Sequence[str | Augmentation] | Augmentation) -> list[Augmentation]:

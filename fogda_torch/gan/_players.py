@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from fogda_torch._common.checks import FogdaWarning, InputError
-from fogda_torch.gan._scores import described, widened
+from fogda_torch.gan._scores import described, upcast
 from fogda_torch.optim import ExtraAdam
 
 PLAYERS = ("generator", "discriminator")
@@ -268,4 +268,4 @@ def _scalar(value: object, what: str) -> Tensor:
         raise InputError(f"{what} must be a scalar tensor, or a dict of named ones; got {described(value)}")
     if value.numel() != 1:
         raise InputError(f"{what} must be a scalar, and has {described(value)}; take its mean()")
-    return widened(value.reshape(()))
+    return upcast(value.reshape(()))

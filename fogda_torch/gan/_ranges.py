@@ -32,7 +32,7 @@ def as_range(name: str, value: Any) -> Range:
 
 
 def value_range(samples: Tensor) -> Range:
-    """The lowest and the highest value. It waits for the device."""
+    """The lowest and the highest value. This is a host sync."""
     return samples.min().item(), samples.max().item()
 
 
@@ -43,7 +43,7 @@ def check_samples(found: Range, stated: Range | None, what: str, reader: str) ->
     looks_like_zero_to_one = stated is None and lowest >= 0
     if _exceeds(found, assumed) or looks_like_zero_to_one:
         warnings.warn(
-            f"{what} lie in {_written(found)}, but {reader} takes black and white to be {_written(assumed)}; set "
+            f"{what} lie in {_written(found)}, but {reader} assumes that black and white are {_written(assumed)}; set "
             "sample_range to the range of the generator and its data, such as [0,1] or [-1,1]",
             FogdaWarning,
             stacklevel=1,
@@ -51,7 +51,7 @@ def check_samples(found: Range, stated: Range | None, what: str, reader: str) ->
 
 
 def check_reach(fake: Tensor, real: Range) -> None:
-    """Warn if the generator's last activation keeps it from the real samples' values."""
+    """Warn if the generator's last activation cannot reach the real samples' values."""
     activation = last_activation(fake)
     if activation is not None and _exceeds(real, _ACTIVATION_RANGES[activation]):
         reach = _written(_ACTIVATION_RANGES[activation])
@@ -83,7 +83,7 @@ def last_activation(output: Tensor) -> str | None:
 
 
 class ScoreWatch:
-    """Compares a discriminator's first scores with the kind that its loss takes. It waits for the device once."""
+    """Compares a discriminator's first scores with the kind that its loss takes. It costs one host sync."""
 
     def __init__(self, takes: str) -> None:
         self._takes = takes

@@ -19,7 +19,7 @@ USUAL_RANGE = (-1.0, 1.0)
 PAPERS_BATCH_SIZE = 128
 # So many latents are used to recompute a snapshot's batch-norm statistics.
 _CALIBRATION_LATENTS = 1024
-_MOST_CALIBRATION_BATCHES = 128
+_MAX_CALIBRATION_BATCHES = 128
 
 
 def as_latent_dim(name: str, value: Any) -> LatentDim:
@@ -90,13 +90,13 @@ class Sampler:
     def calibration_inputs(self) -> list[tuple[Tensor, ...]]:
         """Batches of about as many latents in all as the paper's run takes."""
         size = self.batch_size
-        batches = min(math.ceil(_CALIBRATION_LATENTS / size), _MOST_CALIBRATION_BATCHES)
+        batches = min(math.ceil(_CALIBRATION_LATENTS / size), _MAX_CALIBRATION_BATCHES)
         drawn, labels = self.inputs(batches * size, "calibration")
         if labels is None:
             return [(batch,) for batch in drawn.split(size)]
         return list(zip(drawn.split(size), labels.split(size)))
 
-    def draw(self, generator: nn.Module, latents: Tensor, labels: Tensor | None) -> Tensor:
+    def sample(self, generator: nn.Module, latents: Tensor, labels: Tensor | None) -> Tensor:
         """`generator(latents, labels)` for any number of latents, with both moved to its device."""
         like = next(generator.parameters())
         samples = []

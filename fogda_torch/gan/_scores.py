@@ -22,7 +22,7 @@ def scales(scores: Scores) -> list[Tensor]:
                 f"scores must be a tensor, or a list with a tensor for each scale; found {described(part)}. "
                 "If the discriminator also returns features, pass its scores alone."
             )
-        tensors.append(widened(part))
+        tensors.append(upcast(part))
     return tensors
 
 
@@ -56,10 +56,10 @@ def input_gradients(scores: Tensor, batches: list[Tensor]) -> list[Tensor]:
         total = total / scores_per_sample
     with torch.autocast(scores.device.type, enabled=False):
         gradients = torch.autograd.grad(total, batches, create_graph=True)
-    return [widened(gradient).reshape(len(gradient), -1) for gradient in gradients]
+    return [upcast(gradient).reshape(len(gradient), -1) for gradient in gradients]
 
 
-def widened(tensor: Tensor) -> Tensor:
+def upcast(tensor: Tensor) -> Tensor:
     """The tensor in at least float32."""
     return tensor.to(torch.promote_types(tensor.dtype, torch.float32))
 

@@ -70,7 +70,7 @@ def make_snapshot(
         calls = _calls_on(generator, inputs)
         first = next(calls, None)
         if first is None:
-            raise InputError("inputs holds no batch; if it is an iterator that has been used up, pass a list")
+            raise InputError("inputs holds no batch; if it is an exhausted iterator, pass a list")
         with _calibrating(generator, seed):
             has_noise = keep_dropout is None and _has_noise_only_in_training(generator, training, first, original)
         _set_modes(generator, training if keep_dropout else _statistics.owners(generator, statistics))

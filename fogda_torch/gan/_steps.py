@@ -146,7 +146,7 @@ class Step:
         return ((player, index, output) for index, output in enumerate(outputs) for player in players)
 
     def _backward(self, player: Player, index: int, output: Output) -> bool:
-        """Add one batch's share to the player's gradient, with its opponent frozen. Returns whether it had a loss."""
+        """Accumulate one batch's gradient for the player, with its opponent frozen. Returns whether it had a loss."""
         opponent = self.discriminator if player is self.generator else self.generator
         if player is self.discriminator:
             output = _detached(output)

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from fogda_torch.gan._dcgan import DCDiscriminator, DCGenerator
     from fogda_torch.gan._fits import ranks_of
     from fogda_torch.gan._gan import as_gan, has_thinned_labels, note_batch_size, real_samples, sampler_of, share_labels
+    from fogda_torch.gan._images import grid, image_bytes, to_uint8
     from fogda_torch.gan._layers import fast_layout
     from fogda_torch.gan._lightning import environments, pl, warn_if_ambiguous
     from fogda_torch.gan._lightning_internals import set_global_step, stop_broadcasting_sigterm
@@ -18,7 +19,6 @@ if TYPE_CHECKING:
     from fogda_torch.gan._losses import LOSSES
     from fogda_torch.gan._monitors import Monitors
     from fogda_torch.gan._objective import checked_scores
-    from fogda_torch.gan._pictures import grid, image_bytes, to_uint8
     from fogda_torch.gan._ranges import ScoreWatch, as_range, check_reach, check_samples, value_range
     from fogda_torch.gan._sampling import (
         PAPERS_BATCH_SIZE,

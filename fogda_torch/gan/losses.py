@@ -13,7 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from fogda_torch._common.checks import InputError
-from fogda_torch.gan._scores import Scores, input_gradients, mean_over_scales, paired, scales, widened
+from fogda_torch.gan._scores import Scores, input_gradients, mean_over_scales, paired, scales, upcast
 
 __all__ = [
     "binary_cross_entropy_discriminator",
@@ -149,7 +149,7 @@ def binary_cross_entropy_discriminator(real: Scores, fake: Scores) -> Tensor:
         A scalar tensor, in at least float32.
 
     Raises:
-        ValueError: on a CPU, if a score is outside [0, 1]. Another device is not waited for, and gives NaN.
+        ValueError: on a CPU, if a score is outside [0, 1]. A GPU gives NaN, to avoid a host sync.
 
     Examples:
         >>> from fogda_torch.gan import losses
@@ -176,7 +176,7 @@ def binary_cross_entropy_generator(fake: Scores) -> Tensor:
         A scalar tensor, in at least float32.
 
     Raises:
-        ValueError: on a CPU, if a score is outside [0, 1]. Another device is not waited for, and gives NaN.
+        ValueError: on a CPU, if a score is outside [0, 1]. A GPU gives NaN, to avoid a host sync.
 
     Examples:
         >>> from fogda_torch.gan import losses
@@ -444,7 +444,7 @@ def feature_matching(real: Features, fake: Features) -> Tensor:
     if isinstance(real, Tensor) and isinstance(fake, Tensor):
         if real.shape != fake.shape:
             raise InputError(f"real features have shape {tuple(real.shape)}, but their fake ones {tuple(fake.shape)}")
-        return (widened(real.detach()) - widened(fake)).abs().mean()
+        return (upcast(real.detach()) - upcast(fake)).abs().mean()
     are_lists = isinstance(real, list | tuple) and isinstance(fake, list | tuple)
     if not are_lists or len(real) != len(fake) or len(real) == 0:
         raise InputError("the real and the fake features must be two tensors, or two lists of the same length")
@@ -458,7 +458,7 @@ def _cross_entropy(probabilities: Tensor, target: float) -> Tensor:
             "binary_cross_entropy takes probabilities, and a score is outside [0, 1]; end the discriminator in a "
             "sigmoid, or use the nonsaturating loss, which is the same on raw scores"
         )
-    # torch's kernel answers a bad value, and NaN too, with an assertion that takes a GPU down.
+    # torch's kernel answers a bad value, and NaN too, with a device-side assert, after which CUDA is unusable.
     is_valid = (probabilities >= 0) & (probabilities <= 1)
     valid = torch.where(is_valid, probabilities, 0.5)
     with torch.autocast(valid.device.type, enabled=False):

@@ -50,7 +50,7 @@ class Dinov2Features(nn.Module):
         super().__init__()
         self.network = network
         self.fingerprint = fingerprint
-        # transformers would resample them in every pass, and without the offset. It leaves a fitting grid alone.
+        # transformers would resample them in every pass, and without the offset. It leaves a 16×16 grid alone.
         embeddings = network.embeddings
         embeddings.position_embeddings = nn.Parameter(_resampled(embeddings.position_embeddings.detach()))
         self.register_buffer("mean", torch.tensor(_IMAGENET_MEAN, dtype=torch.float32)[:, None, None])
@@ -69,12 +69,12 @@ class Dinov2Features(nn.Module):
 def _resized(images: Tensor) -> Tensor:
     """uint8 images at the network's size, on their device.
 
-    The protocol's resize is Pillow's. torch's bicubic one rounds otherwise, which shows in the features.
+    The protocol's resize is Pillow's. torch's bicubic one rounds differently, which shows in the features.
     """
     size = (_GRID * _PATCH, _GRID * _PATCH)
     channels_last = images.permute(0, 2, 3, 1).cpu().numpy()
-    pictures = [Image.fromarray(image).resize(size, Image.Resampling.BICUBIC) for image in channels_last]
-    return torch.from_numpy(np.array(pictures)).to(images.device).permute(0, 3, 1, 2)
+    images = [Image.fromarray(image).resize(size, Image.Resampling.BICUBIC) for image in channels_last]
+    return torch.from_numpy(np.array(images)).to(images.device).permute(0, 3, 1, 2)
 
 
 def _resampled(positions: Tensor) -> Tensor:
@@ -97,7 +97,7 @@ def dinov2(kind: str, source: str | None, fix: str) -> Dinov2Features:
     Args:
         kind: which of the two.
         source: a local `model.safetensors`, or its folder. By default the file is downloaded from huggingface.co.
-        fix: what the reader can do if it cannot be had. `{file}` stands for the file's description.
+        fix: what the reader can do if it cannot be loaded. `{file}` stands for the file's description.
     """
     check_installed(kind)
     from safetensors.torch import load_file

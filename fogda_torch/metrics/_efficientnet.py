@@ -67,7 +67,7 @@ def published_network() -> EfficientNet:
 
 
 def _save_passes_over_memory(network: nn.Module) -> None:
-    """Let each convolution do its own padding and batch norm. The features change only by rounding."""
+    """Fuse the padding and the batch norm into each convolution. The features change only by rounding."""
     for module in list(network.modules()):
         if isinstance(module, nn.ReLU6):
             module.inplace = True

@@ -40,7 +40,7 @@ def pretrained(kind: str, weights: str | None = None, fix: str = _WITHOUT_WEIGHT
     Args:
         kind: its name.
         weights: where they are, for one whose weights are otherwise downloaded.
-        fix: what the reader can do if they cannot be had. `{file}` stands for the name of their file.
+        fix: what the reader can do if they cannot be loaded. `{file}` stands for the name of their file.
     """
     if kind == "inception":
         from fogda_torch.metrics._inception import inception

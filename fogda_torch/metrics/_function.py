@@ -25,7 +25,7 @@ from fogda_torch.metrics._extractors import (
 )
 from fogda_torch.metrics._scorer import Scorer
 from fogda_torch.metrics._summary import check_count
-from fogda_torch.metrics._table import FEWEST_SAMPLES, checked_extras
+from fogda_torch.metrics._table import MIN_SAMPLES, checked_extras
 
 Samples = Tensor | np.ndarray | Iterable[Tensor | np.ndarray]
 
@@ -73,7 +73,7 @@ def score(
 
     Raises:
         ValueError: for a bad argument; for samples that are too few, not finite, or of the wrong shape or range; or
-            if the extractor's weights cannot be had.
+            if the extractor's weights cannot be loaded.
         FloatingPointError: if the features are not finite.
 
     Examples:
@@ -93,7 +93,7 @@ def score(
     fake_set = _Set("fake", fake, batch_size, isinstance(metrics, str), stated_range)
     real_set = _Set("real", real, batch_size, isinstance(metrics, str), stated_range)
     if fake_set.count is not None:
-        check_count(fake_set.count, FEWEST_SAMPLES, "the generated samples")
+        check_count(fake_set.count, MIN_SAMPLES, "the generated samples")
     place = _device_for(metrics, fake_set.first) if device is None else torch.device(device)
 
     with explaining_out_of_memory("batch_size"), ExitStack() as at_exit:
@@ -117,7 +117,7 @@ def score(
             scorer.compare_with_batches(real_set)
         else:
             scorer.compare_with(whole_real)
-        return scorer.score_batches(enumerate(fake_set), Ranks(), fake_set.count, FEWEST_SAMPLES)
+        return scorer.score_batches(enumerate(fake_set), Ranks(), fake_set.count, MIN_SAMPLES)
 
 
 def _device_for(metrics: str | Extractor, first_batch: Tensor) -> torch.device:
@@ -156,7 +156,7 @@ class _Set:
             raise InputError(f"{name} must be a tensor, an array or an iterable of batches; got {described(samples)}")
 
         if len(seen) == 0:
-            raise InputError(f"{name} holds no samples; if it is an iterator that has been used up, make a new one")
+            raise InputError(f"{name} holds no samples; if it is an exhausted iterator, make a new one")
         self.first = self._checked(seen[:batch_size])
         if are_images and stated_range is None and seen.is_floating_point() and seen.min() >= 0:
             raise InputError(

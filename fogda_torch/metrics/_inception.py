@@ -12,7 +12,7 @@ from torch_fidelity.feature_extractor_inceptionv3 import URL_INCEPTION_V3, Featu
 from fogda_torch._common.checks import InputError
 from fogda_torch._common.seeding import reseeded
 from fogda_torch._disk.cache import cache_entry
-from fogda_torch._disk.downloads import download, fits_its_name
+from fogda_torch._disk.downloads import download, matches_checksum_in_name
 from fogda_torch._disk.storage import load, serialised
 
 _FILE = posixpath.basename(URL_INCEPTION_V3)
@@ -25,7 +25,7 @@ def inception(source: str | None, fix: str = "get a copy of {file}") -> nn.Modul
 
     Args:
         source: a file or URL with the weights; by default torch-fidelity's.
-        fix: what the reader can do if they cannot be had. `{file}` stands for the name of their file.
+        fix: what the reader can do if they cannot be loaded. `{file}` stands for the name of their file.
     """
     fix = fix.format(file=_FILE)
     if source and "://" not in source:
@@ -49,7 +49,7 @@ def _from_url(url: str, fix: str) -> nn.Module:
     url_without_query, _, _ = url.partition("?")
     # torch-fidelity keeps its own download here, so either finds the other's.
     path = Path(torch.hub.get_dir(), "checkpoints", posixpath.basename(url_without_query))
-    if path.exists() and fits_its_name(path, path.name):
+    if path.exists() and matches_checksum_in_name(path, path.name):
         with suppress(InputError):  # a download that was cut short is fetched again
             return _from_file(path, fix)
     try:

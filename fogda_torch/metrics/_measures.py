@@ -1,4 +1,4 @@
-"""The measures, from what one pass through an extractor keeps of a set. torch-fidelity does the arithmetic."""
+"""The metrics' formulas, on the features of two sets. torch-fidelity does the arithmetic."""
 
 from collections.abc import Callable
 
@@ -43,7 +43,7 @@ def kid(fake: Tensor, real: Tensor) -> dict[str, float]:
 
 
 def precision_recall(fake: Tensor, real: Tensor) -> dict[str, float]:
-    """The shares of fakes near the real set, and of real samples near the fake one (Kynkäänniemi et al., 2019)."""
+    """The fractions of fakes near the real set, and of real samples near the fake one (Kynkäänniemi et al., 2019)."""
     found = prc_features_to_metric(
         fake, real, prc_neighborhood=NEIGHBOURS, prc_batch_size=_ROWS, save_cpu_ram=True, verbose=False
     )

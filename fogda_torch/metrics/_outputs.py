@@ -1,4 +1,4 @@
-"""What any generator makes of the user's `inputs`, drawn so that training is not disturbed."""
+"""A generator's outputs for the user's `inputs`, computed without changing the training's random state."""
 
 import random
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -25,7 +25,7 @@ class Outputs:
     Args:
         inputs: batches that can be read again and again, or one tensor.
         generate: from a snapshot of the generator and a batch to the samples. By default it calls the snapshot.
-        most: at most this many samples are drawn.
+        most: at most this many samples are generated.
         batch_size: that of the batches into which one tensor is split.
     """
 
@@ -72,7 +72,7 @@ class Outputs:
             if position == 0 and ranks.count > 1 and not ranks.agree(fingerprint(_tensors_in(batch))):
                 raise InputError(
                     "the ranks read different inputs; give all of them the same loader, with no DistributedSampler, "
-                    "and Scoring shares the batches out"
+                    "since Scoring splits the batches among the ranks"
                 )
             samples = None
             if position % ranks.count == ranks.index:
@@ -108,9 +108,9 @@ class Outputs:
 
 @contextmanager
 def own_randomness(device: torch.device) -> Iterator[None]:
-    """Inside the block the global generators of torch, NumPy and Python start from one seed. Then they go back.
+    """Inside the block the global generators of torch, NumPy and Python start from one seed. Then they are restored.
 
-    A loader's shuffling and a dataset's transforms draw from these, in training too.
+    A loader's shuffling and a dataset's transforms use these, in training too.
     """
     python_state = random.getstate()
     numpy_state = np.random.get_state()

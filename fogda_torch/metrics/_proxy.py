@@ -15,11 +15,11 @@ from fogda_torch.gan.internal import fast_layout
 _VERSION = 1
 _BATCH = 64
 _EPOCHS = 6
-_FEWEST_STEPS = 10
-_MOST_STEPS = 2000
+_MIN_STEPS = 10
+_MAX_STEPS = 2000
 _PEAK_LEARNING_RATE = 5e-3
-_MOST_CLASSES = 1000
-_FEWEST_IMAGES_PER_CLASS = 4  # on average
+_MAX_CLASSES = 1000
+_MIN_IMAGES_PER_CLASS = 4  # on average
 _ROTATIONS = 4
 
 
@@ -71,7 +71,7 @@ def proxy_weights(images: Tensor, labels: Tensor | None, identity: str, device: 
 def _useful_classes(labels: Tensor, image_count: int) -> Tensor | None:
     """The labels counted from 0. One class for all, or nearly one for each image, says nothing, and gives `None`."""
     distinct, classes = labels.cpu().unique(return_inverse=True)
-    most = min(image_count / _FEWEST_IMAGES_PER_CLASS, _MOST_CLASSES)
+    most = min(image_count / _MIN_IMAGES_PER_CLASS, _MAX_CLASSES)
     return classes if 2 <= len(distinct) <= most else None
 
 
@@ -79,7 +79,7 @@ def _useful_classes(labels: Tensor, image_count: int) -> Tensor | None:
 def _train(images: Tensor, classes: Tensor | None, device: torch.device) -> dict[str, Tensor]:
     print("Training the proxy classifier, once for this data.", file=sys.stderr)
     steps = _EPOCHS * len(images) // _BATCH
-    steps = min(max(steps, _FEWEST_STEPS), _MOST_STEPS)
+    steps = min(max(steps, _MIN_STEPS), _MAX_STEPS)
     class_count = _ROTATIONS if classes is None else int(classes.max()) + 1
     with reseeded(0), CPU:
         network = ProxyClassifier(class_count).to(device)

@@ -24,12 +24,12 @@ from fogda_torch.metrics._summary import Summary, Sums, check_count
 from fogda_torch.metrics._table import EXTRACTORS, metric_name
 
 # From a slice of a set to those samples.
-Draw = Callable[[slice], Tensor]
+GetSlice = Callable[[slice], Tensor]
 # One rank's batches of a set, each after its position among the batches of all ranks.
 Numbered = Iterable[tuple[int, Tensor]]
 
 # Of a larger real set, the features of this many are kept for the extra measures.
-_MOST_REAL = 50_000
+_MAX_REAL = 50_000
 _INCEPTION_LOGITS = 1008
 _COPIES_OF_LOGITS = 5  # in float32's worth, while the Inception score is computed
 _FLOAT32_BYTES = 4
@@ -50,7 +50,7 @@ class Scorer:
         kind: one of `EXTRACTORS`, which are given uint8 RGB images; or any other word, for a user's extractor,
             which is given the samples as they are.
         extractor: gives features, or features and logits.
-        device: where the extractor works.
+        device: where the extractor runs.
         batch_size: how many samples it gets at a time.
         extra: keys of `EXTRA_MEASURES`.
     """
@@ -140,11 +140,11 @@ class Scorer:
         """
         latents, labels = sampler.inputs(count, "scores")
 
-        def draw(part: slice) -> Tensor:
+        def get_slice(part: slice) -> Tensor:
             part_labels = None if labels is None else labels[part]
             noise_seed = derived_seed(sampler.seed, "scoring noise", part.start)
             with torch.no_grad(), reseeded(noise_seed, self._device), full_float32(self._device):
-                samples = sampler.draw(generator, latents[part], part_labels)
+                samples = sampler.sample(generator, latents[part], part_labels)
             if self._built_in:
                 return rescaled(samples, sampler.sample_range, USUAL_RANGE)
             return samples
@@ -154,12 +154,12 @@ class Scorer:
             # A user's generator is called on whole batches, so a slice is a number of those.
             batches = max(1, self._batch_size // sampler.batch_size)
             slice_size = batches * sampler.batch_size
-        return self.score(count, draw, ranks, between_batches, slice_size)
+        return self.score(count, get_slice, ranks, between_batches, slice_size)
 
     def score(
         self,
         count: int,
-        draw: Draw,
+        get_slice: GetSlice,
         ranks: Ranks | None = None,
         between_batches: Callable[[], None] = lambda: None,
         slice_size: int | None = None,
@@ -168,10 +168,10 @@ class Scorer:
 
         Args:
             count: the samples in the set.
-            draw: gives a slice of them.
+            get_slice: gives a slice of them.
             ranks: share the slices, and must all call this.
             between_batches: is called before each slice, and may raise to stop the scoring.
-            slice_size: how many are drawn at a time; by default one batch of the extractor.
+            slice_size: how many are generated at a time; by default one batch of the extractor.
 
         Raises:
             Diverged: if a sample or a feature is not finite.
@@ -185,7 +185,7 @@ class Scorer:
                 between_batches()
                 start = round_start + ranks.index * size
                 if start < count:
-                    yield start, draw(slice(start, min(start + size, count)))
+                    yield start, get_slice(slice(start, min(start + size, count)))
 
         return self.score_batches(own_slices(), ranks, expected=count // ranks.count)
 
@@ -238,7 +238,7 @@ class Scorer:
         timing = {"delay": seconds, "mininterval": seconds, "maxinterval": _BAR_IN_LOG}
         with tqdm(desc=title, total=expected, unit=" samples", leave=False, disable=not title, **timing) as bar:
             for position, samples in batches:
-                # After a bad batch the rest is still drawn, since other ranks may be in step with this one.
+                # After a bad batch the rest is still generated, since other ranks may wait in a collective.
                 sums.is_finite = sums.is_finite and bool(samples.isfinite().all())
                 if sums.is_finite and len(samples) > 0:
                     extracted = self._extracted(samples)
@@ -248,7 +248,7 @@ class Scorer:
 
     @torch.no_grad()
     def _extracted(self, samples: Tensor) -> _Extracted:
-        """What the extractor makes of any number of samples, on the CPU."""
+        """The extractor's output for any number of samples, on the CPU."""
         features = []
         logits = []
         for batch in samples.split(self._batch_size):
@@ -269,7 +269,7 @@ class Scorer:
 
 def _are_kept(count: int) -> Tensor:
     """For each of so many real samples, whether it is in the fixed random subset whose features are kept."""
-    return torch.randperm(count, generator=seeded_generator(0, "real"), device=CPU) < _MOST_REAL
+    return torch.randperm(count, generator=seeded_generator(0, "real"), device=CPU) < _MAX_REAL
 
 
 def _fingerprint_of(extractor: nn.Module) -> str:

@@ -38,10 +38,10 @@ from fogda_torch.metrics._extractors import (
 from fogda_torch.metrics._kinds import ScoreSnapshot, log_scores, on_latents, score_kinds
 from fogda_torch.metrics._outputs import Outputs, own_randomness
 from fogda_torch.metrics._scorer import Numbered, Scorer
-from fogda_torch.metrics._table import FEWEST_SAMPLES, MEASURES, Score, checked_extras, metric_name
+from fogda_torch.metrics._table import MEASURES, MIN_SAMPLES, Score, checked_extras, metric_name
 
 _ROUNDING = 0.01  # by which real images may leave their range
-_FEW_CONDITIONS = 1000  # samples that are drawn from fewer are worth a warning
+_FEW_CONDITIONS = 1000  # sampling from fewer distinct conditions gives a warning
 _PUBLISHED_SAMPLES = 50_000  # as FID, IS and FD-DINOv2 are reported
 _QUICK_SAMPLES = 5_000
 
@@ -67,8 +67,9 @@ class Scoring(pl.Callback):
     `dinov2_fd` is the published FD-DINOv2. With a function of your own they begin with `feature`, as in `feature_fd`.
 
     The scores are logged as `METRIC/KIND`, such as `fid/ema`. An `EarlyStopping` or a `ModelCheckpoint` that monitors
-    one acts once on each score after the start, with the weights that earned it. Every scoring draws the same
-    latents or reads the same inputs, works in full float32, and leaves the training trajectory as it is.
+    one acts once on each score after the start, with the weights that were scored. Every scoring uses the same
+    latents or reads the same inputs, works in full float32, and leaves the training trajectory as it is. A
+    `ModelCheckpoint` whose `every_n_train_steps` is a multiple of `every` keeps its own interval.
 
     Args:
         real: the real samples, as a tensor or an array. The built-in extractors need images (N, 1 or 3, H, W), as
@@ -79,15 +80,15 @@ class Scoring(pl.Callback):
             their weights once. `"efficientnet"` has ImageNet's features, and needs no download. `"proxy"` is a
             small classifier that is trained on `real`. Or pass a function from a batch of samples to their
             features (N, F), or to their features and logits.
-        extra: further measures: any of `"kid"` and `"precision_recall"`.
+        extra: further metrics: any of `"kid"` and `"precision_recall"`.
         every: the iterations between two scorings.
-        samples: how many to draw for each score, at least 20. By default all of `inputs`; without those, 50,000
+        samples: how many to generate each time, at least 20. By default all of `inputs`; without those, 50,000
             for `"inception"` and `"dinov2"`, and else 5,000.
         batch_size: the extractor's. A GAN's generator gets batches of the size that it trains on.
         weights: in place of the download, a file or URL with Inception's weights, or a folder with DINOv2's.
         last_iterate: whether to score fOGDA's z as well, as the kind `last_z`.
         inputs: what the generator is scored on: a DataLoader, a list of batches, or a tensor. Give every rank the same
-            inputs, with no `DistributedSampler`. The ranks share the batches out.
+            inputs, with no `DistributedSampler`. The batches are split among the ranks.
         generate: `generate(G, batch)` returns the samples for one batch of `inputs`, which is on the module's device.
             G is a snapshot of the generator. By default it is `G(batch)`.
         sample_range: with `inputs`, the values of black and of white in float images; by default (−1, 1). A `GAN` has
@@ -99,7 +100,7 @@ class Scoring(pl.Callback):
 
     Raises:
         ValueError: for a bad argument. Once the `Trainer` starts, also if its module needs `inputs`, if the extractor's
-            weights cannot be had, or if there is not enough memory.
+            weights cannot be loaded, or if there is not enough memory.
         FloatingPointError: during a scoring, if the samples or their features are not finite.
 
     Examples:
@@ -171,7 +172,7 @@ class Scoring(pl.Callback):
         if not callable(metrics):
             _check_images(self._real, self._sample_range or USUAL_RANGE)
         if samples is not None:
-            samples = whole("samples", samples, least=FEWEST_SAMPLES)
+            samples = whole("samples", samples, least=MIN_SAMPLES)
         self._samples = samples or (_PUBLISHED_SAMPLES if metrics in ("inception", "dinov2") else _QUICK_SAMPLES)
         self._every = whole("every", every)
         self._batch_size = whole("batch_size", batch_size)
@@ -205,7 +206,7 @@ class Scoring(pl.Callback):
                 new += scored.scores
         self.scores += new
         log_scores(gan, new)
-        # The untrained weights are no candidate for the best, and no mark to beat.
+        # The untrained weights must not count as the best so far, so the monitors do not see them.
         if gan.iteration > 0:
             self._monitors.notify(gan.trainer)
         return new
@@ -240,15 +241,15 @@ class Scoring(pl.Callback):
             return
         self._awaits_first_batch = False
         module = self._checked(pl_module)
-        can_draw = True
+        can_sample = True
         if isinstance(module, GAN):
             real = real_samples(module, batch)
             note_batch_size(module, len(real))
             if isinstance(self._metrics, str):
                 check_samples(value_range(real), module.sample_range, "the training samples", "Scoring")
             # A conditional GAN may not know yet which labels there are.
-            can_draw = module.conditional is False or module.labels is not None
-        if module.iteration == 0 and can_draw:
+            can_sample = module.conditional is False or module.labels is not None
+        if module.iteration == 0 and can_sample:
             self.evaluate(module)
 
     def on_train_batch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule, *_: object) -> None:
@@ -293,7 +294,7 @@ class Scoring(pl.Callback):
             )
         if self._outputs is None and not isinstance(module, GAN):
             raise InputError(
-                f"{name} is no GAN, so Scoring must be told what its generator takes; pass inputs=loader and "
+                f"{name} is not a GAN, so Scoring must be told what its generator takes; pass inputs=loader and "
                 "generate=lambda G, batch: G(...)"
             )
         return module
@@ -337,7 +338,7 @@ class Scoring(pl.Callback):
             if isinstance(self._metrics, str):
                 batches = _in_usual_range(batches, self._stated_range(module), is_trained=module.iteration > 0)
             with outputs.in_fixed_order(module.device):  # so that each kind of weights gets the same inputs
-                return scorer.score_batches(batches, ranks_of(module), fewest=FEWEST_SAMPLES)
+                return scorer.score_batches(batches, ranks_of(module), fewest=MIN_SAMPLES)
 
         return on_inputs
 
@@ -362,7 +363,7 @@ class Scoring(pl.Callback):
         if len(labels) < min(self._samples, _FEW_CONDITIONS):
             warnings.warn(
                 f"the conditions are large, so the GAN keeps only {len(labels)} of them, and all {self._samples:,} "
-                "scored samples are drawn from those; give GAN more of them as labels=",
+                "scored samples are conditioned on those; give GAN more of them as labels=",
                 FogdaWarning,
                 stacklevel=1,
             )

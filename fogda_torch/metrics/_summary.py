@@ -1,4 +1,4 @@
-"""What one pass through an extractor keeps of a set of samples, and the sums from which it is made."""
+"""The feature statistics of a set of samples, and the running sums from which they are computed."""
 
 import torch
 from torch import Tensor

@@ -1,4 +1,4 @@
-"""The scores' names, and rows of them. This module imports nothing slow.
+"""The metrics' names, and the rows of metrics.csv. This module imports nothing slow.
 
 An extractor turns samples into features. A measure, such as the Fréchet distance `fd`, is a formula on those. A
 metric is a measure on one extractor's features, such as `proxy_fd` or `fid`.
@@ -11,7 +11,7 @@ from fogda_torch._common.checks import one_of
 
 IS_SPLITS = 10
 # The Inception score needs two samples in each of its splits.
-FEWEST_SAMPLES = 2 * IS_SPLITS
+MIN_SAMPLES = 2 * IS_SPLITS
 # The extractors whose weights are downloaded, unless the user names a copy.
 DOWNLOADED = ("inception", "dinov2", "dinov2_small")
 EXTRACTORS = (*DOWNLOADED, "efficientnet", "proxy")

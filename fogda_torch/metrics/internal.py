@@ -14,7 +14,7 @@ if TYPE_CHECKING:
         DOWNLOADED,
         EXTRACTORS,
         EXTRAS,
-        FEWEST_SAMPLES,
+        MIN_SAMPLES,
         Score,
         best_scores,
         is_distance,

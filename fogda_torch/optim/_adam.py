@@ -22,7 +22,7 @@ from fogda_torch.optim._foreach import (
     round_to,
     scale,
     shift,
-    widened,
+    upcast,
     without_infinities,
     zeros_like,
 )
@@ -190,8 +190,8 @@ def weight_decay(group: Group) -> float | None:
 def direction_by_formula(bucket: Bucket, scalars: Scalars) -> list[Tensor]:
     """Update Adam's moments, and return u. Adam's count is left to the caller."""
     group = bucket.group
-    grads = widened(gradients(bucket, scalars.decay))
-    moments = {key: widened(bucket.state[key]) for key in moment_keys(group)}
+    grads = upcast(gradients(bucket, scalars.decay))
+    moments = {key: upcast(bucket.state[key]) for key in moment_keys(group)}
 
     scale(moments["exp_avg"], scalars.beta1)
     add(moments["exp_avg"], grads, -scalars.rest1 if group["maximize"] else scalars.rest1)
@@ -228,5 +228,5 @@ def direction_from_moments(
     u = list(torch._foreach_div(moments["exp_avg"], divisors))
     scale(u, scalars.step_size)
     if scalars.decay is not None and group["decoupled_weight_decay"]:
-        add(u, without_infinities(widened(params)), scalars.decay)
+        add(u, without_infinities(upcast(params)), scalars.decay)
     return u

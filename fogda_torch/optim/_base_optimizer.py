@@ -12,7 +12,7 @@ from torch.optim import SGD, Adam, AdamW, Optimizer, RMSprop
 
 from fogda_torch._common.checks import InputError
 from fogda_torch.optim import _adam
-from fogda_torch.optim._foreach import HALF, shard, wide_dtype, widened
+from fogda_torch.optim._foreach import HALF, shard, upcast, wide_dtype
 from fogda_torch.optim._state import (
     Group,
     State,
@@ -165,7 +165,8 @@ class MasterWeightsWatch:
 
     Such an optimizer undoes fOGDA's move. That is read as part of u and amplified, so the gap between where it leaves
     the weights and where we put them grows by a factor of 1.6 or more at each step. The copy may be anywhere, so we
-    look for this behaviour, on a sample of the weights and in the first steps only.
+    look for this behaviour, on a sample of the weights and in the first steps only. That costs 20 host syncs, so a
+    `capturable` optimizer is not watched.
     """
 
     _STEPS = 100
@@ -215,7 +216,7 @@ def _pooled_adam(param: Tensor, state: State, group: Group) -> Tensor:
     is_on_host = step.is_cpu and not group["capturable"]
     count = int(step) if is_on_host else step.to(wide_dtype(param))
     numbers = _adam.scalars(group, count, learning_rate(group, param))
-    moments = {key: widened([state[key]]) for key in _adam.moment_keys(group)}
+    moments = {key: upcast([state[key]]) for key in _adam.moment_keys(group)}
     (u,) = _adam.direction_from_moments([param], moments, group, numbers)
     return u
 

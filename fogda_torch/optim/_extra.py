@@ -50,7 +50,8 @@ class ExtraAdam(Wrapper, ToldOfScaler):
 
     `step` takes the two halves in turn, and both update the moments. So take a new gradient before each call,
     and evaluate after an even number of them. For the method of the paper, both players take their gradients
-    before either steps. Under a `GradScaler`, put both players into one `ExtraAdam`, as below.
+    before either steps. Under a `GradScaler`, put both players into one `ExtraAdam`, as below. A call that
+    the scaler skips does not count as a half.
 
     Args:
         params: parameters or groups.

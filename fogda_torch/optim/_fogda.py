@@ -46,6 +46,7 @@ class FOGDAVI(Wrapper):
             leave out Adam's options here, and set them on it.
         lr: Adam's learning rate, a number or a tensor; by default the paper's 1e-4.
         betas: the decay rates of Adam's two moments; by default the paper's (0.0, 0.9). Keep the first at 0.5 or below.
+            A beta may be a tensor on the CPU, which you can change in place.
         eps: the term that Adam adds to its divisor; by default 1e-8.
         weight_decay: Adam's weight decay; by default 0. For AdamW's, set `decoupled_weight_decay` too.
         amsgrad: divide by the largest second moment so far, as AMSGrad does.
@@ -54,7 +55,8 @@ class FOGDAVI(Wrapper):
         total_steps: the steps that the run will take. It is given in place of `n`, which becomes `total_steps` ÷ 500,
             so that k ends near 500, as in the paper.
         constraint: a set from `fogda_torch.constraints`, or a function that projects on one. It acts on each tensor.
-        compile: run Adam and the update as one pass built by `torch.compile`.
+        compile: run Adam and the update as one pass built by `torch.compile`. If the parameters that have a gradient
+            vary, a group compiles at most four such sets, and steps the others eagerly.
         maximize: ascend the gradient, as the player who maximises does.
         decoupled_weight_decay: decay the weights as AdamW does, and not through the gradient.
         foreach: use Adam's kernels for lists of tensors.
@@ -137,6 +139,14 @@ class FOGDAVI(Wrapper):
     def step(self, closure: Callable[[], Loss] | None = None) -> Loss | None:  # type: ignore[override]
         """Take one step. A parameter without a gradient is skipped, and its k does not advance.
 
+        With a learning rate of 0, k advances and nothing moves, except that the very first step projects the parameters
+        on their constraint. A weight of −∞, as in a mask, stays −∞ unless there is a coupled weight decay.
+
+        If your own projection raises, the step is undone and can be taken again. For that, each step copies the
+        parameters that have such a projection or a `Product`, and their state. If a wrapped optimizer raises, only
+        its own state may have changed. As with Adam, running out of memory or pressing Ctrl-C in the middle of a step
+        can leave some tensors stepped and others not.
+
         Args:
             closure: takes the gradients and returns the loss. It is run once, and first.
 
@@ -191,6 +201,8 @@ class FOGDAVI(Wrapper):
     def k(self) -> int:
         """The k that the next step uses; the largest one, if the parameters differ.
 
+        Steps are counted in float32, as in Adam, so k stops growing after 2²⁴ of them.
+
         Examples:
             >>> from fogda_torch import FOGDAVI
             >>> x = torch.zeros(1, requires_grad=True)
@@ -217,6 +229,9 @@ class FOGDAVI(Wrapper):
         It keeps a copy of w to give back, and one of z by which `train` recognises edited weights. If the wrapped
         optimizer has `eval` and `train`, as a schedule-free one has, they are called too.
 
+        It is safe to save before `train`: the optimizer's state then holds w, and loading it puts w back. If you load
+        the model after the optimizer, call `train`. `torch.distributed.checkpoint` restores w only up to rounding.
+
         Examples:
             >>> from fogda_torch import FOGDAVI
             >>> x = torch.zeros(1, requires_grad=True)
@@ -235,7 +250,7 @@ class FOGDAVI(Wrapper):
     def train(self) -> None:
         """Put w back into the parameters, exactly, after `eval`.
 
-        Weights that were loaded or edited since `eval` stay as they are, with a warning.
+        Weights that were loaded, edited or cast since `eval` stay as they are, with a warning.
 
         Examples:
             >>> from fogda_torch import FOGDAVI
@@ -267,6 +282,8 @@ class FOGDAVI(Wrapper):
     @contextmanager
     def last_iterate(self) -> Iterator[None]:
         """Inside the block the parameters hold z. After it they hold what they held before, exactly.
+
+        That holds whatever happens to them inside. The block keeps one copy of the parameters.
 
         Examples:
             >>> from fogda_torch import FOGDAVI

@@ -145,7 +145,7 @@ def wide_dtype(tensor: Tensor) -> torch.dtype:
     return torch.promote_types(tensor.dtype, torch.float32)
 
 
-def widened(tensors: list[Tensor]) -> list[Tensor]:
+def upcast(tensors: list[Tensor]) -> list[Tensor]:
     """Copies in float32 of tensors in half precision. Others are returned themselves."""
     if tensors and tensors[0].dtype in HALF:
         return [tensor.float() for tensor in tensors]

@@ -168,8 +168,8 @@ class LookaheadMinmax(Wrapper, _torch_private.NeverUnscaled):
             # Lightning would next ask the scaler to update, which fails if it has checked no gradient.
             _torch_private.leave_scaler(self)
             raise RuntimeError(
-                "LookaheadMinmax reads no gradients, so step it past the GradScaler: call slow.step() in place of "
-                "scaler.step(slow), and in a LightningModule slow.optimizer.step() in place of slow.step()"
+                "LookaheadMinmax reads no gradients, so it must bypass the GradScaler: call lookahead.step(), not "
+                "scaler.step(lookahead). In a LightningModule, call lookahead.optimizer.step()"
             )
         return bool(overflows)
 

@@ -13,7 +13,7 @@ from fogda_torch.optim._state import Group
 
 
 class OptimisticAdam(FOGDAVI):
-    """Optimistic Adam, which takes twice Adam's step, less the previous one.
+    """Optimistic Adam, which takes twice Adam's step minus the previous one.
 
     With u the step that Adam would subtract, and without a constraint:
 

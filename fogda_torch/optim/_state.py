@@ -73,7 +73,7 @@ def ensure_buffers(param: Tensor, state: State, keys: Iterable[str]) -> None:
 
 
 def _description(value: Tensor) -> tuple[object, ...] | None:
-    """All in which two tensors must agree for a kernel; `None` for what is no dense tensor."""
+    """All in which two tensors must agree for a kernel; `None` if it is not a dense tensor."""
     try:
         return value.shape, value.dtype, value.device, value.stride()
     except (AttributeError, RuntimeError):
@@ -153,7 +153,7 @@ def has_zero_lr(group: Group) -> bool:
 
 
 def refuse_unsafe_capture(groups: list[Group]) -> None:
-    """A CUDA graph replays kernels and no Python, so whatever the host works out would be frozen in it."""
+    """A CUDA graph replays kernels and no Python, so any value that is computed on the host would be frozen in it."""
     if not _is_capturing():
         return
     for group in groups:

@@ -19,7 +19,7 @@ from torch.optim import Optimizer
 
 from fogda_torch.constraints import Affine, Box, HalfSpace, L1Ball, L2Ball, NonNegative, Simplex
 from fogda_torch.optim import _adam, _base_optimizer, _dcp, _validation
-from fogda_torch.optim._foreach import HALF, Factor, copy, dither, indicator, round_to, wide_dtype, widened
+from fogda_torch.optim._foreach import HALF, Factor, copy, dither, indicator, round_to, upcast, wide_dtype
 from fogda_torch.optim._iterate import UNEDITED, update_offsets
 from fogda_torch.optim._state import (
     CPU,
@@ -210,12 +210,12 @@ def advance(task: Task) -> None:
     else:
         u = _adam.direction_by_kernel(bucket)
 
-    # `widened` changes nothing unless the parameters are in half precision.
-    offset = widened(bucket.state[OFFSET])
-    previous = widened(bucket.state[DIRECTION])
-    zeta = [] if constraint is None else widened(bucket.state[NORMAL])
+    # `upcast` changes nothing unless the parameters are in half precision.
+    offset = upcast(bucket.state[OFFSET])
+    previous = upcast(bucket.state[DIRECTION])
+    zeta = [] if constraint is None else upcast(bucket.state[NORMAL])
 
-    algorithm_1(bucket.params, offset, previous, zeta, widened(u), constraint, task.coefficients)
+    algorithm_1(bucket.params, offset, previous, zeta, upcast(u), constraint, task.coefficients)
 
     # In half precision, that has worked on copies of the state.
     if task.dither is not None:
@@ -347,7 +347,7 @@ class Backup:
 Pattern = tuple[object, ...]
 
 # The patterns that one group may compile. Where gradients come and go, any further one is stepped eagerly.
-MOST_PATTERNS = 4
+MAX_PATTERNS = 4
 
 
 def with_tensors(task: Task) -> Task:
@@ -381,7 +381,7 @@ class Kernels:
         """The compiled `advance` for a task of the group at `position`, or None if that group is at its limit."""
         pattern = _pattern(task)
         known = self._patterns[position]
-        if pattern not in known and len(known) >= MOST_PATTERNS:
+        if pattern not in known and len(known) >= MAX_PATTERNS:
             return None
         known.add(pattern)
         return _kernel(advance, pattern)

@@ -119,7 +119,7 @@ class Wrapper(Optimizer):
         self._shared.groups = value
 
     def _take_over(self) -> None:
-        """Go on from the base's groups and state. Every way of loading a state ends here."""
+        """Adopt the base's groups and state. Every way of loading a state ends here."""
         groups = self._shared.base.param_groups
         self._shared.groups = groups
         with torch.no_grad():
@@ -180,6 +180,10 @@ class Wrapper(Optimizer):
 
     def load_state_dict(self, state_dict: StateDict) -> None:
         """Load a copy of a saved state.
+
+        In half precision, load here and not into a wrapped optimizer. torch's own load casts our float32 step count to
+        the parameters' dtype, unless it runs under `torch.optim.preserve_state_dtype_on_load()`. We can then restore
+        the count from Adam's, but SGD has none.
 
         Args:
             state_dict: this optimizer's, from any release so far, or that of the bare base optimizer.

@@ -28,7 +28,7 @@ def best_of_each_run(section: Section) -> list[str]:
         paragraphs.append("† includes a run that is not finished; see the list of runs.")
     for group in section.groups:
         if len({run.seed for run in group.runs}) < len(group.runs):
-            paragraphs.append(f"{escaped(group.label)} repeats a seed, so its deviation is too small.")
+            paragraphs.append(f"{escaped(group.label)} repeats a seed, so its standard deviation is too small.")
     return paragraphs
 
 

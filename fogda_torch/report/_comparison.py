@@ -7,14 +7,15 @@ from dataclasses import dataclass
 
 from fogda_torch.gan.internal import WEIGHTS
 from fogda_torch.metrics.internal import lower_is_better
-from fogda_torch.report._groups import RATES, Group, Section, described
+from fogda_torch.report._groups import LR_KEYS, Group, Section, described
 from fogda_torch.report._markdown import MISSING, Table, rounded
 from fogda_torch.report._statistics import BySeed, difference, mean
 
 RANKED_BY = "ema"  # the kind of weights that decides which recipe is best
-# A rate within the first factor of the one wanted is called that rate. Within the second, it stands in for it.
-_SAME_RATE = 1.06
-_NEAR_RATE = 1.5
+# A learning rate within the first factor of the wanted one counts as equal. Within the second, it is shown beside its
+# score.
+_SAME_LR = 1.06
+_NEAR_LR = 1.5
 
 
 @dataclass
@@ -22,7 +23,7 @@ class Entry:
     """One method at one learning rate, with the final scores of its finished runs by kind of weights."""
 
     method: str
-    rate: float
+    lr: float
     label: str
     finals: Mapping[str, BySeed]
     diverged: int = 0  # runs
@@ -48,7 +49,7 @@ def entries(section: Section, metric: str) -> list[Entry]:
 
 
 def ranked(found: Sequence[Entry], metric: str) -> list[Entry]:
-    """The best first. The survivors of a recipe that diverges flatter it, so it comes last, by its share of those."""
+    """The best first. A recipe with diverged runs comes last, since its mean would have survivorship bias."""
 
     def place(entry: Entry) -> tuple[float, float]:
         if entry.diverged:
@@ -70,7 +71,7 @@ def _final_scores(group: Group, weights: str, metric: str) -> BySeed:
 
 def _method_of(group: Group) -> str:
     """All that tells the group from the others but the size of its learning rates."""
-    settings = {key: value for key, value in group.differences.items() if key not in RATES}
+    settings = {key: value for key, value in group.differences.items() if key not in LR_KEYS}
     ratio = float(rounded(group.recipe["lr_d"] / group.recipe["lr_g"], digits=2))
     if ratio != 1:
         settings["lr_d/lr_g"] = ratio
@@ -103,7 +104,7 @@ def final_table(found: Sequence[Entry], metric: str) -> Table:
 
 
 def difference_table(found: Sequence[Entry], metric: str, baseline: Entry) -> Table:
-    """Each other entry less the baseline, for the kinds of weights that both have."""
+    """Each other entry minus the baseline, for the kinds of weights that both have."""
     others = [entry for entry in found if entry is not baseline]
     kinds = [kind for kind in _kinds_of(others) if kind in baseline.finals]
     rows = []
@@ -118,8 +119,8 @@ def _kinds_of(found: Sequence[Entry]) -> list[str]:
     return [kind for kind in WEIGHTS if any(kind in entry.finals for entry in found)]
 
 
-def rate_table(found: Sequence[Entry], metric: str, centres: Mapping[str, float] | None = None) -> Table:
-    """Each method that has several rates, around one of them: that in `centres`, or else its best."""
+def lr_table(found: Sequence[Entry], metric: str, centres: Mapping[str, float] | None = None) -> Table:
+    """Each method's scores at ⅓, 1 and 3 times one learning rate: the one in `centres`, or else its best."""
     by_method = defaultdict(list)
     for entry in found:
         by_method[entry.method].append(entry)
@@ -128,25 +129,25 @@ def rate_table(found: Sequence[Entry], metric: str, centres: Mapping[str, float]
     for method, tried in by_method.items():
         if len(tried) == 1:
             continue
-        centre = centres[method] if centres else ranked(tried, metric)[0].rate
-        rates = [entry.rate for entry in tried]
-        mark = "" if min(rates) < centre < max(rates) else " ‡"
+        centre = centres[method] if centres else ranked(tried, metric)[0].lr
+        lrs = [entry.lr for entry in tried]
+        mark = "" if min(lrs) < centre < max(lrs) else " ‡"
         cells = [_score_near(factor * centre, tried) for factor in (1 / 3, 1, 3)]
         rows.append([method, f"{centre:g}{mark}", *cells])
     return Table([f"{RANKED_BY} {metric}", "rate", "at a third", "at the rate", "at three times"], rows)
 
 
-def _score_near(rate: float, tried: list[Entry]) -> str:
+def _score_near(lr: float, tried: list[Entry]) -> str:
     def factor_from(entry: Entry) -> float:
-        return math.exp(abs(math.log(entry.rate / rate)))
+        return math.exp(abs(math.log(entry.lr / lr)))
 
     nearest = min(tried, key=factor_from)
     runs = nearest.diverged + nearest.seeds
     text = f"{nearest.diverged} of {runs} diverged" if nearest.diverged else rounded(nearest.score)
-    if factor_from(nearest) <= _SAME_RATE:
+    if factor_from(nearest) <= _SAME_LR:
         return text
-    if factor_from(nearest) <= _NEAR_RATE:
-        return f"{text} at {nearest.rate:g}"
+    if factor_from(nearest) <= _NEAR_LR:
+        return f"{text} at {nearest.lr:g}"
     return MISSING
 
 

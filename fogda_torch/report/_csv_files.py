@@ -83,4 +83,4 @@ def _times(section: Section) -> Rows:
 def _heat(section: Section, weights: str) -> Rows:
     distance = section.metrics[0]
     for cell in heat_cells(section, weights, distance):
-        yield cell.panel, cell.alpha, *cell.rates, weights, distance, cell.value, cell.diverged
+        yield cell.panel, cell.alpha, *cell.lrs, weights, distance, cell.value, cell.diverged

@@ -22,7 +22,7 @@ _PANELS_ACROSS = 3
 
 
 def medians_png(section: Section, weights: str) -> bytes:
-    """As in the paper: a panel for each metric, with each group's median and its runs faintly."""
+    """As in the paper: a panel for each metric, with each group's median, and its runs as thin lines."""
     figure = Figure(figsize=(5.5 * len(section.metrics), 4 + _legend_height(section)), layout="constrained")
     for place, metric in enumerate(section.metrics, 1):
         axes = figure.add_subplot(1, len(section.metrics), place)
@@ -33,7 +33,7 @@ def medians_png(section: Section, weights: str) -> bytes:
             scores = _by_iteration(curves)
             axes.plot(list(scores), [statistics.median(values) for values in scores.values()], **_style(index))
         _label(axes, metric)
-    figure.suptitle(f"{weights} weights: the median, and each run faintly")
+    figure.suptitle(f"{weights} weights: the median, with a thin line for each run")
     _add_legend(figure, section)
     return png(figure)
 
@@ -77,7 +77,7 @@ def _draw_mean(axes: Axes, curves: list[Curve], style: dict[str, Any]) -> None:
 
     lows = [estimate.mean - (estimate.margin or 0) for estimate in estimates]
     highs = [estimate.mean + (estimate.margin or 0) for estimate in estimates]
-    # The interval of two or three runs is vast, so the means alone set the scale.
+    # The interval of two or three runs is huge, so the means alone set the scale.
     extent_of_the_means = axes.dataLim.frozen()
     axes.fill_between(list(scores), lows, highs, color=style["color"], alpha=0.15, linewidth=0)
     axes.dataLim = extent_of_the_means

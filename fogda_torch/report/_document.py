@@ -16,9 +16,7 @@ _FINAL_NOTE = (
     "The last scores of finished runs, as the mean ± half its 95% interval, ranked by the EMA weights. A difference "
     "is called better or worse only if its 95% interval excludes zero."
 )
-_DIVERGED_NOTE = (
-    "A group with a diverged run comes last and gets no verdict, since its scores are those of its survivors alone."
-)
+_DIVERGED_NOTE = "A group with a diverged run comes last and gets no verdict, since its scores leave that run out."
 _CHOSEN_AFTERWARDS = "Differences are from the first row. It was chosen on these same runs, so confirm it on new seeds."
 
 
@@ -70,7 +68,7 @@ def _check_baseline(sections: list[Section], baseline: Sequence[str]) -> None:
     entries = [entry for section in sections for entry in _comparison.entries(section, section.metrics[0])]
     if _comparison.baseline_among(entries, baseline) is None:
         labels = "; ".join(entry.label for entry in entries) or "there is none yet"
-        raise InputError(f"no finished run fits the baseline {' '.join(baseline)}; take words from a row: {labels}")
+        raise InputError(f"no finished run matches --baseline {' '.join(baseline)}; use settings from: {labels}")
 
 
 def _heading(section: Section) -> list[str]:
@@ -104,11 +102,11 @@ def _comparisons(section: Section, baseline_words: Sequence[str]) -> list[str]:
     for metric, entries in by_metric.items():
         paragraphs += _final_scores(entries, metric, named)
 
-    rates = _comparison.rate_table(by_distance, distance)
-    if rates.rows:
+    lrs = _comparison.lr_table(by_distance, distance)
+    if lrs.rows:
         paragraphs += [
             "### At other learning rates",
-            rates.markdown(),
+            lrs.markdown(),
             "‡ marks a best learning rate at the end of its range.",
         ]
 
@@ -152,9 +150,9 @@ def _figures(section: Section, weights: str, out: Path) -> list[str]:
         figures.append(("heat_map", "Scores by α and learning rate", _heat_map.heat_map_png(cells, title)))
 
     paragraphs = ["### Figures"]
-    for stem, caption, picture in figures:
+    for stem, caption, image in figures:
         name = f"{stem}-{section.number}.png"
-        write_atomically(out / name, picture)
+        write_atomically(out / name, image)
         paragraphs.append(f"![{caption}]({name})")
     return paragraphs
 
@@ -162,9 +160,9 @@ def _figures(section: Section, weights: str, out: Path) -> list[str]:
 def _runs_table(runs: list[ReportedRun], sections: list[Section]) -> Table:
     """Each folder with the settings that tell it from the others, scored or not."""
     section_of = {run.path: section.number for section in sections for run in section.runs}
-    telling = differences([run.record["recipe"] for run in runs])
+    distinguishing = differences([run.record["recipe"] for run in runs])
     rows = []
-    for run, settings in zip(runs, telling):
+    for run, settings in zip(runs, distinguishing):
         status = "finished" if run.finished else f"unfinished ({run.record['status']})"
         if not run.scores:
             status += ", no scores"

@@ -10,7 +10,7 @@ from fogda_torch.metrics.internal import Score, place_of_metric
 from fogda_torch.report._runs import Curve, ReportedRun
 
 Recipe = dict[str, Any]  # the settings that decide a run's results, by dotted key
-RATES = ("lr", "lr_g", "lr_d")
+LR_KEYS = ("lr", "lr_g", "lr_d")
 
 
 @dataclass
@@ -90,8 +90,8 @@ def sections_of(runs: list[ReportedRun]) -> list[Section]:
     sections = []
     for number, comparable in enumerate(_sharing("scorer", scored), 1):
         repeats = _sharing("recipe", comparable)
-        telling = differences([same[0].record["recipe"] for same in repeats])
-        groups = [Group(settings, same) for settings, same in zip(telling, repeats)]
+        distinguishing = differences([same[0].record["recipe"] for same in repeats])
+        groups = [Group(settings, same) for settings, same in zip(distinguishing, repeats)]
         groups.sort(key=_place_in_tables)
         sections.append(Section(number, comparable[0].record["scorer"], groups))
     return sections

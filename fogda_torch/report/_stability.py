@@ -10,7 +10,7 @@ from fogda_torch.report._groups import Group, Section
 from fogda_torch.report._markdown import Table
 from fogda_torch.report._runs import Curve
 
-_FEWEST_SCORES = 4  # in the second half; a line through fewer leaves little to measure
+_MIN_SCORES = 4  # in the second half; a line through fewer leaves little to measure
 NOTE = (
     "The last weights over the second half of each finished run, as the mean ± half its 95% interval. The setback is "
     "how far a score lies above the run's best so far, on average. The scatter is the standard deviation of the "
@@ -26,7 +26,7 @@ def setback(curve: Curve) -> float:
 
 
 def scatter(curve: Curve) -> float:
-    """The standard deviation of the second half about its line of least squares."""
+    """The standard deviation of the residuals of a linear fit to the second half."""
     late = _second_half(curve)
     slope, intercept = statistics.linear_regression(list(late), list(late.values()))
     squares = [(distance - slope * iteration - intercept) ** 2 for iteration, distance in late.items()]
@@ -65,6 +65,6 @@ def _long_curves(group: Group, distance: str) -> dict[int, Curve]:
     curves: dict[int, Curve] = {}
     for run in group.runs:
         curve = run.curve("last", distance)
-        if run.finished and len(_second_half(curve)) >= _FEWEST_SCORES:
+        if run.finished and len(_second_half(curve)) >= _MIN_SCORES:
             curves.setdefault(run.seed, curve)
     return curves

@@ -32,7 +32,7 @@ def mean_and_deviation(values: Sequence[float]) -> tuple[float, float | None]:
 
 
 def difference(ours: BySeed, theirs: BySeed) -> Estimate:
-    """Ours less theirs. A seed fixes the initial weights and the batches, so equal seeds are paired."""
+    """Ours minus theirs. A seed fixes the initial weights and the batches, so equal seeds are paired."""
     if ours.keys() == theirs.keys():
         return mean([ours[seed] - theirs[seed] for seed in ours])
     return _welchs_difference(list(ours.values()), list(theirs.values()))

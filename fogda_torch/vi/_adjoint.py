@@ -18,8 +18,8 @@ class Linearisation:
         self.Fz = metric.problem.tracked_F(self.z)
         self.G = self.z - metric.step * self.Fz
 
-    def pulled_back(self, output: Tensor, weights: Tensor) -> Tensor:
-        """The gradient of ⟨weights, output⟩ with respect to a."""
+    def vjp(self, output: Tensor, weights: Tensor) -> Tensor:
+        """The vector-Jacobian product: the gradient of ⟨weights, output⟩ with respect to a."""
         if not output.requires_grad:
             return torch.zeros_like(self.a)
         return torch.autograd.grad(output, self.a, weights, retain_graph=True, materialize_grads=True)[0]
@@ -28,12 +28,12 @@ class Linearisation:
         """w, or `None` if none was found. The system is solved in the metric, where it is well scaled."""
         root = self.metric.root
         eps = self.metric.problem.eps
-        b = root * self.pulled_back(self.z, g)
+        b = root * self.vjp(self.z, g)
         if not b.any():
             return b
 
         def product(scaled: Tensor) -> Tensor:
-            return scaled - root * self.pulled_back(self.G, scaled / root)
+            return scaled - root * self.vjp(self.G, scaled / root)
 
         # P′ may leave nothing of g but its rounding.
         rounding = 8 * eps * norm(root * g)
@@ -68,7 +68,7 @@ class Adjoint:
         return w
 
     def _give_the_same_gradients(self, g: Tensor, w: Tensor, other: Tensor, scatter: Tensor) -> bool:
-        """Whether two w's differ only in ways that no parameter feels, as when routes share their links."""
+        """Whether two w's differ only in ways that change no parameter's gradient, as when routes share their links."""
         parameters = [leaf for leaf in _leaves(self._first.G) if leaf is not self._first.a]
         if not parameters:
             return True
@@ -92,14 +92,16 @@ class Adjoint:
     def _cause(self, g: Tensor) -> str:
         """Why there is no gradient: a kink of P, a kink of F, or else a solution that is not unique."""
         weights = noise_like(g) / self._first.metric.root
-        remedy = "" if self._problem.dtype == torch.float64 else ". In float64 fewer points are mistaken for such"
-        if self._differ([side.pulled_back(side.z, weights) for side in (self._first, self._second)]):
+        remedy = (
+            "" if self._problem.dtype == torch.float64 else ". In float32 this may be a false positive, so try float64"
+        )
+        if self._differ([side.vjp(side.z, weights) for side in (self._first, self._second)]):
             return (
                 "the solution is at a kink, where a constraint is just becoming active, so its derivative differs "
                 f"from side to side; move the parameters a little{remedy}"
             )
         weights = weights * self._first.metric.step
-        if self._differ([side.pulled_back(side.Fz, weights) for side in (self._first, self._second)]):
+        if self._differ([side.vjp(side.Fz, weights) for side in (self._first, self._second)]):
             return (
                 f"the slope of {self._problem.terms.operator} changes abruptly or vanishes at the solution, so the "
                 f"solution has no derivative; smooth it, or move the parameters a little{remedy}"

@@ -4,7 +4,7 @@ The next point combines those in the memory so that the residual r(z) = z − P(
 least. For an affine F that is GMRES.
 
 A small problem remembers every point, and takes an extragradient step only when a combination has failed. A large one
-has a short memory that is dear to use, so it takes such a step after each combination.
+has a short memory that is expensive to use, so it takes such a step after each combination.
 """
 
 import math
@@ -19,13 +19,13 @@ from torch import Tensor
 from fogda_torch.vi._points import Metric, Point, Stepper
 from fogda_torch.vi._problem import moved_like
 
-_SMALL = 512  # a problem with at most this many unknowns is remembered whole
-_FEWEST_ROWS = 10
-_MOST_ROWS = 100
+_SMALL = 512  # a problem with at most this many unknowns keeps its whole history
+_MIN_ROWS = 10
+_MAX_ROWS = 100
 _CACHED_VALUES = 2**17  # in all rows; with more, the memory costs more time than it saves
 _SAMPLED = 128  # entries of z on which the distances between points are judged
 _FIRST_DAMPING = 1e-6
-_LEAST_DAMPING = 1e-16
+_MIN_DAMPING = 1e-16
 _PROMISING = 0.999  # of the residual: a combination is tried only if it is predicted to have less
 _FARTHEST_JUMP = 1e3  # to a point that is no better, as a multiple of the residual
 _WORSE = 2  # a residual may grow by this factor, and its point still be kept
@@ -36,7 +36,7 @@ def memory_for(size: int) -> int:
     """The rows of the memory. A small problem gets the whole space, in which an affine one is solved exactly."""
     if size <= _SMALL:
         return min(2 * size, _SMALL)
-    return min(max(_CACHED_VALUES // size, _FEWEST_ROWS), _MOST_ROWS)
+    return min(max(_CACHED_VALUES // size, _MIN_ROWS), _MAX_ROWS)
 
 
 def accelerated(stepper: Stepper, point: Point) -> Iterator[Point]:
@@ -75,7 +75,7 @@ def accelerated(stepper: Stepper, point: Point) -> Iterator[Point]:
 def _next_damping(damping: float, error: float, predicted: float, found: float) -> float:
     """As in Levenberg-Marquardt: the less a prediction of the error holds, the less far points count."""
     if found <= (error + predicted) / 2:
-        return max(damping / 4, _LEAST_DAMPING)
+        return max(damping / 4, _MIN_DAMPING)
     if found > error:
         return min(damping * 4, 1)
     return damping

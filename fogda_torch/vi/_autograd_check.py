@@ -1,4 +1,4 @@
-"""Compares autograd's slopes of P and F with differences. A `detach`, or a bisection, makes them wrong in silence."""
+"""Checks autograd's derivatives of P and F by finite differences. A `detach` or a bisection silently breaks them."""
 
 from torch import Tensor
 
@@ -10,7 +10,7 @@ from fogda_torch.vi._problem import is_finite, noise_like, norm
 def check_autograd(here: Linearisation) -> None:
     """Refuse a P or an F whose slope autograd gets wrong.
 
-    One length of difference that agrees is enough, since a short one may drown in F's own rounding.
+    One step length that agrees is enough, since a short step may be lost in F's own rounding error.
     """
     metric = here.metric
     problem = metric.problem
@@ -30,8 +30,8 @@ def check_autograd(here: Linearisation) -> None:
             return
     if culprit is not None:
         raise InputError(
-            f"differentiable=True needs autograd to differentiate {culprit}, but the slope that it gives is not the "
-            "true one. Look for detach, no_grad, NumPy, a search such as bisection, or autograd.grad without "
+            f"differentiable=True needs autograd to differentiate {culprit}, but its derivative disagrees with finite "
+            "differences. Look for detach, no_grad, NumPy, a search such as bisection, or autograd.grad without "
             "create_graph=True"
         )
 
@@ -42,8 +42,8 @@ def _explains(here: Linearisation, there: Linearisation, outputs: tuple[Tensor, 
     before, after = outputs
     move = (there.a - here.a).detach()
     weights = scale * noise_like(move, seed=2)
-    first = (here.pulled_back(before, weights) * move).sum().item()
-    second = (there.pulled_back(after, weights) * move).sum().item()
+    first = (here.vjp(before, weights) * move).sum().item()
+    second = (there.vjp(after, weights) * move).sum().item()
     change = (after - before).detach()
     found = (weights * change).sum().item()
     rounding = 8 * eps * (norm(scale * after.detach()) + here.metric.length(here.a.detach()))

@@ -1,24 +1,24 @@
-"""The default solver: acceleration while it helps, alternating with a method that always converges."""
+"""The default solver: Anderson acceleration while it helps, alternating with a fallback that always converges."""
 
 import math
 from collections.abc import Generator, Iterator
 
 from fogda_torch.vi._anderson import accelerated, memory_for
+from fogda_torch.vi._fallback import averaged_extragradient, fast_optimistic, mirror_prox
 from fogda_torch.vi._points import Metric, Oracle, Point, Stepper
 from fogda_torch.vi._scales import FEW_BLOCKS, Survey
-from fogda_torch.vi._steady import averaged_extragradient, fast_optimistic, mirror_prox
 from fogda_torch.vi._tolerance import Tolerance
 
-_MOST_BLOCKS = 1024  # that are ever probed
+_MAX_BLOCKS = 1024  # that are ever probed
 _GOOD_FALL = 4  # of the error in one turn, for which acceleration gets the next turn too
-_USEFUL_FALL = 2  # for which the steady method goes on from acceleration's point, and not from its own
-_ANDERSON_COST = 2  # of one of its calls of F, against one of the steady method's
+_USEFUL_FALL = 2  # for which the fallback method goes on from acceleration's point, and not from its own
+_ANDERSON_COST = 2  # of one of its calls of F, against one of the fallback method's
 
 Turn = Generator[None, None, float]  # it yields after each iteration, and returns the fall of the error
 
 
 class Automatic:
-    """The default solver under way: the order of its stages, and the state that they share.
+    """The default solver in progress: the order of its stages, and the state that they share.
 
     Attributes:
         best: the point with the least error in the stepper's metric.
@@ -40,7 +40,7 @@ class Automatic:
         self.stepper = Stepper(self._oracle, self._tolerance.survey.equilibrated())
         is_free = self._oracle.problem.constraint is None
         interior = mirror_prox(self._oracle, self._tolerance.metric)
-        steady = None
+        fallback = None
         point = self.best  # from which the next turn starts
         surveyed = point
         turn = 3 * max(memory_for(point.z.numel()), 20)  # in calls of F
@@ -48,7 +48,7 @@ class Automatic:
         while True:
             # Whichever of the two methods did better in the last round gets more of the calls.
             anderson_calls = turn if anderson_leads else turn // 8
-            steady_calls = turn // 2 if anderson_leads else turn
+            fallback_calls = turn // 2 if anderson_leads else turn
 
             # Accelerate, for as long as that helps.
             fast = accelerated(self.stepper, point)
@@ -57,7 +57,7 @@ class Automatic:
                 anderson_fall = yield from self._take_turn("anderson", fast, anderson_calls)
                 if anderson_fall >= _USEFUL_FALL:
                     point = self.best
-                    steady = None
+                    fallback = None
             del fast  # and its memory
 
             # Progress is slow, and the metric may be the reason.
@@ -65,9 +65,9 @@ class Automatic:
             surveyed = point
 
             # Go on with a method that always converges. It keeps its momentum, unless there is a better start.
-            if steady is None or not steady.metric.resembles(self.stepper.metric):
-                steady = _Steady(self.stepper, point)
-            steady_fall = yield from self._take_turn(steady.name, steady.points, steady_calls)
+            if fallback is None or not fallback.metric.resembles(self.stepper.metric):
+                fallback = _Fallback(self.stepper, point)
+            fallback_fall = yield from self._take_turn(fallback.name, fallback.points, fallback_calls)
             point = self.latest
 
             # Projected steps are of little use if F is infinite where they land.
@@ -75,7 +75,7 @@ class Automatic:
                 yield from self._take_turn("mirror_prox", interior, 2 * turn)
 
             anderson_rate = math.log(anderson_fall) / (_ANDERSON_COST * anderson_calls)
-            anderson_leads = anderson_fall > 1.1 and anderson_rate > math.log(steady_fall) / steady_calls
+            anderson_leads = anderson_fall > 1.1 and anderson_rate > math.log(fallback_fall) / fallback_calls
             turn += turn // 2
 
     def _take_turn(self, name: str, points: Iterator[Point], calls: int) -> Turn:
@@ -96,14 +96,14 @@ class Automatic:
 
     def _measure_again(self, point: Point, surveyed: Point, most_blocks: int) -> None:
         """Measure a new metric at `point`, balanced by how far z has moved since `surveyed`."""
-        survey = Survey(self._oracle, point, min(max(most_blocks, FEW_BLOCKS), _MOST_BLOCKS))
+        survey = Survey(self._oracle, point, min(max(most_blocks, FEW_BLOCKS), _MAX_BLOCKS))
         metric = survey.rebalanced(self._tolerance.later_metric or self._tolerance.metric, point.z - surveyed.z)
         self._tolerance.later_metric = metric
         self.stepper = Stepper(self._oracle, metric)
 
 
-class _Steady:
-    """The method that converges for every monotone problem, under way with a stepper of its own."""
+class _Fallback:
+    """The method that converges for every monotone problem, with a stepper of its own."""
 
     def __init__(self, like: Stepper, start: Point) -> None:
         is_free = like.oracle.problem.constraint is None

@@ -30,32 +30,34 @@ class Cause:
 
 
 def diagnose(run: SolverRun) -> Cause | None:
-    """Look for noise, rounding, a jump of F or the end of its domain. It takes up to about 200 calls of F."""
+    """Look for noise, rounding, a discontinuity of F or the edge of its domain. It takes up to about 200 calls of F."""
     oracle = run.oracle
     answer = run.answer.point
     residual = run.answer.residual
     terms = _size_of_terms(oracle, answer)
     rounding = ROUNDING * run.problem.eps * terms
 
+    # Noise: two calls at one point differ.
     again = oracle.at_feasible(answer.z)
-    if _rise(answer, again) > max(rounding, min(run.tolerance.tol, residual / 100)):
+    if _change_of_F(answer, again) > max(rounding, min(run.tolerance.tol, residual / 100)):
         return noise(run.problem, answer, again)
 
+    # Rounding: the residual is as small as the dtype allows.
     of_projection = 0.0 if run.problem.constraint is None else ROUNDING * run.problem.eps * norm(answer.z)
     if residual <= rounding + of_projection and _is_right_in_every_block(run):
         return _rounding_reached(run.problem)
 
-    # The iterates run into a kink or an edge, but the least residual may have been seen elsewhere.
+    # A discontinuity or an edge. The iterates run into it, but the least residual may have been seen elsewhere.
     suspects = [answer] if run.latest is answer else [run.latest, answer]
     for point in suspects:
-        ends = _break_ahead(oracle, point, marked=residual / 4, negligible=max(residual / 1000, rounding))
+        ends = _find_discontinuity(oracle, point, marked=residual / 4, negligible=max(residual / 1000, rounding))
         if ends is None:
             continue
         near, far = ends
         if far.is_finite:
             # Far from the answer the rounding is coarser, and must not be taken for a jump.
-            if _rise(near, far) > ROUNDING * run.problem.eps * _size_of_terms(oracle, near):
-                return _jump(run.problem, _rise(near, far), terms)
+            if _change_of_F(near, far) > ROUNDING * run.problem.eps * _size_of_terms(oracle, near):
+                return _jump(run.problem, _change_of_F(near, far), terms)
         elif _still_pushes_on(point, near):
             return _end_of_domain(run.problem)
     return None
@@ -64,7 +66,7 @@ def diagnose(run: SolverRun) -> Cause | None:
 def noise(problem: Problem, first: Point, second: Point) -> Cause:
     """The cause where two calls of F at one point have given different values."""
     return Cause(
-        f"{problem.terms.operator} is noisy: two calls at the same point differ by {_rise(first, second):.2g}. "
+        f"{problem.terms.operator} is noisy: two calls at the same point differ by {_change_of_F(first, second):.2g}. "
         "Fix its random numbers and its batch, or use the optimizer FOGDAVI, which takes noisy gradients",
         must_warn=True,
     )
@@ -75,7 +77,7 @@ def _size_of_terms(oracle: Oracle, point: Point) -> float:
     moved = oracle.at(point.z * (1 + noise_like(point.z) / 100))
     if not moved.is_finite:
         return norm(point.Fz)
-    return norm(point.Fz) + 100 * _rise(point, moved)
+    return norm(point.Fz) + 100 * _change_of_F(point, moved)
 
 
 def _is_right_in_every_block(run: SolverRun) -> bool:
@@ -99,7 +101,7 @@ def _rounding_reached(problem: Problem) -> Cause:
     return Cause(f"the residual stalled at the rounding level of {problem.dtype}; {remedy}", is_rounding=True)
 
 
-def _break_ahead(oracle: Oracle, point: Point, marked: float, negligible: float) -> tuple[Point, Point] | None:
+def _find_discontinuity(oracle: Oracle, point: Point, marked: float, negligible: float) -> tuple[Point, Point] | None:
     """Follow the step from `point` until F's change is `marked`. If it comes all at once, return the two sides."""
     if not point.is_finite or not point.Fz.any():
         return None
@@ -108,7 +110,7 @@ def _break_ahead(oracle: Oracle, point: Point, marked: float, negligible: float)
     for _ in range(_LENGTHENINGS):
         move = 8 * move
         far = oracle.at(point.z + move)
-        if _rise(point, far) >= marked:
+        if _change_of_F(point, far) >= marked:
             break
         near = far
     else:
@@ -117,11 +119,11 @@ def _break_ahead(oracle: Oracle, point: Point, marked: float, negligible: float)
     # Keep the half in which F changes more. If F is continuous, the change vanishes.
     for _ in range(_HALVINGS):
         middle = oracle.at_feasible(near.z.lerp(far.z, 0.5))
-        if _rise(near, middle) >= _rise(middle, far):
+        if _change_of_F(near, middle) >= _change_of_F(middle, far):
             far = middle
         else:
             near = middle
-        if _rise(near, far) <= negligible:
+        if _change_of_F(near, far) <= negligible:
             return None
     return near, far
 
@@ -154,6 +156,6 @@ def _end_of_domain(problem: Problem) -> Cause:
     return Cause(f"{problem.terms.operator} gave NaN or infinity where the steps lead; {remedy}", must_warn=True)
 
 
-def _rise(a: Point, b: Point) -> float:
+def _change_of_F(a: Point, b: Point) -> float:
     """How much F differs between two points."""
     return norm(a.Fz - b.Fz) if a.is_finite and b.is_finite else math.inf

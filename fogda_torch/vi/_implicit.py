@@ -29,7 +29,7 @@ from fogda_torch.vi._problem import Problem, is_finite, noise_like
 from fogda_torch.vi._run import DefaultRun, SolverRun
 from fogda_torch.vi._scales import Survey
 
-_FEWEST_REFINEMENTS = 300  # iterations that refining a solution may take, however quick the solve was
+_MIN_REFINEMENTS = 300  # iterations that refining a solution may take, however quick the solve was
 
 
 def check_differentiable(problem: Problem) -> None:
@@ -81,7 +81,7 @@ def _refined(run: SolverRun) -> tuple[Point, Tensor]:
     metric = run.tolerance.metric
     target = run.problem.eps**0.8 * run.tolerance.size(given, metric)
     best = given
-    for _ in range(max(_FEWEST_REFINEMENTS, run.iteration)):
+    for _ in range(max(_MIN_REFINEMENTS, run.iteration)):
         if metric.error(best) <= target:
             break
         try:

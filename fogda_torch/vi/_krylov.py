@@ -9,9 +9,9 @@ from fogda_torch.vi._methods import Map
 from fogda_torch.vi._problem import is_finite, moved_like, norm
 
 _BASIS_VALUES = 2**22  # in GMRES's basis, unless that leaves fewer than the fewest vectors
-_FEWEST_VECTORS = 30
-_MOST_VECTORS = 1000
-_MOST_CYCLES = 500
+_MIN_VECTORS = 30
+_MAX_VECTORS = 1000
+_MAX_CYCLES = 500
 
 
 def arnoldi(product: Map, start: Tensor, steps: int) -> Iterator[tuple[Tensor, Tensor]]:
@@ -47,10 +47,10 @@ def gmres(product: Map, b: Tensor, x: Tensor, target: float) -> tuple[Tensor, fl
     Short cycles are cheaper, so they grow only while they gain little. It ends at a residual of `target`, or when the
     longest cycle gains nothing, as it does if there is no solution.
     """
-    most_steps = min(b.numel(), _MOST_VECTORS, max(_FEWEST_VECTORS, _BASIS_VALUES // b.numel()))
-    steps = min(_FEWEST_VECTORS, most_steps)
+    most_steps = min(b.numel(), _MAX_VECTORS, max(_MIN_VECTORS, _BASIS_VALUES // b.numel()))
+    steps = min(_MIN_VECTORS, most_steps)
     residual = b - product(x)
-    for _ in range(_MOST_CYCLES):
+    for _ in range(_MAX_CYCLES):
         before = norm(residual)
         if not before > target:
             break

@@ -13,7 +13,7 @@ from fogda_torch.constraints.internal import ConstraintLike, Numbers
 from fogda_torch.vi._methods import Map
 from fogda_torch.vi._problem import Problem, moved_like
 
-_MOST_ASCENT_STEPS = 2000
+_MAX_ASCENT_STEPS = 2000
 _BISECTIONS = 50
 
 
@@ -132,7 +132,7 @@ def _ascend(objective: Callable[[Tensor], tuple[float, Tensor]], project: Map, w
     value, slope = objective(w)
     step = radius / (slope.norm().item() or 1.0)
     shortest_move = torch.finfo(w.dtype).eps ** 0.75 * radius
-    for _ in range(_MOST_ASCENT_STEPS):
+    for _ in range(_MAX_ASCENT_STEPS):
         trial = project(w + step * slope)
         move = trial - w
         if move.norm() <= shortest_move:

@@ -1,4 +1,4 @@
-"""A named method under way: its restarts, and its estimate of L."""
+"""Running a named method, with its restarts and its estimate of the Lipschitz constant L."""
 
 import math
 import warnings
@@ -16,7 +16,7 @@ from fogda_torch.vi._tolerance import Tolerance
 _RESTART_FALL = 5  # restart when the residual has fallen by this factor
 _DIVERGED_GROWTH = 1e8  # give up when it has grown by this one
 _MARGIN = 1.1  # an estimate of L is a lower bound
-_MOST_RETREATS = 20  # to the best point, without finding a better one
+_MAX_RETREATS = 20  # to the best point, without finding a better one
 # Some methods need ten times the iterations for each digit, so the test of units must not bind in ordinary ones.
 _RELATIVE_SLACK = 10
 _FIRST_NEW_ESTIMATE = 100  # the iteration at which L is estimated again; the later ones come at twice the last
@@ -81,7 +81,7 @@ class NamedRun(SolverRun):
 
     def failure(self) -> str | None:
         terms = self.problem.terms
-        if self._must_retreat() and self._retreats < _MOST_RETREATS:
+        if self._must_retreat() and self._retreats < _MAX_RETREATS:
             return None
         if not self._first.point.is_finite:
             return f"{terms.operator} gave NaN or infinity at {terms.start}; start where it is finite"
@@ -131,7 +131,7 @@ class NamedRun(SolverRun):
     def _adapt(self) -> None:
         """Start again if the estimate of L has proved wrong, or if a restart is due."""
         if self._must_retreat():
-            # Slopes met while flying apart say little about those near the best point.
+            # Slopes that were seen while diverging say little about those near the best point.
             growth = 2 if self._secants.largest < 2 * self._lipschitz else 8
             self._retreats += 1
             self._begin(self._best, growth * self._lipschitz)

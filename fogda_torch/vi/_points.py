@@ -10,10 +10,10 @@ from torch import Tensor
 from fogda_torch.vi._problem import Problem, is_finite, norm
 
 # Bounds on a step's size times the slope of F that it meets.
-_MOST_SLOPE = 0.9  # above this the step is taken back
+_MAX_SLOPE = 0.9  # above this the step is taken back
 AIMED_SLOPE = 0.7
-_LEAST_SLOPE = 0.2  # below this the next step is longer
-_MOST_TRIALS = 60
+_MIN_SLOPE = 0.2  # below this the next step is longer
+_MAX_TRIALS = 60
 
 
 class Stuck(Exception):
@@ -56,7 +56,7 @@ class Oracle:
 
 
 class Metric:
-    """A step size for each entry of z, and the lengths that go with it, which do not depend on the user's units.
+    """A diagonal preconditioner: a step size for each entry of z, and the scale-invariant norm that goes with it.
 
     The step size is the same for entries that the set couples, so the projection is also the nearest point here.
     """
@@ -102,7 +102,7 @@ class Metric:
         return bool(ratios.max() <= 2 * ratios.min())
 
     def slope(self, a: Point, b: Point) -> float:
-        """How fast F changes between the points, beyond what its rounding accounts for."""
+        """A local Lipschitz estimate: how fast F changes between the points, beyond its rounding error."""
         if not b.is_finite:
             return math.inf
         rounding = self.problem.eps * norm(a.Fz * self.root)
@@ -112,7 +112,7 @@ class Metric:
 
 
 class Stepper:
-    """Takes steps of γ times the metric's, and adapts γ to the slopes that it meets."""
+    """Takes extragradient steps of γ times the metric's, and adapts γ by a backtracking line search."""
 
     def __init__(self, oracle: Oracle, metric: Metric) -> None:
         self.oracle = oracle
@@ -126,14 +126,14 @@ class Stepper:
 
     def extragradient(self, point: Point) -> tuple[Point, Point, float]:
         """The trial point, the next point and the γ that was used. γ shrinks until it is safe, and may then grow."""
-        for _ in range(_MOST_TRIALS):
+        for _ in range(_MAX_TRIALS):
             gamma = self.gamma
             trial = self.oracle.at(self.metric.stepped(point.z, point.Fz, gamma))
             slope = self.metric.slope(point, trial)
             if slope == math.inf:
                 self.gamma = gamma / 4
                 continue
-            if gamma * slope > _MOST_SLOPE:
+            if gamma * slope > _MAX_SLOPE:
                 # One wild slope says little about those nearby.
                 self.gamma = min(gamma / 2, max(AIMED_SLOPE / slope, gamma / 100))
                 continue
@@ -141,7 +141,7 @@ class Stepper:
             if not after.is_finite:
                 self.gamma = gamma / 4
                 continue
-            if gamma * slope < _LEAST_SLOPE:
+            if gamma * slope < _MIN_SLOPE:
                 self.gamma = min(2 * gamma, torch.finfo(point.z.dtype).max ** 0.25)
             return trial, after, gamma
         raise Stuck

@@ -78,12 +78,12 @@ class Problem:
         if not is_finite(Fz):
             return Fz.norm().item()
         try:
-            return norm(self._shortfall(z.to(self._exact), Fz.to(self._exact)))
+            return norm(self._natural_map(z.to(self._exact), Fz.to(self._exact)))
         except (RuntimeError, TypeError, AssertionError):
             if self._exact == z.dtype:
                 raise
             self._exact = z.dtype  # a user's projection that takes only their own dtype
-            return norm(self._shortfall(z, Fz))
+            return norm(self._natural_map(z, Fz))
 
     def _checked_call(self, z: Tensor) -> Tensor:
         self.operator_calls += 1
@@ -94,12 +94,12 @@ class Problem:
             raise InputError(f"F must return a tensor of its argument's shape {tuple(z.shape)}, got {got}")
         return value
 
-    def _shortfall(self, z: Tensor, step: Tensor) -> Tensor:
+    def _natural_map(self, z: Tensor, step: Tensor) -> Tensor:
         """z − P(z − step)."""
         if self.constraint is None:
             return step
         self.projections += 1
-        return self.constraint._shortfall(z, step).detach()
+        return self.constraint._natural_map(z, step).detach()
 
 
 def norm(tensor: Tensor) -> float:

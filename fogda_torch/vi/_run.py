@@ -1,4 +1,4 @@
-"""What `solve` asks of a solver under way, and the default solver in that form."""
+"""The interface through which `solve` drives a solver, and the default solver's implementation of it."""
 
 from dataclasses import dataclass
 
@@ -19,13 +19,13 @@ class Checked:
 
 
 class SolverRun:
-    """A solver under way.
+    """A solver in progress.
 
     Attributes:
         answer: what would be returned now.
         latest: where the iteration stands.
         is_stuck: whether it can take no further step.
-        is_patient: whether it may still be getting somewhere while its residual stays flat, as fixed steps may.
+        is_patient: whether it may still be making progress while its residual stays flat, as fixed steps may.
     """
 
     answer: Checked
@@ -71,7 +71,7 @@ class DefaultRun(SolverRun):
     """The adaptive default.
 
     Attributes:
-        saw_non_monotone: whether F has fallen along some move, which a monotone one never does.
+        saw_non_monotone: whether ⟨F(a) − F(b), a − b⟩ was negative for two points, so F is not monotone.
     """
 
     def __init__(self, problem: Problem, tol: float, start: Point | None = None) -> None:

@@ -1,4 +1,4 @@
-"""Measures the metric: a step size for each block of z, from one probe of F along each.
+"""Estimates the preconditioner (`Metric`): a step size for each block of z, from one finite difference of F in each.
 
 Two rules fix the sizes, and neither depends on the units of z or of F:
 
@@ -20,12 +20,12 @@ from fogda_torch.vi._problem import Problem, moved_like, noise_like, norm
 
 FEW_BLOCKS = 32  # that are worth a probe each before anything is known about the problem
 _SWEEPS = 12  # of Ruiz's iteration; each halves the logarithm of what is left
-_MOST_CHANGE = 3  # of a block's step in one rebalancing
+_MAX_CHANGE = 3  # of a block's step in one rebalancing
 _HOPS = 8  # pairs of moves along the couplings, over which distances are pooled
 
 
 class Survey:
-    """F's slopes at a point, and the metrics that follow from them. It costs about one call of F for each block."""
+    """The block norms of F's Jacobian at a point, and the metrics that follow. It costs a call of F for each block."""
 
     def __init__(self, oracle: Oracle, point: Point, most_blocks: int = FEW_BLOCKS) -> None:
         self._oracle = oracle
@@ -57,7 +57,7 @@ class Survey:
         steps = _equilibrated(self._slopes, self._blocks.typical(earlier.root) ** 2)
         imbalance = _imbalance(_couplings(self._slopes, steps), self._blocks.squares(travel) / steps)
         # A block whose step was far too short has hardly moved, so a large imbalance may be the old metric's doing.
-        change = (imbalance**0.25).clamp(1 / _MOST_CHANGE, _MOST_CHANGE)
+        change = (imbalance**0.25).clamp(1 / _MAX_CHANGE, _MAX_CHANGE)
         return self._metric(_equilibrated(self._slopes, steps * change))
 
     def _measure_slopes(self) -> None:

@@ -99,7 +99,7 @@ def solve(
             100, turns off the adaptive default, which usually needs far fewer calls of F.
         restart: whether to start a named method again each time the residual has fallen fivefold.
         check_every: the iterations between two entries of `history`. For a named method, each entry costs a call of F
-            and waits for the device.
+            and a host sync.
         progress: whether to show a progress line. By default it appears after three seconds.
         differentiable: whether `z` carries gradients for the tensors that F and a projection close over, by the
             implicit function theorem. The memory does not grow with the iterations.
@@ -153,10 +153,12 @@ def solved(problem: Problem, options: Options, objection: Callable[[SolverRun], 
     wants_gradient = options.differentiable and torch.is_grad_enabled()
     if wants_gradient:
         check_differentiable(problem)
+    # Iterate until the tolerance is met, or there is a reason to stop.
     run = NamedRun(problem, options) if options.naming_a_method() else DefaultRun(problem, options.tol)
     watch = Watch(run, options)
-    cause = watch.until_the_end()
+    cause = watch.run_to_end()
 
+    # Explain the outcome. A small residual alone does not prove a solution, so that case may warn too.
     converged = run.answer.residual <= options.tol
     is_solved = converged and (cause is None or cause.is_rounding)
     if is_solved:
@@ -169,7 +171,7 @@ def solved(problem: Problem, options: Options, objection: Callable[[SolverRun], 
     if must_warn:
         warnings.warn(message, SolverWarning, stacklevel=3)
 
-    # Finding the gradient goes on with the run, so its figures are read first.
+    # Attach the implicit gradient. That refines the solution further, so the statistics are read first.
     step_size = run.step_size
     method = run.name
     z = run.answer.point.z.to(problem.dtype)

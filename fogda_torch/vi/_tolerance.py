@@ -1,4 +1,4 @@
-"""When a point is good enough to stop at."""
+"""The stopping criterion."""
 
 from functools import cached_property
 
@@ -6,7 +6,7 @@ from fogda_torch.vi._points import Metric, Oracle, Point
 from fogda_torch.vi._problem import norm
 from fogda_torch.vi._scales import Survey
 
-ROUNDING = 32  # an error of this many times a dtype's eps is put down to rounding
+ROUNDING = 32  # an error of this many times a dtype's eps is attributed to rounding
 
 
 class Tolerance:

@@ -122,8 +122,8 @@ class _Shaped(Constraint):
     def project(self, x: Tensor) -> Tensor:
         return self._constraint.project(x.reshape(self._shape)).flatten()
 
-    def _shortfall(self, x: Tensor, step: Tensor) -> Tensor:
-        return self._constraint._shortfall(x.reshape(self._shape), step.reshape(self._shape)).flatten()
+    def _natural_map(self, x: Tensor, step: Tensor) -> Tensor:
+        return self._constraint._natural_map(x.reshape(self._shape), step.reshape(self._shape)).flatten()
 
     def _interior_step(self, x: Tensor, step: Tensor, centre: Tensor) -> Tensor:
         shaped = [tensor.reshape(self._shape) for tensor in (x, step, centre)]

@@ -9,7 +9,7 @@ from fogda_torch.vi._progress import Progress
 from fogda_torch.vi._run import Checked, SolverRun
 
 _FIRST_DIAGNOSIS = 300  # iterations without progress, beyond twice those that made some
-_LEAST_PATIENCE = 2000  # before a flat residual with no known cause ends a solve
+_MIN_PATIENCE = 2000  # before a flat residual with no known cause ends a solve
 
 
 class Watch:
@@ -32,7 +32,7 @@ class Watch:
         self._farthest = 0.0  # of the iterates from the record's point
         self._moved_on_at = 0
 
-    def until_the_end(self) -> Cause | None:
+    def run_to_end(self) -> Cause | None:
         """Advance the run until it ends. Returns why the tolerance was not met, or `None` if it was."""
         run = self._run
         options = self._options
@@ -42,7 +42,7 @@ class Watch:
                 if failure is not None:
                     return Cause(failure, must_warn=True)
                 if run.tolerance.is_met(run.answer.point, run.answer.residual):
-                    return self._unless_by_luck()
+                    return self._check_for_noise()
                 cause = self._reason_to_give_up()
                 if cause is not None:
                     return cause
@@ -52,7 +52,7 @@ class Watch:
                     f"{run.name}: iteration {run.iteration:,} of {options.max_iter:,}, residual {self.history[-1]:.2e}"
                 )
 
-    def _unless_by_luck(self) -> Cause | None:
+    def _check_for_noise(self) -> Cause | None:
         """Call F once more at the answer: among many calls of a noisy F, one may happen to be near 0."""
         run = self._run
         first = run.answer.point
@@ -85,8 +85,9 @@ class Watch:
         if run.is_stuck:
             return self._diagnosis() or Cause(f"no step was short enough by iteration {run.iteration}", must_warn=True)
 
-        # A linear program can rest on one level for several times as long as it took to get there.
-        patience = 10 * max(self._progress_at, self._moved_on_at) + max(_LEAST_PATIENCE, max_iter // 20)
+        # A linear program can stay on a plateau for several times as long as it took to get there. So wait ten times
+        # as long, plus a twentieth of `max_iter` or `_MIN_PATIENCE`, whichever is more.
+        patience = 10 * max(self._progress_at, self._moved_on_at) + max(_MIN_PATIENCE, max_iter // 20)
         if run.iteration >= patience:
             return self._diagnosis() or Cause(self._flat())
 
@@ -137,5 +138,5 @@ class Watch:
         return (
             f"the residual has not fallen below {self._record.residual:.2g} since iteration {self._progress_at}. "
             f"Check that there is a solution, and that {self._run.problem.terms.assumption}. If so, the problem is "
-            "ill-conditioned, as linear programs often are, and a larger max_iter waits longer"
+            "ill-conditioned, as linear programs often are, and a larger max_iter may help"
         )

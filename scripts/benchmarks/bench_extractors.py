@@ -14,7 +14,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import torch
 
-from fogda_torch._common.devices import default_device, full_float32, wait_for
+from fogda_torch._common.devices import default_device, full_float32, synchronize
 from fogda_torch.metrics._extractors import untrained
 from fogda_torch.metrics._table import EXTRACTORS
 from fogda_torch.report._markdown import markdown_table
@@ -37,7 +37,7 @@ def measure(kind: str, seconds: float) -> tuple[float, float]:
         start = time.perf_counter()
         while done == 0 or time.perf_counter() - start < seconds:
             extractor(images)
-            wait_for(device)
+            synchronize(device)
             done += size
     unit = 1 if sys.platform == "darwin" else 1024
     return done / (time.perf_counter() - start), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**30

@@ -24,8 +24,8 @@ from tests.games.kinds import KINDS, as_lp
 
 TOLERANCES = (1e-4, 1e-6)
 OTHER_KINDS = ("normal", "sparse", "low rank", "smooth", "uneven rows", "diagonal")
-MOST_SOLVES = 5  # of one game by one solver
-MOST_SECONDS = 5  # after which it is not solved again
+MAX_SOLVES = 5  # of one game by one solver
+MAX_SECONDS = 5  # after which it is not solved again
 Strategies = tuple[np.ndarray, np.ndarray]
 
 
@@ -43,7 +43,7 @@ def as_probabilities(weights: np.ndarray) -> np.ndarray:
 def seconds_to(tol: float, A: np.ndarray, solver: Callable[[], Strategies | None]) -> float:
     """The median time of a few solves. It is infinite if one of them misses the gap `tol`."""
     times: list[float] = []
-    while len(times) < MOST_SOLVES and sum(times) < MOST_SECONDS:
+    while len(times) < MAX_SOLVES and sum(times) < MAX_SECONDS:
         start = time.perf_counter()
         strategies = solver()
         times.append(time.perf_counter() - start)

@@ -32,7 +32,7 @@ def main() -> None:
     bare = bare_iteration(plain.PlainGenerator(g_width), plain.PlainDiscriminator(d_width), D_STEPS, one_pass=False)
     bare()
     seconds: dict[str, list[float]] = {name: [] for name in (PLAIN, *modes)}
-    # The contenders take turns, so that a slow spell of the machine hits them all.
+    # The modes take turns, so that a slow period of the machine affects them all.
     for _ in range(options.rounds):
         for _ in range(options.iterations):
             start = time.perf_counter()

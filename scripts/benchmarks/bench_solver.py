@@ -108,7 +108,7 @@ def small_table(title: str, problems: dict[str, Callable[[], Problem]], most_cal
 
 
 def quickest_named(problem: LargeProblem, most_seconds: float) -> tuple[str, dict[str, Any]] | None:
-    """The named methods race. Those with a fixed step then race again, with multiples of the step that they found."""
+    """Run each named method. Those with a fixed step then run again, with multiples of the step that they found."""
     winner = None
     steps = {}
     for method, settings in NAMED.items():
@@ -134,23 +134,23 @@ def quickest_named(problem: LargeProblem, most_seconds: float) -> tuple[str, dic
 
 def large_rows(name: str, problem: LargeProblem, most_seconds: float, rounds: int) -> list[list[str]]:
     """A row each for the default, the quickest named method and the problem's other tools."""
-    contenders = {"default": {"tol": problem.tol}}
+    candidates = {"default": {"tol": problem.tol}}
     named = quickest_named(problem, most_seconds)
     if named is not None:
         label, options = named
-        contenders[label] = options
+        candidates[label] = options
 
     outcomes = {tool: compute() for tool, compute in problem.tools.items()}
     answer = next(iter(outcomes.values()))  # the first tool's
     calls = {}
-    for label, options in contenders.items():
+    for label, options in candidates.items():
         found = attempt(problem, options)
         if found is None:
             raise SystemExit(f"{label} did not solve {name}")
         outcomes[label] = problem.outcome(found.z)
         calls[label] = f"{found.calls:,}"
 
-    jobs = {label: partial(attempt, problem, options) for label, options in contenders.items()}
+    jobs = {label: partial(attempt, problem, options) for label, options in candidates.items()}
     rows = []
     seconds = interleaved_medians(jobs | problem.tools, rounds, warm_up=0)
     for label, spent in seconds.items():

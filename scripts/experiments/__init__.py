@@ -1,1 +1,1 @@
-"""The programs behind the manual's pictures and its tables of quality."""
+"""The programs behind the manual's figures and its tables of quality."""

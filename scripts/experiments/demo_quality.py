@@ -78,7 +78,13 @@ def main() -> None:
         ["held-out real digits", *cells(real, asked, classifier, distance_to_nearest(real, digits, rank=2))],
         ["EMA samples", *cells(samples, asked, classifier, distance_to_nearest(samples, digits, rank=1))],
     ]
-    header = ["over 90% sure", "read as asked", "distance within a class", "to the nearest training digit", "least"]
+    header = [
+        "over 90% confident",
+        "class accuracy",
+        "distance within a class",
+        "to the nearest training digit",
+        "least",
+    ]
     print(markdown_table(["images", *header], rows))
 
 

@@ -1,4 +1,4 @@
-"""The README's picture: on the game f(x, y) = x·y, descent-ascent spirals out and fOGDA-VI converges.
+"""The figure of docs/method.md: on the game f(x, y) = x·y, descent-ascent spirals out and fOGDA-VI converges.
 
 Usage: python -m scripts.experiments.spiral [--out docs/images/spiral.png]
 """
@@ -15,7 +15,7 @@ from torch.optim import SGD, Optimizer
 
 from fogda_torch import FOGDAVI
 
-RATE = 0.2
+LR = 0.2
 STEPS = 100
 START = (1.0, 0.0)
 _LIMIT = 2.6  # of both axes
@@ -25,7 +25,7 @@ def path_of(wrap: Callable[[SGD], Optimizer]) -> Tensor:
     """The points (x, y), from the start to the last step. x minimises and y maximises, both at once."""
     x = torch.tensor(START[0], dtype=torch.float64, requires_grad=True)
     y = torch.tensor(START[1], dtype=torch.float64, requires_grad=True)
-    optimizer = wrap(SGD([{"params": [x]}, {"params": [y], "maximize": True}], lr=RATE))
+    optimizer = wrap(SGD([{"params": [x]}, {"params": [y], "maximize": True}], lr=LR))
 
     points = [START]
     for _ in range(STEPS):

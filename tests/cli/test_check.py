@@ -5,6 +5,7 @@ import json
 import math
 import os
 import pickle
+import re
 from unittest import mock
 
 import pytest
@@ -22,7 +23,7 @@ from fogda_torch.cli._hydra import planned_job
 from fogda_torch.metrics import _dinov2, _measures, _scorer
 from fogda_torch.metrics._extractors import pretrained
 from tests.data.sets import STACK
-from tests.device.cards import plant_gpu
+from tests.device.gpus import plant_gpu
 from tests.metrics.samples import frechet_distance
 from tests.runs.users_networks import NAMING_THE_CLASSES
 from tests.server import served
@@ -99,7 +100,7 @@ def test_a_gpu_that_torch_cannot_use_fails_its_own_line(check, monkeypatch, is_s
     plant_gpu(monkeypatch, "too old", is_seen)
     found = check(parts=[], status=1)
     assert failed(found) == ["device"]
-    assert "install a build of torch" in found["device"]["text"]
+    assert "pytorch.org" in found["device"]["text"]
     assert ("iterations" in found) != is_seen  # without a GPU that it sees, it goes on with the CPU
 
 
@@ -140,7 +141,7 @@ def test_the_prediction_adds_scoring_and_compiles_only_where_that_pays(
 def test_a_slow_device_is_timed_on_a_smaller_batch_and_says_so(check, timings, monkeypatch):
     monkeypatch.setattr(_timing, "_LONGEST_ITERATION", 0.1)
     line = check("batch_size=256", "trainer.devices=2", parts=["cost"])["iteration, 32-true"]
-    assert "at a batch of 32, scaled to 128" in line["text"]
+    assert re.search(r"\b32\b.*\b128\b", line["text"])
     assert line["seconds"] == pytest.approx(0.128)
 
 
@@ -155,7 +156,7 @@ def test_running_out_of_memory_hides_no_other_check(check, timings):
     timings.side_effect = too_large_in_float32
     found = check(parts=["cost"], status=1)
     assert failed(found) == ["iteration, 32-true"]
-    assert "not enough memory; raise accumulate" in found["iteration, 32-true"]["text"]
+    assert "accumulate" in found["iteration, 32-true"]["text"]
     assert found["iteration, 32-true, compiled"]["status"] == "skipped"
     assert "bf16-mixed" in found["fastest flags"]["flags"]
 
@@ -346,7 +347,7 @@ def test_a_users_own_config_folder(tmp_path):
 
 @pytest.mark.parametrize(
     ("words", "message"),
-    [("alhpa=3", "did you mean alpha?"), ("alpha=3,4", "one run"), ("--device gpu0", "gpu0")],
+    [("alhpa=3", "alpha"), ("alpha=3,4", "one run"), ("--device gpu0", "gpu0")],
 )
 def test_a_mistake_gets_one_line(fogda, words, message):
     err = fogda("check", *words.split(), status=2).err

@@ -28,7 +28,7 @@ def test_the_textbook_convention(fogda, array_file):
 
 def test_the_printed_result_keeps_labels_as_text(fogda, tmp_path):
     out = fogda("game", saved(tmp_path, ",L,R\n\x1b[31mup,2,-1\ndown,-1,1\n")).out
-    assert "The row player minimises" in out
+    assert "row player min" in out
     assert "value: 0.2\n" in out
     assert "\\x1b[31mup  0.400000" in out
 

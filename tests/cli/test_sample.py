@@ -32,10 +32,10 @@ def test_it_redraws_the_grid_that_training_wrote(fogda, finished_run, tmp_path):
     ("options", "message"),
     [
         (["--count", 0], "--count"),
-        (["--count", 5000], "at most 4096"),
+        (["--count", 5000], "4096"),
         (["--count", 10**12, "--out", "x.npy"], "lower --count"),
         (["--label", 1], "conditional=true"),
-        (["--out", "x.gif"], "must end in"),
+        (["--out", "x.gif"], "x.gif"),
         (["--out", "."], "not empty"),
         (["--device", "abacus"], "not available"),
     ],

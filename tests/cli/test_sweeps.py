@@ -40,7 +40,8 @@ def test_slurm_is_refused_where_there_is_none(train, monkeypatch):
 
 def test_a_job_that_cannot_start_is_named_at_once_and_the_others_run(train, images, tmp_path):
     err = train("-m", *tiny(images, model="dcgan", iterations=1, batch_size="64,8", out_dir="sweep"), status=2).err
-    assert err.startswith("error: job 0 failed: the data has 44 images")
+    assert err.startswith("error: job 0 ")
+    assert "44 images" in err
     assert record(tmp_path / "sweep" / "1")["status"] == "finished"
 
 

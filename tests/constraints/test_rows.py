@@ -85,7 +85,7 @@ def test_a_subclass_keeps_its_own_projection():
 
 
 def test_a_set_that_does_not_fit_its_slice_is_named():
-    with pytest.raises(ValueError, match="HalfSpace acts along a last dimension of length 2"):
+    with pytest.raises(ValueError, match=r"HalfSpace.*length 2"):
         Product([HalfSpace([1, 1], 0)] * 4, [2, 2, 2, 3])(torch.zeros(9))
 
 
@@ -139,10 +139,10 @@ def test_a_ball_takes_a_radius_for_each_row():
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: Simplex([1, -1]), "at least 0 in every row"),
+        (lambda: Simplex([1, -1]), "total.*-1"),
         (lambda: L2Ball([1, np.inf]), "finite"),
-        (lambda: Simplex([1, 2, 3])(torch.ones(2, 3)), r"one for each row in shape \(2,\)"),
-        (lambda: Simplex([1, 2, 3])(torch.ones(3)), "one for each row"),
+        (lambda: Simplex([1, 2, 3])(torch.ones(2, 3)), r"totals.*\(3,\).*\(2,\)"),
+        (lambda: Simplex([1, 2, 3])(torch.ones(3)), r"totals.*\(3,\)"),
     ],
 )
 def test_refusals(build, message):

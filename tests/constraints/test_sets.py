@@ -110,7 +110,7 @@ def test_simplex_matches_another_algorithm_and_survives_a_large_shift():
         (lambda: HalfSpace([0, 0], -1), "empty"),
         (lambda: Affine([[1, 1], [2, 2]], [1, 3]), "empty"),
         (lambda: Affine([[1, 1]], [1, 2]), "each row"),
-        (lambda: Product([Simplex()], [2, 2]), "one size for each"),
+        (lambda: Product([Simplex()], [2, 2]), "Product.*size"),
         (lambda: Product([Simplex], [2]), "instance"),
         (lambda: Product([Simplex()], [2])(torch.ones(3)), "add up"),
         (lambda: Simplex()(torch.ones(0)), "last dimension"),

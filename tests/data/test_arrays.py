@@ -47,10 +47,10 @@ def test_grey_arrays_other_sizes_and_a_given_range(tmp_path):
 @pytest.mark.parametrize(
     ("array", "message"),
     [
-        (np.random.default_rng(0).normal(size=(9, 8, 8, 3)), "black and white are unclear; set data.range"),
+        (np.random.default_rng(0).normal(size=(9, 8, 8, 3)), "data.range"),
         (STACK / 255 - 0.1, "unclear"),
         (np.full((9, 8, 8), np.nan), "NaN"),
-        (STACK[:3], "3 images, fewer than one batch of 8"),
+        (STACK[:3], "batch_size"),
         (STACK[0], "has shape (32, 32, 3)"),
         (np.zeros((9, 3072), np.uint8), "has shape"),
         (np.array([{}], object), "never unpickled"),

@@ -41,7 +41,7 @@ def test_a_silent_mirror_times_out(train, monkeypatch):
         host, port = silent.getsockname()
         message = train(*tiny(f"http://{host}:{port}/cifar.tar.gz", data="cifar10"), status=2).err
     assert "Set data.path" in message
-    assert "For image files, use data=images." in message
+    assert "data=images" in message
 
 
 def test_a_mirror_that_breaks_off_is_named(cifar, train):

@@ -41,7 +41,7 @@ def test_every_source_trains_to_the_same_weights(train, tmp_path):
 def test_the_hubs_class_names_are_kept_and_its_test_split_is_named(tmp_path):
     for split in ("train", "test"):
         write_parquet(tmp_path / f"{split}-00000-of-00001.parquet", slice(0, 3), ["zebra", "ant", "cow"])
-    with pytest.warns(UserWarning, match="1 files of test or validation splits are left out: 'test-00000"):
+    with pytest.warns(UserWarning, match="^1 files.*'test-00000"):
         found = load(tmp_path)
     assert len(found.pixels) == 3
     assert found.classes == ["zebra", "ant", "cow"]

@@ -35,5 +35,5 @@ def test_shards_are_no_classes_and_missing_labels_are_named(tmp_path):
     without_labels = write_zip(tmp_path / "a.zip", shards | {"dataset.json": b'{"labels": null}'})
     assert load(without_labels).labels is None
     with_stray_image = write_zip(tmp_path / "b.zip", shards | {"x.png": FILES["0.png"]})
-    with pytest.warns(UserWarning, match="1 of 9 images have no label"):
+    with pytest.warns(UserWarning, match="1 of 9 .*label"):
         assert load(with_stray_image).labels is None

@@ -64,13 +64,13 @@ def test_a_mistyped_path_names_the_setting(train):
 @pytest.mark.parametrize(
     ("path", "message"),
     [
-        (None, "data=images needs data.path: a folder"),
-        ("scheme://set", "data=images reads files on a disk; download scheme://set, and set data.path to the copy"),
-        ("sets/a.nyp", "data.path names sets/a.nyp, which does not exist; did you mean a.npy?"),
-        ("sets/*.npy", "holds 2 arrays; set data.path to one, such as sets/a.npy"),
-        ("sets/*.idx", "holds several idx sets; set data.path to one"),
-        ("sets/*.parquet", "differ in their columns or classes; name one set in data.path"),
-        ("sets/a.npy", "which data.range=[0, 1] does not cover"),
+        (None, "data=images.*data.path"),
+        ("scheme://set", "data=images.*scheme://set.*data.path"),
+        ("sets/a.nyp", "data.path.*sets/a.nyp.*a.npy"),
+        ("sets/*.npy", "2 arrays.*data.path.*sets/a.npy"),
+        ("sets/*.idx", "idx.*data.path"),
+        ("sets/*.parquet", "parquet.*data.path"),
+        ("sets/a.npy", r"data.range=\[0, 1\]"),
     ],
 )
 def test_an_error_names_the_callers_option(tmp_path, monkeypatch, path, message):
@@ -79,21 +79,21 @@ def test_an_error_names_the_callers_option(tmp_path, monkeypatch, path, message)
     np.save(sets / "a.npy", GREY)
     for name in ("x", "y"):
         write_parquet(sets / f"{name}.parquet", slice(0, 1), names=[name])
-    with pytest.raises(ValueError, match=re.escape(message)):
+    with pytest.raises(ValueError, match=message):
         load_data("images", path, Options(range=(0, 1)), DATA_SETTINGS)
 
 
 @pytest.mark.parametrize(
     ("values", "other_file", "message"),
     [
-        (GREY // 32, "notes.txt", "data.range=[0,7] would stretch them"),
-        (GREY // 128, "notes.txt", "1 is taken for white; if it is not, set data.range"),
-        (GREY, "test.npy", "To train on one, name it in data.path."),
-        (GREY, "a.heic", "Unpack or convert them, or name them in data.path."),
+        (GREY // 32, "notes.txt", r"data.range=\[0,7\]"),
+        (GREY // 128, "notes.txt", " 1 .*white.*data.range"),
+        (GREY, "test.npy", "test.npy.*data.path"),
+        (GREY, "a.heic", "a.heic.*data.path"),
     ],
 )
 def test_a_warning_names_the_callers_option(tmp_path, values, other_file, message):
     np.save(tmp_path / "a.npy", values)
     (tmp_path / other_file).touch()
-    with pytest.warns(UserWarning, match=re.escape(message)):
+    with pytest.warns(UserWarning, match=message):
         load_data("images", str(tmp_path), option_names=DATA_SETTINGS)

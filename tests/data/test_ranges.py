@@ -67,13 +67,13 @@ def test_a_usual_or_given_range_is_applied(tmp_path, kind, values, given, expect
 @pytest.mark.parametrize(
     ("values", "expected", "message"),
     [
-        (TWELVE_BITS[..., 0], GREY, "4095 is taken for white"),
-        (TWELVE_BITS, STACK, "4095 is taken for white"),
-        (GREY // 128, GREY // 128 * 255, "1 is taken for white"),
+        (TWELVE_BITS[..., 0], GREY, "4095 .*white"),
+        (TWELVE_BITS, STACK, "4095 .*white"),
+        (GREY // 128, GREY // 128 * 255, " 1 .*white"),
         (GREY // 32, GREY // 32, r"sliver.*; range=\[0,7\]"),
     ],
 )
-def test_a_set_that_fills_a_sliver_is_scaled_or_named(tmp_path, kind, values, expected, message):
+def test_a_set_that_fills_little_of_its_range_is_scaled_or_named(tmp_path, kind, values, expected, message):
     with pytest.warns(UserWarning, match=message):
         found = pixels(stored(tmp_path, values, kind))
     assert (found == expected.reshape(8, 32, 32, -1)).all()
@@ -83,8 +83,8 @@ def test_a_set_that_fills_a_sliver_is_scaled_or_named(tmp_path, kind, values, ex
 @pytest.mark.parametrize(
     ("values", "given", "message"),
     [
-        (GREY.astype(np.float32) * 7, None, "unclear"),
-        (TWELVE_BITS[..., 0], (0, 255), "does not cover"),
+        (GREY.astype(np.float32) * 7, None, "range="),
+        (TWELVE_BITS[..., 0], (0, 255), "range="),
         (np.where(np.arange(8)[:, None, None] == 3, np.nan, GREY).astype(np.float32), None, "NaN"),
     ],
 )

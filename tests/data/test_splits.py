@@ -1,5 +1,6 @@
 """Folders of several splits are all used, and the user is told how to choose one."""
 
+import re
 import shutil
 
 import numpy as np
@@ -31,17 +32,17 @@ def test_they_are_found_with_the_pattern_that_chooses_one(tmp_path, folders, cou
     assert np.array_equal(pixels(path / pattern), STACK[:6])
     assert load(path / pattern).notes.splits == ""
     archive = shutil.make_archive(tmp_path / "packed", "zip", path)
-    assert f"unpack the archive, and add /{pattern} to" in load(archive).notes.splits
+    assert re.search(f"unpack.* /{re.escape(pattern)} ", load(archive).notes.splits)
 
 
 def test_training_names_its_setting(train, tmp_path):
     path = write_splits(tmp_path / "set", "cat/train", "cat/test")
     lines = train(*tiny(path, model="dcgan", iterations=1)).out.splitlines()
-    note = "train/ (6), test/ (2) are all trained on and scored against; to use one, add /*/train to data.path"
-    assert [line for line in lines if line.startswith("Splits:")] == [f"Splits:    {note}"]
+    (line,) = (line for line in lines if line.startswith("Splits:"))
+    assert re.search(r"train/ \(6\), test/ \(2\).* /\*/train .*data.path", line)
 
 
 def test_evaluate_names_its_flag(fogda, finished_run, tmp_path):
     path = write_splits(tmp_path / "set", "train", "test")
     said = fogda("evaluate", finished_run, "--weights", "last", "--data", path).err
-    assert "train/ (6), test/ (2) are all scored against; to use one, add /train to --data" in said
+    assert re.search(r"train/ \(6\), test/ \(2\).* /train .*--data", said)

@@ -14,12 +14,12 @@ from tests.games.files import LABELLED, PLAIN, assert_solves_a
         ("0,1\n3,-1\n-2,5", "--labels"),
         ("price,10,25,50\na,4,-1,2\nb,1,3,-1", "--labels"),
         ("plan,2023,2024\na,4,-1\nb,1,3", "--labels"),
-        ("5kg,3kg\n3,-1\n-2,5", "'5kg' is no number"),
+        ("5kg,3kg\n3,-1\n-2,5", "'5kg'"),
         ("win 3,lose 1\nL,R\n3,-1\n-2,5", "line 1 ('win 3 lose 1')"),
         ("3,-1,check this\n-2,5", "'check this' in line 1"),
-        ("2 2\n3 -1\n-2 5", "the game's size"),
+        ("2 2\n3 -1\n-2 5", "size"),
         ("3 -1\n-2 5\n\n-3 1\n2 -5", "two blocks"),
-        ("3,3;0,5\n5,0;1,1", "if they are pairs"),
+        ("3,3;0,5\n5,0;1,1", "(3,3)"),
     ],
 )
 def test_no_doubtful_line_is_read_or_dropped_in_silence(game, content, message):

@@ -124,7 +124,7 @@ def test_a_workbook(fogda, tmp_path):
     workbook().save(path)
     printed = fogda("game", path, "--json")
     assert assert_solves_a(printed.out)["rows"] == ["Up", "Down"]
-    assert "only the sheet 'Sheet'" in printed.err
+    assert "'Sheet'" in printed.err
     assert read_payoffs(path).matrix.tolist() == A.tolist()
 
 

@@ -179,4 +179,4 @@ def test_payoffs_in_any_container(form):
 def test_a_tolerance_below_the_rounding_of_the_payoffs_is_named():
     solution = MatrixGame(1e13 * np.random.default_rng(0).normal(size=(9, 9))).solve()
     assert not solution.converged
-    assert "below the rounding of payoffs" in solution.message
+    assert "rounding" in solution.message

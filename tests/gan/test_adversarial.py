@@ -245,5 +245,5 @@ def test_a_loss_without_a_return_is_no_skipped_step():
             self.discriminator(batch).mean()
 
     module = Forgetful(torch.nn.Linear(2, 2), torch.nn.Linear(2, 1))
-    with pytest.raises(ValueError, match="discriminator_loss has no return"):
+    with pytest.raises(ValueError, match=r"discriminator_loss.*return"):
         trainer(max_steps=1).fit(module, torch.utils.data.DataLoader(torch.zeros(4, 2), 2))

@@ -222,7 +222,7 @@ def test_classes_keep_their_proportions_in_sorted_data_far_larger_than_the_pool(
 @pytest.mark.parametrize("given", [False, True])
 @pytest.mark.parametrize("batch_size", [4, 64])
 def test_large_conditions_are_bounded_in_bytes(monkeypatch, given, batch_size):
-    monkeypatch.setattr(_labels, "_MOST_BYTES", 100_000)
+    monkeypatch.setattr(_labels, "_MAX_BYTES", 100_000)
     pictures = torch.randn(256, 1000)
     pool = LabelPool(pictures if given else None)
     for batch in pictures.split(batch_size):
@@ -233,7 +233,7 @@ def test_large_conditions_are_bounded_in_bytes(monkeypatch, given, batch_size):
 
 
 def test_scores_from_few_conditions_say_so(monkeypatch):
-    monkeypatch.setattr(_labels, "_MOST_BYTES", 1000)
+    monkeypatch.setattr(_labels, "_MAX_BYTES", 1000)
     data = DataLoader(TensorDataset(points(), torch.randn(96, 50)), 4)
     scoring = Scoring(points(), metrics=lambda x: x, samples=20)
     said = fit(GAN(Noting(1, 2), Noting(2, 1), 1), data, steps=3, callbacks=[scoring])

@@ -109,14 +109,14 @@ def test_feature_matching_weighs_layers_and_scales_alike_and_moves_only_the_fake
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda x: losses.hinge_generator([]), "an empty list"),
-        (lambda x: losses.hinge_generator((x, [x])), "pass its scores alone"),
-        (lambda x: losses.relativistic_generator(x, x[:, None]), "pairs the scores"),
-        (lambda x: losses.binary_cross_entropy_generator(x - 2), "end the discriminator in a sigmoid"),
+        (lambda x: losses.hinge_generator([]), "empty"),
+        (lambda x: losses.hinge_generator((x, [x])), "features"),
+        (lambda x: losses.relativistic_generator(x, x[:, None]), r"\(3,\).*\(3, 1\)"),
+        (lambda x: losses.binary_cross_entropy_generator(x - 2), "sigmoid"),
         (lambda x: losses.r1_penalty(2 * x, x), "requires_grad_"),
-        (lambda x: losses.gradient_penalty(sum, x, x[:2]), "but the fake one"),
-        (lambda x: losses.feature_matching([x, x], [x]), "the same length"),
-        (lambda x: losses.feature_matching(x, x[:, None]), "but their fake ones"),
+        (lambda x: losses.gradient_penalty(sum, x, x[:2]), r"\(3,\).*\(2,\)"),
+        (lambda x: losses.feature_matching([x, x], [x]), "length"),
+        (lambda x: losses.feature_matching(x, x[:, None]), r"\(3,\).*\(3, 1\)"),
     ],
 )
 def test_refusals(call, message):

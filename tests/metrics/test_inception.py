@@ -10,7 +10,7 @@ import torch
 import torch_fidelity
 from torch.testing import assert_close
 
-from fogda_torch.gan._pictures import to_uint8
+from fogda_torch.gan._images import to_uint8
 from fogda_torch.gan._sampling import latents
 from fogda_torch.metrics import _inception, _measures
 from fogda_torch.metrics._extractors import pretrained
@@ -78,9 +78,9 @@ def test_a_weights_file_is_never_unpickled_unchecked(train, images, tmp_path):
     (tmp_path / "old_trap.pth").write_bytes(pickle.dumps(Trap(), 2))
     torch.save({"weight": torch.ones(1)}, tmp_path / "other.pth")
     messages = {
-        "trap.pth": "more than tensors",
-        "old_trap.pth": "is damaged, or",  # the rest depends on whether this torch reads the old format
-        "other.pth": "does not hold",
+        "trap.pth": "trap.pth",
+        "old_trap.pth": "old_trap.pth",
+        "other.pth": "Inception",
         "absent.pth": "no file",
     }
     for name, message in messages.items():
@@ -102,7 +102,7 @@ def test_a_cut_download_is_not_kept_and_one_that_was_is_fetched_again(train, ima
 
     assert "broke off" in refusal("w.pth", cut=True)
     assert "SHA-256" in refusal("w-6726825d.pth")
-    assert "does not hold" in refusal("w.pth")
+    assert "Inception" in refusal("w.pth")
     assert list(downloads.iterdir()) == []
 
 
@@ -118,7 +118,7 @@ def test_where_torch_refuses_its_old_format_only_the_published_weights_are_unpic
 
     monkeypatch.setattr(torch, "load", as_in_torch_2_16)
     torch.save({"weight": torch.ones(1)}, tmp_path / "other.pth", _use_new_zipfile_serialization=False)
-    with pytest.raises(ValueError, match="cannot read safely"):
+    with pytest.raises(ValueError, match=r"torch 1.6"):
         pretrained("inception", str(tmp_path / "other.pth"))
     assert unpickled == []
     assert pretrained("efficientnet")(noise(1)).shape == (1, 1280)

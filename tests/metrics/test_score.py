@@ -39,7 +39,7 @@ def test_every_form_of_the_same_images_gives_the_same_values(metrics, monkeypatc
 
 
 def test_a_large_real_set_keeps_the_same_features_when_it_is_streamed(monkeypatch):
-    monkeypatch.setattr(_scorer, "_MOST_REAL", 10)
+    monkeypatch.setattr(_scorer, "_MAX_REAL", 10)
     real = torch.randn(50, 2)
     scorers = [_scorer.Scorer("feature", identity, torch.device("cpu"), 16, ["kid"]) for _ in range(2)]
     scorers[0].compare_with(real)

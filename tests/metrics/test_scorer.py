@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from fogda_torch._common.checks import Diverged
-from fogda_torch.gan._pictures import to_uint8
+from fogda_torch.gan._images import to_uint8
 from fogda_torch.metrics import _measures, _scorer
 from fogda_torch.metrics._proxy import ProxyClassifier
 from fogda_torch.metrics._scorer import Scorer
@@ -85,7 +85,7 @@ def test_kid_precision_and_recall_are_their_definitions(monkeypatch):
 
 
 def test_the_features_of_a_large_real_set_are_bounded(monkeypatch):
-    monkeypatch.setattr(_scorer, "_MOST_REAL", 10)
+    monkeypatch.setattr(_scorer, "_MAX_REAL", 10)
     scorer = Scorer("feature", lambda x: x, CPU, batch_size=16, extra=["kid"])
     scorer.compare_with(torch.arange(50.0)[:, None])
     kept = scorer._real["features"]

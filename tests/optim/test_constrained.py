@@ -158,9 +158,9 @@ def test_the_example_reaches_the_recall_that_unconstrained_training_misses(monke
     monkeypatch.setattr(recall_constraint, "REPORTED_SEEDS", [2])
     recall_constraint.compare(["fogda-sgd"], "linear", training, test)
     *_, row = capsys.readouterr().out.splitlines()
-    _, recall, _, _, false_alarms = (float(cell) for cell in row.split("|")[2:-1])
+    _, recall, _, _, false_positive_rate = (float(cell) for cell in row.split("|")[2:-1])
     assert recall == pytest.approx(0.95, abs=0.02)
-    assert false_alarms < 0.15
+    assert false_positive_rate < 0.15
 
     without_multiplier = recall_constraint.TUNED["linear"]["sgd"]._replace(multiplier=0)
     history, _ = recall_constraint.train("sgd", "linear", without_multiplier, training, test, seed=2)

@@ -174,7 +174,7 @@ def test_lookahead_under_lightnings_loss_scaling_says_what_to_do_and_that_works(
         pl.Trainer(accelerator="cpu", max_epochs=1, barebones=True, plugins=precision).fit(module, range(6))
         return module.model
 
-    with pytest.raises(RuntimeError, match=r"slow\.optimizer\.step\(\)"):
+    with pytest.raises(RuntimeError, match=r"lookahead\.optimizer\.step\(\)"):
         fit(lambda slow: slow.step())
     model = fit(lambda slow: slow.optimizer.step())
     assert_close(model.state_dict(), model_after(OPTIMIZERS["lookahead"], 6).state_dict(), atol=2e-3, rtol=0)

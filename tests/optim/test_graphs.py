@@ -125,7 +125,7 @@ def test_gradients_that_come_and_go_cause_few_compilations(monkeypatch, capturab
         for optimizer in optimizers:
             optimizer.step()
     _stepping._kernel.cache_clear()
-    assert 0 < len(built) <= _stepping.MOST_PATTERNS
+    assert 0 < len(built) <= _stepping.MAX_PATTERNS
     assert_close(ours, plain, atol=1e-12, rtol=0)
 
 

@@ -133,7 +133,7 @@ def test_a_run_outlives_its_logger(train, small, monkeypatch, spoil):
     polls = iter([False, True])
     monkeypatch.setattr(Signals, "poll", lambda _: (next(polls, False) and spoil()) or 0)
     err = train(*small(iterations=8, log_every=1)).err
-    assert err.count("the logger has failed") == 1
+    assert err.count("warning: the logger") == 1
     assert record(RUN)["status"] == "finished"
 
 

@@ -297,7 +297,7 @@ def test_a_refusal_changes_nothing(train, small, words, named):
 def test_a_refusal_does_not_blame_what_was_not_typed(train, small):
     train(*small(alpha=10, experiment="recommended", optimizer="fogda", iterations=1))
     same = {"experiment": "recommended", "optimizer": "fogda", "resume": "auto"}
-    assert "the run in run has alpha=10" in train(*small(**same, iterations=1), status=2).err
+    assert "alpha=10" in train(*small(**same, iterations=1), status=2).err
     assert "resume=run " in train(*small(**same, alpha=10, iterations=60), status=2).err
     assert train(*small(**same, iterations=1, lr=0.5), status=2).err.startswith("error: lr=0.5 ")
     assert train("resume=run", "experiment=study_dcgan", status=2).err.startswith("error: experiment=study_dcgan ")

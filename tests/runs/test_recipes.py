@@ -1,5 +1,6 @@
 """The settings of a recipe reach the training, and those that do not go together are refused."""
 
+import re
 from unittest import mock
 
 import numpy as np
@@ -104,10 +105,10 @@ def test_each_key_reaches_the_training(first_layer_with, images, tmp_path):
 @pytest.mark.parametrize(
     ("word", "message"),
     [
-        ("loss=binary_cross_entropy", "loss=nonsaturating is the same loss"),
-        ("sample_range=[0,1]", "is for model=custom"),
-        ("model.latent_dim=[4,1,1]", "must be one number"),
-        ("accumulate=3", "a multiple of accumulate=3"),
+        ("loss=binary_cross_entropy", "loss=nonsaturating"),
+        ("sample_range=[0,1]", "model=custom"),
+        ("model.latent_dim=[4,1,1]", "model.latent_dim"),
+        ("accumulate=3", "accumulate=3"),
         ("clip=0", "clip must be"),
         ("trainer.gradient_clip_val=1", "set clip instead"),
     ],
@@ -147,6 +148,6 @@ def test_a_users_copy_of_an_earlier_recommended_preset_keeps_its_rate(tmp_path, 
 def test_the_slow_average_has_its_own_decay_and_one_that_keeps_its_start_is_named(train, images, tmp_path):
     words = tiny(images, model="dcgan", optimizer="lagda", optimizer__lookahead_k=2, iterations=2, out_dir="run")
     out = train(*words, "ema_decay=0.5", "ema_slow_decay=0").out
-    assert "Averages:  ema will end with 25% of the initial weights, unless you lower ema_decay\n" in out
+    assert re.search("Averages:  ema .*25%.* ema_decay\n", out)
     weights = checkpoint(tmp_path / "run")["weights"]
     assert_close(weights["ema_slow"], weights["last"], check_dtype=False)

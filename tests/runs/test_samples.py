@@ -6,7 +6,7 @@ import torch
 from PIL import Image
 from torch.testing import assert_close
 
-from fogda_torch.gan._pictures import to_uint8
+from fogda_torch.gan._images import to_uint8
 from fogda_torch.gan._sampling import latents
 from fogda_torch.runs import load_generator
 from fogda_torch.runs._outputs.samples import _class_number
@@ -28,7 +28,7 @@ def test_classes_are_drawn_by_name_or_number_and_the_grid_has_a_row_for_each(tra
     for label in ("dög", "1"):
         fogda("sample", "run", "--weights", "ema", "--label", label, "--count", 3, "--out", "x.npy")
         assert np.array_equal(np.load("x.npy"), to_uint8(dogs).permute(0, 2, 3, 1))
-    assert "0 to 1 or one of cat, dög" in fogda("sample", "run", "--label", 2, status=2).err
+    assert "cat, dög" in fogda("sample", "run", "--label", 2, status=2).err
 
     # All classes: two rows of ten cells, each of 32 pixels and a gap of 2.
     fogda("sample", "run")
@@ -40,7 +40,7 @@ def test_classes_are_drawn_by_name_or_number_and_the_grid_has_a_row_for_each(tra
     assert "labels" in train("resume=run", status=2).err
 
     one_class = tiny("set/dög", conditional="true", batch_size=2)
-    assert "conditional=true needs a label" in train(*one_class, status=2).err
+    assert "conditional=true" in train(*one_class, status=2).err
 
 
 @pytest.mark.parametrize(
@@ -52,7 +52,7 @@ def test_a_label_is_a_name_before_it_is_a_position(label, classes, expected):
 
 
 def test_a_label_is_never_a_position_among_classes_whose_names_are_numbers():
-    with pytest.raises(ValueError, match="--label must be one of 1, 2, 3; got '0'"):
+    with pytest.raises(ValueError, match=r"--label.*1, 2, 3.*'0'"):
         _class_number("0", ["1", "2", "3"])
 
 

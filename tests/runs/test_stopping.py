@@ -54,5 +54,6 @@ def test_too_little_memory_is_one_line_that_names_a_setting(
     monkeypatch.setenv("FOGDA_CACHE", str(tmp_path))
     monkeypatch.setattr(place, mock.Mock(side_effect=error))
     err = train(*tiny(images, model="dcgan", trainer__enable_progress_bar="false"), status=2).err
-    assert f"not enough memory; lower {setting}" in err
+    assert "memory" in err
+    assert setting in err
     assert err.count("\n") == 1

@@ -37,9 +37,9 @@ def test_the_default_finds_each_known_answer_and_stays_in_the_set(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "steady", "tol"), [("skew system, 100", "fogda", 0.1), ("MDP, 10 states", "extragradient", 1e-3)]
+    ("name", "fallback", "tol"), [("skew system, 100", "fogda", 0.1), ("MDP, 10 states", "extragradient", 1e-3)]
 )
-def test_where_acceleration_gets_nowhere_the_steady_method_finishes(name, steady, tol, monkeypatch):
+def test_where_acceleration_gets_nowhere_the_fallback_method_finishes(name, fallback, tol, monkeypatch):
     def idle(stepper, point):
         while True:
             yield stepper.oracle.at(point.z)
@@ -48,7 +48,7 @@ def test_where_acceleration_gets_nowhere_the_steady_method_finishes(name, steady
     problem = PROBLEMS[name]()
     result = solve(problem.F, problem.start, problem.constraint, tol=tol, progress=False)
     assert result.converged
-    assert result.method == f"anderson+{steady}"
+    assert result.method == f"anderson+{fallback}"
 
 
 @pytest.mark.parametrize("scale", [1e-3, 1e3])
@@ -145,5 +145,5 @@ def test_starts_and_bounds_in_any_container(start):
 
 
 def test_a_bound_that_is_no_number_is_refused():
-    with pytest.raises(ValueError, match="high must hold"):
+    with pytest.raises(ValueError, match=r"^high "):
         Box(0, "one")

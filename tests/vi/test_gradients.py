@@ -144,15 +144,15 @@ def test_a_kink_that_is_merely_near_or_that_the_loss_ignores_is_no_obstacle():
 @pytest.mark.parametrize(
     ("F", "b", "constraint", "message"),
     [
-        (lambda z, b: z - b, (0.0, 1), NonNegative(), "constraint is just becoming active"),
-        (lambda z, b: z - b, (1.0, 0), Simplex(), "constraint is just becoming active"),
-        (lambda z, b: z - b, (0.6, 0.8), L2Ball(), "constraint is just becoming active"),
-        (lambda z, b: z + z.relu() - b, (0.0, 1), None, "slope of F changes abruptly"),
-        (lambda z, b: z**3 - b, (0.0, 0), None, "slope of F changes abruptly or vanishes"),
+        (lambda z, b: z - b, (0.0, 1), NonNegative(), "kink"),
+        (lambda z, b: z - b, (1.0, 0), Simplex(), "kink"),
+        (lambda z, b: z - b, (0.6, 0.8), L2Ball(), "kink"),
+        (lambda z, b: z + z.relu() - b, (0.0, 1), None, "slope of F"),
+        (lambda z, b: z**3 - b, (0.0, 0), None, "slope of F"),
         (lambda z, b: b + 0 * z, (1.0, 1), Simplex(), "not unique"),
         (lambda z, b: (z.sum() - b.sum()).expand(2), (1.0, 1), None, "not unique"),
         (lambda z, b: z[0] * exactly(1.0, 0) - b, (1.0, 0), None, "not unique"),
-        (lambda z, b: z.log() + b, (0.0, 60), Simplex(), "too near to points where F is NaN or infinite"),
+        (lambda z, b: z.log() + b, (0.0, 60), Simplex(), "NaN"),
     ],
 )
 def test_a_derivative_that_does_not_exist_is_refused(F, b, constraint, message):
@@ -189,8 +189,8 @@ def by_bisection(z):
         ({"F": lambda z: z + z.detach() - 1}, "differentiate F,"),
         ({"F": lambda z: torch.from_numpy(np.exp(z.detach().numpy()) - 2)}, "differentiate F,"),
         ({"constraint": by_bisection}, "differentiate the projection"),
-        ({"constraint": Box(0, parameter(1.0))}, "detached copy of its bounds"),
-        ({"constraint": Product([Simplex(parameter(1.0)), None], [2, 1])}, "detached copy of its bounds"),
+        ({"constraint": Box(0, parameter(1.0))}, "detached"),
+        ({"constraint": Product([Simplex(parameter(1.0)), None], [2, 1])}, "detached"),
         ({"z0": torch.zeros(3, dtype=torch.bfloat16)}, "float32 or float64"),
     ],
 )

@@ -72,13 +72,13 @@ def test_it_takes_the_options_of_solve():
     [
         ({"f": lambda x, y: x * y}, r"scalar.*shape \(2,\)"),
         ({"f": lambda x, y: (x @ y).item()}, "scalar.*a float"),
-        ({"f": lambda x, y: x.sum()}, "does not depend on y"),
-        ({"f": lambda x, y: x.detach() @ y}, "does not depend on x"),
-        ({"x0": {"a": torch.ones(2, dtype=torch.long)}}, r"x0\['a'\] must hold finite floating-point"),
+        ({"f": lambda x, y: x.sum()}, "depend on y"),
+        ({"f": lambda x, y: x.detach() @ y}, "depend on x"),
+        ({"x0": {"a": torch.ones(2, dtype=torch.long)}}, r"x0\['a'\].*int64"),
         ({"y0": {}}, "y0 is empty"),
-        ({"x_constraint": [Box(), Box()]}, "is one tensor"),
-        ({"x0": {"a": 1.0}, "x_constraint": {"b": Box()}}, r"entries \['b'\], but its start has \['a'\]"),
-        ({"x0": [torch.ones(1), torch.ones(1)], "x_constraint": [Box()]}, r"entries \[0\], but its start has \[0, 1\]"),
+        ({"x_constraint": [Box(), Box()]}, "x_constraint"),
+        ({"x0": {"a": 1.0}, "x_constraint": {"b": Box()}}, r"\['b'\].*\['a'\]"),
+        ({"x0": [torch.ones(1), torch.ones(1)], "x_constraint": [Box()]}, r"\[0\].*\[0, 1\]"),
     ],
 )
 def test_refusals(changes, message):

@@ -16,7 +16,7 @@ _BYTE_ORDER_MARKS = {
 }
 _SAMPLED_BYTES = 2000
 _PADDING = "\0\x1a"  # zeros, and the character with which DOS ends a file
-_INVISIBLE = "\ufeff\u200b"  # a byte-order mark, and a space of no width
+_INVISIBLE = "\ufeff\u200b"  # a byte-order mark, and a zero-width space
 
 
 def decoded(content: bytes, encoding: str | None) -> str:

@@ -1,4 +1,4 @@
-"""Which lines of a table are titles, and whether its first line and column are labels. Every doubt gets a warning.
+"""Which lines of a table are titles, and whether its first line and column are labels. A doubtful guess warns.
 
 The header is the line that labels the columns, and the body is the rows below it. `labels` is the user's --labels.
 """
@@ -14,12 +14,12 @@ from fogda_torch.games._files.rows import Row
 
 HOW_TO_LABEL = f"set --labels to {', '.join(LABELS[:-1])} or {LABELS[-1]}"
 NO_NUMBERS = "it holds no numbers; separate them by commas, semicolons, tabs or spaces"
-MOST_QUOTED = 40  # characters of the file in a message
+MAX_QUOTED = 40  # characters of the file in a message
 _SAMPLE = 200  # rows, or cells of a line, that a guess looks at
 
 
 def header_and_body(rows: list[Row], labels: str | None) -> tuple[Row | None, list[Row]]:
-    """Pass over titles, and take the last line of text before the numbers as the header."""
+    """Skip titles, and take the last line of text before the numbers as the header."""
     start = _start_of_numbers(rows)
     body = rows[start:]
     if labels in ("none", "rows"):
@@ -69,14 +69,14 @@ def warn_of_numbers_above(rows_above: list[Row], header: Row | None) -> None:
             continue
         title = " ".join(filter(None, row.cells))
         if any(character.isdigit() for character in title):
-            _warn(f"line {row.line} ({title[:MOST_QUOTED]!r}) is skipped as a title; if it holds payoffs, fix it")
+            _warn(f"line {row.line} ({title[:MAX_QUOTED]!r}) is skipped as a title; if it holds payoffs, fix it")
 
 
 def _warn_of_numbers_in_header(header: Row) -> None:
     for cell in header.cells:
         if is_label(cell) and begins_as_number(cell):
             _warn(
-                f"line {header.line} is read as labels, as {cell[:MOST_QUOTED]!r} is no number; "
+                f"line {header.line} is read as labels, as {cell[:MAX_QUOTED]!r} is not a number; "
                 f"if it is not, fix it or {HOW_TO_LABEL}"
             )
             return

@@ -1,4 +1,4 @@
-"""What stands beside the payoffs and is none of them: empty columns, and notes at the ends of rows."""
+"""Cells around the payoffs that are not part of the matrix: empty columns, and notes at the ends of rows."""
 
 import warnings
 from collections import Counter

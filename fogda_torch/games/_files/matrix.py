@@ -4,7 +4,7 @@ import numpy as np
 
 from fogda_torch._common.checks import InputError
 from fogda_torch.games._files.cells import PAIR_JOINER, is_number, to_number, to_numbers
-from fogda_torch.games._files.labels import HOW_TO_LABEL, MOST_QUOTED
+from fogda_torch.games._files.labels import HOW_TO_LABEL, MAX_QUOTED
 from fogda_torch.games._files.rows import Row
 
 
@@ -45,7 +45,7 @@ def to_matrix(rows: list[Row], width: int, decimal: str) -> np.ndarray:
             column = min(len(row.cells), width)
             problem = "is empty or missing" if len(row.cells) < width else "is one too many"
             raise InputError(
-                f"{_place(position, column, row)} {problem}: the other rows have {width} payoffs. Even out the rows."
+                f"{_place(position, column, row)} {problem}: the other rows have {width} payoffs. Give all as many."
             )
         values = to_numbers(row.cells, decimal)
         if None in values:
@@ -65,4 +65,4 @@ def _why_no_number(cell: str, decimal: str) -> str:
         return f"is empty; fill it in, or {HOW_TO_LABEL} if it is the corner of the labels"
     if is_number(cell):
         return f"is {cell!r}, but the decimal mark is {decimal!r}; use one mark throughout"
-    return f"is {cell[:MOST_QUOTED]!r}, not a finite number; write one such as -2, 0.5 or 1/3"
+    return f"is {cell[:MAX_QUOTED]!r}, not a finite number; write one such as -2, 0.5 or 1/3"

@@ -50,8 +50,8 @@ def read_payoffs(
 
 
 def _from_file(path: Path, labels: str | None, decimal: str | None, encoding: str | None) -> Payoffs:
-    if path.stat().st_size > limits.MOST_BYTES:
-        raise InputError(f"it is larger than the limit of {limits.MOST_MEBIBYTES} MiB; use MatrixGame from Python")
+    if path.stat().st_size > limits.MAX_BYTES:
+        raise InputError(f"it is larger than the limit of {limits.MAX_MEBIBYTES} MiB; use MatrixGame from Python")
     if path.suffix.lower() == ".npy":
         return _from_npy(path)
     content = path.read_bytes()
@@ -106,7 +106,7 @@ def _check_size_roughly(text: str) -> None:
     """Refuse a huge table before it is split, by a count of its lines and of the numbers in the last."""
     cells = _cells_of_last_line(text)
     line_count = text.count("\n") + 1
-    if line_count * len(cells) <= limits.MOST_PAYOFFS:
+    if line_count * len(cells) <= limits.MAX_PAYOFFS:
         return
 
     # The count must not be too high, so it leaves out what may be titles, labels or the rows' numbers.

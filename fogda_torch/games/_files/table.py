@@ -8,7 +8,7 @@ import numpy as np
 from fogda_torch._common.checks import FogdaWarning, InputError
 from fogda_torch.games._files import margins, pairs
 from fogda_torch.games._files.labels import (
-    MOST_QUOTED,
+    MAX_QUOTED,
     NO_NUMBERS,
     has_row_labels,
     header_and_body,
@@ -67,7 +67,7 @@ def _row_names(body: list[Row], notes: dict[int, str], is_labelled: bool) -> lis
     if not is_labelled and len(body) > 1 and len(set(texts)) == len(body):
         return texts
     if texts:
-        example = f"{texts[0][:MOST_QUOTED]!r} in line {noted_lines[0]}"
+        example = f"{texts[0][:MAX_QUOTED]!r} in line {noted_lines[0]}"
         warnings.warn(f"words after the payoffs, such as {example}, are ignored", FogdaWarning, stacklevel=2)
     if is_labelled:
         return [row.cells[0] for row in body]

@@ -7,7 +7,7 @@ from typing import Any
 
 from fogda_torch._common.checks import FogdaWarning, InputError
 from fogda_torch._common.installation import how_to_add
-from fogda_torch.games._files.limits import MOST_BYTES, MOST_MEBIBYTES
+from fogda_torch.games._files.limits import MAX_BYTES, MAX_MEBIBYTES
 from fogda_torch.games._files.rows import Row
 
 Sheet = Any  # openpyxl's, which has no types
@@ -30,9 +30,11 @@ def first_sheet(path: Path, decimal: str) -> list[Row]:
 def _check_archive(path: Path) -> None:
     with zipfile.ZipFile(path) as archive:
         if "xl/workbook.xml" not in archive.namelist():
-            raise InputError("this is a spreadsheet or an archive, but no .xlsx file; save the matrix as CSV or .xlsx")
-        if sum(member.file_size for member in archive.infolist()) > MOST_BYTES:
-            raise InputError(f"it unpacks to more than the limit of {MOST_MEBIBYTES} MiB; save it as .npy")
+            raise InputError(
+                "this is a spreadsheet or an archive, but not an .xlsx file; save the matrix as CSV or .xlsx"
+            )
+        if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
+            raise InputError(f"it unpacks to more than the limit of {MAX_MEBIBYTES} MiB; save it as .npy")
 
 
 def _filled_sheets(path: Path, decimal: str) -> dict[str, list[Row]]:

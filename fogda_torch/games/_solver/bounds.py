@@ -51,7 +51,7 @@ class Bounds:
         """Turn two vectors of weights into strategies, and keep each one that improves its bound."""
         x = _as_strategy(x)
         y = _as_strategy(y)
-        # Stacked, the two numbers cost one wait for the device.
+        # Stacked, the two numbers cost one host sync.
         upper, lower = torch.stack([(x @ self.A).max(), (self.A @ y).min()]).tolist()
         self.operator_calls += 1
         if upper < self.upper:

@@ -10,7 +10,7 @@ from fogda_torch.games._solver.bounds import Bounds
 
 _TIGHTEST_TOLERANCE = 1e-10  # that HiGHS accepts
 _LOOSEST_TOLERANCE = 1e-7  # its default
-_MOST_ITERATIONS = 2**31 - 1  # it counts them in 32 bits
+_MAX_ITERATIONS = 2**31 - 1  # it counts them in 32 bits
 
 
 @functools.cache
@@ -41,7 +41,7 @@ def dual_simplex(bounds: Bounds, max_iter: int, is_sparse: bool) -> bool:
         bounds=np.column_stack([lowest, highest]),
         method="highs-ds",
         options={
-            "maxiter": min(max_iter, _MOST_ITERATIONS),
+            "maxiter": min(max_iter, _MAX_ITERATIONS),
             "presolve": is_sparse,
             "primal_feasibility_tolerance": tolerance,
             "dual_feasibility_tolerance": tolerance,

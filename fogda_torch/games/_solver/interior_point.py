@@ -1,6 +1,6 @@
 """Mehrotra's predictor-corrector method, for games too ill-conditioned for first-order steps.
 
-An action's slack is how much worse it is than a best reply:
+An action's slack is how much worse it is than a best response:
 
     t = Ay − u ≥ 0 for the rows,    s = v − Aᵀx ≥ 0 for the columns.
 
@@ -18,7 +18,7 @@ from torch import Tensor
 
 from fogda_torch.games._solver.bounds import Bounds
 
-_MOST_ITERATIONS = 60
+_MAX_ITERATIONS = 60
 _CALLS_PER_ITERATION = 3  # products with A and its transpose, beside the factorisation
 _WAY_TO_BOUNDARY = 0.995  # the share of it that a step may go
 _RIDGE = 1e-14  # relative to the diagonal of the normal equations
@@ -39,7 +39,7 @@ class _Point(NamedTuple):
 
 
 def interior_point(bounds: Bounds) -> Iterator[tuple[Tensor, Tensor]]:
-    """After each iteration, offer x and y, and yield them without the actions that seem to be leaving play."""
+    """After each iteration, offer x and y, and yield them without the actions that seem to be leaving the support."""
     # The normal equations have the size of y, so the players change places if x is the shorter strategy.
     is_swapped = bounds.A.shape[1] > bounds.A.shape[0]
     A = -bounds.A.T if is_swapped else bounds.A
@@ -52,7 +52,7 @@ def interior_point(bounds: Bounds) -> Iterator[tuple[Tensor, Tensor]]:
     uniform = torch.cat([A.new_ones(m) / m, A.new_ones(n) / n])
     # The payoffs lie in [−1, 1], so these slacks are at least 1.
     point = _Point(uniform, _costs(A, uniform) + 2)
-    for _ in range(_MOST_ITERATIONS):
+    for _ in range(_MAX_ITERATIONS):
         following = _predict_and_correct(A, point)
         if following is None:
             return

@@ -27,11 +27,11 @@ from fogda_torch.constraints.internal import onto_simplex
 from fogda_torch.games._solver.bounds import Bounds
 from fogda_torch.games._solver.centring import CentredGame
 
-BLOCK = 20  # iterations between two looks at the gap
+BLOCK = 20  # iterations between two checks of the gap
 _LANCZOS_STEPS = 12
 _NORM_MARGIN = 1.03  # Lanczos's estimate is a lower bound
 _NEGLIGIBLE = 1e-12  # a norm or a distance that is too small to divide by
-_MOST_BALANCE = 1e3
+_MAX_BALANCE = 1e3
 
 # float32 halves the memory traffic, which matters only once the matrix has left the fast caches.
 _FLOAT32_FROM_PAYOFFS = 300**2
@@ -85,7 +85,7 @@ def primal_dual(bounds: Bounds) -> Iterator[tuple[Tensor, Tensor]]:
             x = bounds.x
             y = bounds.y
         else:
-            step_sizes.fit(_norm_on_support(game, x, y, bounds))
+            step_sizes.adapt(_norm_on_support(game, x, y, bounds))
             step_sizes.rebalance((x - x0).norm().item(), (y - y0).norm().item())
 
 
@@ -106,7 +106,7 @@ def _halpern(game: CentredGame, x0: Tensor, y0: Tensor, tau: float, sigma: float
 
 
 def _norm_on_support(game: CentredGame, x: Tensor, y: Tensor, bounds: Bounds) -> float:
-    """The norm of the game among the actions in play, since only those limit the step."""
+    """The norm of the game restricted to the support, since only those actions limit the step."""
     bounds.operator_calls += _LANCZOS_STEPS
     return _NORM_MARGIN * game.block_norm(x > 0, y > 0, _LANCZOS_STEPS)
 
@@ -114,7 +114,7 @@ def _norm_on_support(game: CentredGame, x: Tensor, y: Tensor, bounds: Bounds) ->
 class _StepSizes:
     """The step sizes τ = balance/L of x, and σ = 1/(balance·L) of y.
 
-    The norm of the whole game is a safe L. That among the actions in play is often much smaller.
+    The norm of the whole game is a safe L. That on the support is often much smaller.
     """
 
     def __init__(self, whole_norm: float) -> None:
@@ -139,7 +139,7 @@ class _StepSizes:
         self._lipschitz = min(2 * self._lipschitz, self._safe_lipschitz)
         self._least_lipschitz = self._lipschitz
 
-    def fit(self, norm_on_support: float) -> None:
+    def adapt(self, norm_on_support: float) -> None:
         """Take this norm as L, but at most double the steps."""
         self._least_lipschitz *= 0.95
         wanted = max(norm_on_support, self._lipschitz / 2, self._least_lipschitz)
@@ -149,4 +149,4 @@ class _StepSizes:
         """Give longer steps to the player who went further in the last epoch, as PDLP's primal weight does."""
         if min(x_distance, y_distance) > _NEGLIGIBLE:
             smoothed = self._balance**0.7 * (x_distance / y_distance) ** 0.3
-            self._balance = min(max(smoothed, 1 / _MOST_BALANCE), _MOST_BALANCE)
+            self._balance = min(max(smoothed, 1 / _MAX_BALANCE), _MAX_BALANCE)

@@ -1,4 +1,4 @@
-"""The order of the game solver's stages. A dearer one is tried once the cheaper ones have cost about as much."""
+"""The order of the game solver's stages. A more expensive one is tried once the cheaper ones have cost as much."""
 
 import math
 from collections.abc import Iterator

@@ -5,7 +5,7 @@ import torch
 
 from fogda_torch.games._solver.bounds import Bounds
 
-_ZERO = 1e-12  # a smaller entry is put down to rounding
+_ZERO = 1e-12  # a smaller entry is attributed to rounding
 _PIVOTS_PER_ACTION = 3  # at most
 
 

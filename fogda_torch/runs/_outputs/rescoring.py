@@ -94,15 +94,15 @@ def _changed_settings(run: Settings, changes: dict[str, Any], statistics: Path |
 
 def _check_options_beside_statistics(run: Settings, changes: dict[str, Any]) -> None:
     if "metrics.extra" in changes:
-        raise InputError("--extra needs the real images' features, which --stats lacks; drop one")
+        raise InputError("--extra needs the real images' features, which --stats lacks; leave out one of the two")
     if "metrics.real_samples" in changes:
-        raise InputError("--real-samples takes a subset of the real images, which --stats replaces; drop one")
+        raise InputError("--real-samples takes a subset of the real images, which --stats replaces; use only one")
     if run.metrics.extra:
         warnings.warn(
             f"--stats gives no features, so {' and '.join(run.metrics.extra)} are left out", FogdaWarning, stacklevel=1
         )
     if "data.path" in changes:
-        warnings.warn("--stats takes the place of the images of --data", FogdaWarning, stacklevel=1)
+        warnings.warn("the images of --data are not used, since --stats replaces them", FogdaWarning, stacklevel=1)
 
 
 def _is_cifar10(source: str) -> bool:

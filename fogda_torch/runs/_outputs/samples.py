@@ -21,23 +21,23 @@ from fogda_torch.runs._settings.schema import Settings
 _DEFAULT_COUNT = 64
 # The grid of a conditional run has a row for each class, if there are not too many.
 _IMAGES_PER_CLASS = 10
-_MOST_ROWS = 20
-_MOST_IN_A_GRID = 4096
-_MOST_CLASSES_IN_A_MESSAGE = 20
-_PICTURE_FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG"}
+_MAX_ROWS = 20
+_MAX_IN_A_GRID = 4096
+_MAX_CLASSES_IN_A_MESSAGE = 20
+_IMAGE_FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG"}
 _CHANNELS = 3
 _GIB = 2**30
 
 
 class Samples:
-    """A choice of images to draw, which gives any generator of a run the same latents and labels.
+    """A fixed set of latents and labels, so that any generator of a run is sampled on the same inputs.
 
     Args:
         settings: the run's.
         classes: the names of the classes that the generator is conditioned on.
         count: how many images; by default enough for one grid.
         seed: decides the latents, and any noise inside the generator.
-        label: the one class to draw, by name or number. By default all classes come in equal blocks.
+        label: the one class to sample, by name or number. By default all classes come in equal blocks.
     """
 
     def __init__(
@@ -56,7 +56,7 @@ class Samples:
             self._class_numbers = [_class_number(label, classes)]
 
         rows = len(self._class_numbers)
-        has_a_row_for_each_class = 1 < rows <= _MOST_ROWS
+        has_a_row_for_each_class = 1 < rows <= _MAX_ROWS
         if count is not None:
             self.count = whole("--count", count)
         elif has_a_row_for_each_class:
@@ -69,7 +69,7 @@ class Samples:
             self._columns = self.count // rows
 
         latent_bytes = self.count * settings.model.latent_size * torch.float32.itemsize
-        require_memory(latent_bytes, f"drawing {self.count:,} images", "--count")
+        require_memory(latent_bytes, f"generating {self.count:,} images", "--count")
 
     def batches(self, generator: nn.Module, sampler: Sampler) -> Iterator[Tensor]:
         """The images, as uint8 batches (N, 3, H, W) on the CPU."""
@@ -82,7 +82,7 @@ class Samples:
             labels = self._labels_at(indices)
             noise_seed = derived_seed(self._seed, "sample noise", start)
             with reseeded(noise_seed, device), full_float32(device), torch.no_grad():
-                images = sampler.draw(generator, all_latents[indices], labels)
+                images = sampler.sample(generator, all_latents[indices], labels)
             yield to_uint8(images, sampler.sample_range).cpu()
 
     def _labels_at(self, indices: Tensor) -> Tensor | None:
@@ -100,8 +100,8 @@ class Samples:
     def write(self, generator: nn.Module, sampler: Sampler, out: Path) -> None:
         """Write one grid (.png, .jpg), one array (.npy: uint8, NHWC) or a folder of PNG files."""
         suffix = out.suffix.lower()
-        if suffix in _PICTURE_FORMATS:
-            self._write_grid(generator, sampler, out, _PICTURE_FORMATS[suffix])
+        if suffix in _IMAGE_FORMATS:
+            self._write_grid(generator, sampler, out, _IMAGE_FORMATS[suffix])
         elif suffix == ".npy":
             self._write_array(generator, sampler, out)
         elif suffix == "" or out.is_dir():
@@ -109,10 +109,10 @@ class Samples:
         else:
             raise InputError(f"--out must end in .png, .jpg or .npy, or be a folder; got {out}")
 
-    def _write_grid(self, generator: nn.Module, sampler: Sampler, out: Path, picture_format: str) -> None:
-        if self.count > _MOST_IN_A_GRID:
-            raise InputError(f"a grid holds at most {_MOST_IN_A_GRID} images; lower --count, or write to a .npy file")
-        write_atomically(out, image_bytes(self.grid(generator, sampler), picture_format))
+    def _write_grid(self, generator: nn.Module, sampler: Sampler, out: Path, image_format: str) -> None:
+        if self.count > _MAX_IN_A_GRID:
+            raise InputError(f"a grid holds at most {_MAX_IN_A_GRID} images; lower --count, or write to a .npy file")
+        write_atomically(out, image_bytes(self.grid(generator, sampler), image_format))
 
     def _write_array(self, generator: nn.Module, sampler: Sampler, out: Path) -> None:
         """Batch by batch, since the whole array may not fit into memory."""
@@ -139,7 +139,7 @@ class Samples:
         free = shutil.disk_usage(existing_parents[0]).free
         needed = self.count * _CHANNELS * self._image_size**2
         if needed > free:
-            raise InputError(f"--count {self.count} needs {needed / _GIB:,.1f} GiB, and the disk has {free / _GIB:.1f}")
+            raise InputError(f"--count {self.count} needs {needed / _GIB:,.1f} GiB, but {free / _GIB:.1f} are free")
 
 
 def _class_number(label: str, classes: Sequence[str]) -> int:
@@ -150,12 +150,12 @@ def _class_number(label: str, classes: Sequence[str]) -> int:
     if name in classes:
         return classes.index(name)
 
-    listed = ", ".join(classes[:_MOST_CLASSES_IN_A_MESSAGE])
-    if len(classes) > _MOST_CLASSES_IN_A_MESSAGE:
+    listed = ", ".join(classes[:_MAX_CLASSES_IN_A_MESSAGE])
+    if len(classes) > _MAX_CLASSES_IN_A_MESSAGE:
         listed += ", …"
 
     if all(known.isdecimal() for known in classes):
-        # A number can only be a name here: among the classes 1 to 5, a 0 is a slip rather than the first of them.
+        # A number can only be a name here: among the classes 1 to 5, a 0 is a typo rather than the first of them.
         names_as_numbers = [int(known) for known in classes]
         if label.isdecimal() and int(label) in names_as_numbers:
             return names_as_numbers.index(int(label))

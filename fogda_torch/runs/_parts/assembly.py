@@ -14,7 +14,7 @@ from fogda_torch.runs._parts.data_and_scorer import DataAndScorer
 from fogda_torch.runs._settings.schema import Settings
 from fogda_torch.runs._stored.saved import SavedRun
 
-_FEWEST_IMAGES = 2  # whatever the batch size
+_MIN_IMAGES = 2  # whatever the batch size
 
 
 def check_names(settings: Settings) -> None:
@@ -29,7 +29,7 @@ def check_names(settings: Settings) -> None:
 
 def check_data(settings: Settings, loaded: DataAndScorer) -> None:
     """Refuse data with too few images for one batch, or without the labels that a conditional run needs."""
-    fewest = max(settings.batch_size, _FEWEST_IMAGES)
+    fewest = max(settings.batch_size, _MIN_IMAGES)
     if len(loaded.images) < fewest:
         raise InputError(
             f"the data has {len(loaded.images)} images, fewer than one batch of {fewest}; "

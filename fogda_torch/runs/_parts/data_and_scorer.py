@@ -28,7 +28,7 @@ class DataAndScorer:
         settings: the run's.
         device: where the extractor works.
         saved_proxy: where the run keeps its proxy classifier, once it has one.
-        without_weights: what the user can do if the extractor's weights cannot be had.
+        without_weights: what the user can do if the extractor's weights cannot be loaded.
     """
 
     def __init__(

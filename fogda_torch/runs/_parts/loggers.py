@@ -154,7 +154,7 @@ class RunLogger(pl.loggers.Logger):
         except Exception as error:  # a disk, a database or a server can fail in many ways
             self._has_failed = True
             warnings.warn(
-                f"the logger has failed ({type(error).__name__}: {error}), so the run goes on without it. Its scores "
+                f"the logger has failed ({type(error).__name__}: {error}), so the run continues without it. Its scores "
                 "are still written to metrics.csv, and it logs again when it is resumed.",
                 FogdaWarning,
                 stacklevel=1,

@@ -50,7 +50,7 @@ def build(settings: Settings, player: str, num_classes: int) -> nn.Module:
 
 
 def new_pair(settings: Settings, num_classes: int, ranks: int) -> tuple[nn.Module, nn.Module]:
-    """The generator and the discriminator, with the initial weights of the run's seed. A user's are tried out."""
+    """The generator and the discriminator, with the initial weights of the run's seed. A user's are tested once."""
     with reseeded(settings.seed):
         generator = build(settings, "generator", num_classes)
         discriminator = build(settings, "discriminator", num_classes)
@@ -60,7 +60,7 @@ def new_pair(settings: Settings, num_classes: int, ranks: int) -> tuple[nn.Modul
 
 
 def generator_batch(settings: Settings, ranks: int) -> int:
-    """The size of the generator's batches outside training. A user's gets the only one that it is known to take."""
+    """The size of the generator's batches outside training. A user's network gets the size that it trains on."""
     in_training = settings.batch_size // (ranks * settings.accumulate)
     if settings.model.name == "custom":
         return in_training
@@ -69,7 +69,7 @@ def generator_batch(settings: Settings, ranks: int) -> int:
 
 
 def load_weights(network: nn.Module, weights: Mapping[str, Tensor], what: str, fix: str) -> None:
-    """`load_state_dict`, with an error of one line for the first thing that does not fit.
+    """`load_state_dict`, with an error of one line for the first key or shape that does not match.
 
     Args:
         network: takes the weights.
@@ -83,7 +83,7 @@ def load_weights(network: nn.Module, weights: Mapping[str, Tensor], what: str, f
         here = in_network.get(key, "absent")
         there = in_weights.get(key, "absent")
         if here != there:
-            raise InputError(f"{what} does not fit: {key} is {there} there and {here} here; {fix}")
+            raise InputError(f"{what} does not match: {key} is {there} in it, but {here} in this network; {fix}")
     network.load_state_dict(weights)
 
 

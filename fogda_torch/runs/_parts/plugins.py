@@ -41,7 +41,7 @@ class UnwrappedDDP(pl.strategies.DDPStrategy):
 
     def configure_ddp(self) -> None:
         assert self.model is not None
-        Ranks(self.world_size).copy_from_first([*self.model.parameters(), *self.model.buffers()])
+        Ranks(self.world_size).broadcast([*self.model.parameters(), *self.model.buffers()])
 
 
 class TimeLimit(pl.callbacks.Timer):

@@ -48,7 +48,7 @@ _NEEDLESS_WARNINGS = ("LeafSpec", "The `srun` command is available", "smaller th
 
 
 def usable_trainer(settings: Settings, in_sweep: bool) -> pl.Trainer:
-    """`build_trainer`, with its device tried out. Only the demo falls back to the CPU from one that fails."""
+    """`build_trainer`, after a test of its device. Only the demo falls back to the CPU from one that fails."""
     accelerator = settings.trainer.get("accelerator", "auto")
     is_automatic = accelerator == "auto"
 
@@ -103,14 +103,14 @@ def build_trainer(settings: Settings, in_sweep: bool) -> pl.Trainer:
 
 
 def trainer_key_error(key: str) -> InputError:
-    """The error that says why `trainer.<key>` is not handed to Lightning."""
+    """The error that says why `trainer.<key>` is not passed to Lightning."""
     if key in _REPLACED_BY:
         return InputError(f"Lightning has no trainer.{key} for two players; set {_REPLACED_BY[key]} instead")
     if key not in inspect.signature(pl.Trainer).parameters:
         return unknown_setting(f"trainer.{key}", [f"trainer.{known}" for known in _ALLOWED])
     return InputError(
-        f"trainer.{key} does not apply: limits and cadences are set by iterations, log_every, "
-        f"checkpoint_every and metrics.every, and Lightning is handed {', '.join(_ALLOWED)}"
+        f"trainer.{key} does not apply: limits and intervals are set by iterations, log_every, "
+        f"checkpoint_every and metrics.every, and only these are passed to Lightning: {', '.join(_ALLOWED)}"
     )
 
 
@@ -174,7 +174,7 @@ def _new_trainer(options: dict[str, Any]) -> pl.Trainer:
 
 def _lightnings_refusal(error: Exception, devices: object, tasks: slurm.Tasks | None) -> InputError:
     reason = " ".join(str(error).split())
-    message = f"Lightning refuses the trainer.* settings: {reason}"
+    message = f"Lightning rejected the trainer.* settings: {reason}"
     if tasks is not None and isinstance(devices, int):
         message += f" Each task must see all GPUs of its node; {slurm.sbatch_advice(devices, tasks.nodes)}"
     return InputError(message)

@@ -1,4 +1,4 @@
-"""One forward pass through a user's networks, so that a pair that does not fit is named before the run starts."""
+"""One forward pass through a user's networks, so that a wrong shape or range is reported before the run starts."""
 
 import torch
 from torch import Tensor, nn
@@ -41,7 +41,7 @@ def try_out(generator: nn.Module, discriminator: nn.Module, settings: Settings, 
 
 def _inputs(settings: Settings, num_classes: int, count: int) -> tuple[Tensor, Tensor | None]:
     """`count` latents and labels. The labels are those of the first and the last class in turn."""
-    # Only two latents are drawn, so that the random weights of lazy layers do not depend on the batch's size.
+    # Only two latents are sampled, so that the random weights of lazy layers do not depend on the batch's size.
     two_latents = torch.randn(2, *latent_shape(settings.model.latent_dim), device=CPU)
     alternating = torch.arange(count, device=CPU) % 2
     latents = two_latents[alternating]

@@ -1,4 +1,4 @@
-"""An exception from a user's own code, told in one line."""
+"""An exception from a user's own code, summarized in one line."""
 
 import sysconfig
 import traceback

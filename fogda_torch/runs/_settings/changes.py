@@ -18,7 +18,7 @@ class Change(TypedDict):
     new: Any
 
 
-def spelt_out(requested: Mapping[str, Any]) -> dict[str, Any]:
+def expanded(requested: Mapping[str, Any]) -> dict[str, Any]:
     """The adjustable settings among `requested`. As in a new run, `lr` stands for both players' learning rates."""
     of_both = dict.fromkeys(("lr_g", "lr_d"), requested["lr"]) if "lr" in requested else {}
     return of_both | {key: requested[key] for key in ADJUSTABLE if key in requested}
@@ -35,9 +35,9 @@ def adjusted(settings: Settings, history: list[Change], requested: Mapping[str, 
             f"lr={requested['lr']:g} is ambiguous, since the run has lr_g={settings.lr_g:g} and "
             f"lr_d={settings.lr_d:g}; give those two instead"
         )
-    changed = settings.changed(spelt_out(requested))
-    has_new_rates = (changed.lr_g, changed.lr_d) != (settings.lr_g, settings.lr_d)
-    return changed.changed({"lr": changed.lr_g}) if has_new_rates else changed
+    changed = settings.changed(expanded(requested))
+    has_new_lrs = (changed.lr_g, changed.lr_d) != (settings.lr_g, settings.lr_d)
+    return changed.changed({"lr": changed.lr_g}) if has_new_lrs else changed
 
 
 def values_at(record: Mapping[str, Any], iteration: int) -> dict[str, Any]:

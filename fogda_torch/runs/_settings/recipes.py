@@ -86,7 +86,7 @@ def without_effect(settings: Settings) -> dict[str, str]:
 
 
 def recipe(settings: Settings, changes: Sequence[Change] = ()) -> dict[str, Any]:
-    """The settings that decide the results, the seed apart. Runs with one recipe are repeats."""
+    """The settings that decide the results, except for the seed. Runs with one recipe are repeats."""
     unread = without_effect(settings)
     deciding = {}
     for key, value in settings.flat().items():
@@ -106,11 +106,13 @@ def conflicts(settings: Settings, requested: Mapping[str, Any]) -> list[str]:
 def resumed(settings: Settings, requested: Mapping[str, Any], typed: Collection[str], folder: object) -> Settings:
     """The settings of the run in `folder` with the `requested` ones, by dotted key, put in.
 
-    A conflict is refused by name, and if it can be, by one of the keys that the user has `typed`.
+    A conflict is refused by name, preferably that of a key which the user has `typed`.
     """
     found = conflicts(settings, requested)
     if not found:
         return settings.changed(requested)
+
+    # Report one conflict. `False` sorts first, so a typed key wins.
     key = min(found, key=lambda key: key not in typed)
     name = "experiment" if key == "preset" else key.removesuffix(".name")
     has = settings.flat().get(key)
@@ -148,10 +150,10 @@ def _check_model(settings: Settings) -> None:
         raise InputError(f"{min(model.targets)} names a class, which model={model.name} would ignore; add model=custom")
     if model.g_width is None or model.d_width is None:
         raise InputError(f"model={model.name} needs model.g_width and model.d_width")
-    _check_fits_built_in_networks(settings)
+    _check_built_in_model(settings)
 
 
-def _check_fits_built_in_networks(settings: Settings) -> None:
+def _check_built_in_model(settings: Settings) -> None:
     model = f"model={settings.model.name}"
     if isinstance(settings.model.latent_dim, list):
         raise InputError(f"{model} takes a vector, so model.latent_dim must be one number; a shape is for model=custom")

@@ -15,7 +15,7 @@ from typing import Any
 
 from fogda_torch._common.checks import InputError, number, one_of, whole
 from fogda_torch.gan.internal import SCHEDULES
-from fogda_torch.metrics.internal import EXTRACTORS, EXTRAS, FEWEST_SAMPLES
+from fogda_torch.metrics.internal import EXTRACTORS, EXTRAS, MIN_SAMPLES
 
 
 def _setting(check: Callable[..., Any], **arguments: Any) -> Any:
@@ -186,8 +186,8 @@ class MetricsSettings:
     name: str = _setting(one_of, options=(*EXTRACTORS, "none"))
     extra: list[str] = _setting(_words, options=EXTRAS)
     every: int = _setting(whole)
-    samples: int = _setting(whole, least=FEWEST_SAMPLES)
-    real_samples: int | None = _setting(_optional_whole, least=FEWEST_SAMPLES)
+    samples: int = _setting(whole, least=MIN_SAMPLES)
+    real_samples: int | None = _setting(_optional_whole, least=MIN_SAMPLES)
     batch_size: int = _setting(whole)
     weights: str | None = _setting(_location)
     last_iterate: bool = _setting(_switch)

@@ -1,6 +1,6 @@
 """What a run's checkpoint holds.
 
-It is not Lightning's: the file is replaced in one move, its keys are a documented format that does not follow
+It is not Lightning's: the file is replaced atomically, its keys are a documented format that does not follow
 Lightning's versions, and it is restored before the loop starts, which a finished run never does.
 """
 
@@ -30,7 +30,7 @@ _STATE_COPIES = {"fogda": 4, "optimistic_adam": 4, "extra_adam": 3}
 class Checkpoints:
     """Saves a run while it trains, and restores it when it resumes.
 
-    The checkpoint is the truth. metrics.csv and run.json are written from it, after it.
+    The checkpoint is the source of truth. metrics.csv and run.json are written from it afterwards.
 
     Args:
         folder: the run's.
@@ -134,7 +134,7 @@ class Checkpoints:
             return
         if is_new:
             gan.log_losses()
-            _check_is_sound(gan, self._masks)
+            _check_finite(gan, self._masks)
             self._count_seconds(gan.iteration, seconds)
         self.scores += new_scores
         if gan.trainer.is_global_zero:
@@ -222,17 +222,17 @@ def expected_bytes(gan: GAN, settings: Settings) -> int:
     return of_both * bytes_of(gan) + of_generator * bytes_of(gan.generator)
 
 
-def _check_is_sound(gan: GAN, masks: set[str]) -> None:
+def _check_finite(gan: GAN, masks: set[str]) -> None:
     """Raise `Diverged` in every rank, unless the state is finite and the generator gives finite samples."""
     buffers = [buffer for name, buffer in gan.named_buffers() if name not in masks]
     checks: dict[str, Callable[[], Iterable[Tensor]]] = {
         "weights": gan.parameters,
         "networks' buffers": lambda: buffers,
         "optimizers' moments": lambda: _optimizer_state(gan),
-        "samples": lambda: [_some_samples(gan)],  # weights that are finite can still be vast
+        "samples": lambda: [_some_samples(gan)],  # weights that are finite can still be huge
     }
     for name, tensors in checks.items():
-        # The answers are stacked so that the host waits for the device only once.
+        # The results are stacked so that there is only one host sync.
         answers = [tensor.isfinite().all() for tensor in tensors()]
         is_finite = not answers or bool(torch.stack(answers).all())
         if ranks_of(gan).max(int(not is_finite)):
@@ -248,11 +248,11 @@ def _optimizer_state(gan: GAN) -> Iterator[Tensor]:
 
 @torch.no_grad()
 def _some_samples(gan: GAN) -> Tensor:
-    """One batch from the last weights, as `fogda sample` would draw it from this checkpoint."""
+    """One batch from the last weights, as `fogda sample` would generate it from this checkpoint."""
     sampler = sampler_of(gan)
     latents, labels = sampler.inputs(sampler.batch_size, "check")
     with reseeded(0, gan.device):
-        return sampler.draw(gan.snapshot(), latents, labels)
+        return sampler.sample(gan.snapshot(), latents, labels)
 
 
 def _parts_with_state(gan: GAN) -> dict[str, Any]:

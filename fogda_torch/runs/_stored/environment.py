@@ -45,17 +45,17 @@ def environment_history(
 
 
 def warn_of_other_random_numbers(earlier_record: dict[str, Any], settings: Settings, device: torch.device) -> None:
-    """Warn if a resumed run will draw other random numbers than it would have drawn without the break."""
+    """Warn if a resumed run will use different random numbers than an uninterrupted one."""
     has_trained = bool(earlier_record.get("iteration"))
     if not has_trained:
         return
 
     history = earlier_record["environments"]
     if not history:
-        # The releases that recorded no environments drew everything on the device that trained.
+        # The releases that recorded no environments sampled everything on the training device.
         if earlier_record.get("device", "cpu") != "cpu":
             warnings.warn(
-                "this run drew its data order and latents on the GPU, and from here on draws them on the CPU, so "
+                "this run sampled its data order and latents on the GPU, and now samples them on the CPU, so "
                 "its current epoch is reshuffled. Its scores so far may have used TF32.",
                 FogdaWarning,
                 stacklevel=1,
@@ -63,11 +63,11 @@ def warn_of_other_random_numbers(earlier_record: dict[str, Any], settings: Setti
         return
 
     was_on = history[-1]["device_type"]
-    draws_on_device = settings.augment or settings.loss.gp or settings.model.name == "custom"
-    if was_on != device.type and draws_on_device:
+    samples_on_device = settings.augment or settings.loss.gp or settings.model.name == "custom"
+    if was_on != device.type and samples_on_device:
         warnings.warn(
             f"this run moves from {was_on} to {device.type}; its data order and latents stay the same, but "
-            "augmentation, loss.gp and dropout draw other random numbers there",
+            "augmentation, loss.gp and dropout use different random numbers there",
             FogdaWarning,
             stacklevel=1,
         )

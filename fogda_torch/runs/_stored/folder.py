@@ -1,4 +1,4 @@
-"""A run's folder: where its files lie, and the two that the trainer and the report both use."""
+"""A run's folder: where its files are, and the two that the trainer and the report both use."""
 
 import json
 import warnings
@@ -22,7 +22,9 @@ def check_format(path: Path, content: Any, newest: int) -> None:
     if not isinstance(found, int):
         raise InputError(f"{path} has no format version, so fogda-torch did not write it")
     if found > newest:
-        raise InputError(f"{path} has format {found}, and this release reads up to {newest}; upgrade fogda-torch")
+        raise InputError(
+            f"{path} has format {found}, and this release reads formats up to {newest}; upgrade fogda-torch"
+        )
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class RunFolder:
 
     @classmethod
     def around(cls, checkpoint: Path) -> "RunFolder":
-        """The folder that a checkpoint file lies in."""
+        """The folder that holds a checkpoint file."""
         beside = cls(checkpoint.parent.parent)
         # A run's checkpoint may be a link to another disk, and a link elsewhere may lead to a run's checkpoint.
         if checkpoint.parent.name == "checkpoints" and (beside.record_file.exists() or not checkpoint.exists()):

@@ -15,8 +15,8 @@ from fogda_torch.runs._stored.saved import readable_checkpoint
 def make_last(folder: RunFolder, saved: dict[str, Any], is_last: bool) -> Path | None:
     """Make `saved` the folder's last checkpoint, and set aside all that is later.
 
-    The files are first linked into a new folder, which is a run of its own. Replacing last.ckpt is then the one
-    step that decides: killed before it, the run is as it was, and killed after it, the next resume clears up.
+    The files are first linked into a new folder, which is a run of its own. Replacing last.ckpt is then the commit
+    point. If the process is killed before it, the run is unchanged; if after it, the next resume cleans up.
 
     Args:
         folder: the run's, which may still be empty.

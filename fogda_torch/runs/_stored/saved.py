@@ -41,10 +41,10 @@ def load_generator(
     device: str | torch.device = "cpu",
     trust_classes: bool = False,
 ) -> LoadedGenerator:
-    """Load the generator of a run of `train.py`, ready to draw samples.
+    """Load the generator of a run of `train.py`, ready for sampling.
 
-    The batch-norm statistics that a checkpoint stores are those of training, and do not fit averaged weights. The
-    generator that this function returns has statistics that are right for the weights that you choose.
+    The batch-norm statistics that a checkpoint stores are those of training, and are wrong for averaged weights.
+    This function recomputes them for the weights that you choose.
 
     Args:
         run: a run's folder, or a checkpoint file in it.
@@ -67,7 +67,7 @@ def load_generator(
     Raises:
         ValueError: if `run` is not a run, or its files are damaged or from a newer release; if it has no such
             weights or checkpoint; if the device cannot be used; or if the run names classes that are not trusted,
-            cannot be imported, or no longer fit its weights.
+            cannot be imported, or no longer match its weights.
 
     Examples:
         `python train.py experiment=demo out_dir=runs/demo` makes a run to load. This example takes a tiny one that
@@ -96,7 +96,7 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
         content = load(path, fix="")
     except InputError as error:
         problem = "is damaged, or holds more than tensors and plain values" if path.exists() else "does not exist"
-        raise InputError(f"{path} {problem}; {_way_out(path)}") from error
+        raise InputError(f"{path} {problem}; {_recovery_advice(path)}") from error
     check_format(path, content, CHECKPOINT_FORMAT)
     return migrated_checkpoint(content)
 
@@ -111,7 +111,7 @@ def readable_checkpoint(path: Path) -> dict[str, Any] | None:
     return migrated_checkpoint(content)
 
 
-def _way_out(bad: Path) -> str:
+def _recovery_advice(bad: Path) -> str:
     """Name the newest good checkpoint beside one that cannot be read."""
     folder = RunFolder.around(bad)
     # Of the kept ones, only the newest that is good has to be read.
@@ -126,11 +126,11 @@ def _way_out(bad: Path) -> str:
     if not good:
         return "restore it from a copy"
     newest = max(good, key=good.__getitem__)
-    return f"give the newest good checkpoint in its place, which is of iteration {good[newest]}: {newest}"
+    return f"use the newest good checkpoint instead, from iteration {good[newest]}: {newest}"
 
 
 class SavedRun:
-    """One checkpoint of a run, opened to draw samples or to score them.
+    """One checkpoint of a run, opened for sampling or scoring.
 
     Args:
         path: a run's folder or a checkpoint file.
@@ -190,7 +190,7 @@ class SavedRun:
             raise InputError(f"this run has no {kind} weights; choose from {', '.join(self.kinds)}")
 
     def generator(self, kind: str) -> LoadedGenerator:
-        """A new generator in eval mode, with this kind of weights and batch-norm statistics that fit them."""
+        """A new generator in eval mode, with this kind of weights and batch-norm statistics recomputed for them."""
         self.check_trust(granted=False, how="say so")
         self.check_kind(kind)
         generator = self._generator_as_trained().to(self.device)

@@ -18,7 +18,7 @@ def read_scores(file: Path, fix: str) -> list[Score]:
     """The rows, in the order in which a run writes them. `fix` tells the user what to do about a bad one."""
     content = file.read_bytes()
     is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    # All that we read is ASCII, so a legacy code page can only spoil the user's own notes.
+    # All that we read is ASCII, so a legacy code page can only garble the user's own notes.
     lines = content.decode("utf-16" if is_utf16 else "utf-8-sig", errors="replace").splitlines()
     header = _find_header(lines)
     if header is None:
@@ -40,9 +40,9 @@ def read_scores(file: Path, fix: str) -> list[Score]:
                 raise ValueError
             score = Score(_iteration(iteration, decimal_mark), weights, metric, _value(value, delimiter))
         except ValueError:
-            raise InputError(f"{file}, line {number}, is no row of {','.join(Score._fields)}; {fix}") from None
+            raise InputError(f"{file}, line {number}, is not a row of {','.join(Score._fields)}; {fix}") from None
         if found.setdefault(score[:3], score) != score:
-            raise InputError(f"{file}, line {number}, gives an earlier row's score another value; {fix}")
+            raise InputError(f"{file}, line {number}, repeats an earlier row with a different value; {fix}")
     return sorted(found.values(), key=_place)
 
 

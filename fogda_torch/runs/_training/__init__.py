@@ -1,1 +1,1 @@
-"""A run while it trains. `run` is the way in."""
+"""A run while it trains. Start reading at `run.py`."""

@@ -17,7 +17,7 @@ from fogda_torch.runs._stored.folder import RunFolder
 
 
 class Evaluation:
-    """Scores each kind of weights while a run trains, and draws a grid of samples from it.
+    """Scores each kind of weights while a run trains, and saves a grid of samples from it.
 
     Args:
         scorer: built beforehand, since a run is checked against it before it starts. `None` gives only grids.
@@ -37,13 +37,13 @@ class Evaluation:
         self._prefix = f"{folder.path}: " if in_sweep else ""
 
     def is_due(self, iteration: int) -> bool:
-        """Whether to score now. A run that stops early is scored at the iterations of an unbroken one only."""
+        """Whether to score now. A run that stops early is scored at the iterations of an uninterrupted one only."""
         return iteration % self._settings.metrics.every == 0 or iteration == self._settings.iterations
 
     def run(self, gan: GAN, between_batches: Callable[[], None]) -> list[Score]:
-        """Score, draw and log each kind of weights. All ranks must call this.
+        """Score, sample and log each kind of weights. All ranks must call this.
 
-        `between_batches` is called again and again while samples are scored, and may raise to end that early.
+        `between_batches` is called repeatedly while samples are scored, and may raise to end that early.
         """
         metrics = self._settings.metrics
         is_first_rank = gan.trainer.is_global_zero

@@ -1,4 +1,4 @@
-"""What a run says before it starts."""
+"""The summary that a run prints before it starts."""
 
 import shutil
 import warnings

@@ -25,7 +25,7 @@ class ProgressBar(pl.Callback):
             total=self._total,
             mininterval=_INTERVAL_IN_TERMINAL if sys.stderr.isatty() else _INTERVAL_IN_LOG,
             maxinterval=_INTERVAL_IN_LOG,
-            smoothing=0,  # the mean speed since the start, which takes in the pauses for scoring
+            smoothing=0,  # the mean speed since the start, which includes the pauses for scoring
             dynamic_ncols=True,
         )
 

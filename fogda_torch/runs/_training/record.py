@@ -1,4 +1,4 @@
-"""What a starting run puts into run.json, and what of it must be as before."""
+"""What a starting run puts into run.json, and the checks that a resumed run has the same inputs."""
 
 import uuid
 from typing import Any

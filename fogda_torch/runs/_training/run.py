@@ -52,7 +52,7 @@ class Outcome:
         cause: what ended the run early, unless that was its time limit.
         iteration: that of the last checkpoint.
         scores: the rows of metrics.csv.
-        is_first_rank: whether this process is the one that speaks for the run.
+        is_first_rank: whether this process is rank 0, which prints and writes.
     """
 
     status: str
@@ -79,7 +79,7 @@ def train(
         folder: where the run is kept.
         resume: whether `folder` holds a run to continue.
         in_sweep: whether the run is one of several that one command starts.
-        say: is given each of the opening lines.
+        say: prints each line of the opening summary.
         checkpoint: the one to start from. With `resume` it is one of the run's own, by default the last. Without, it
             is another run's, of which this one is a branch.
     """
@@ -126,12 +126,12 @@ def train(
         evaluation = Evaluation(scorer, settings, class_names, folder, in_sweep)
         supervisor = Supervisor(gan, settings, shared_by_ranks(record), checkpoints, evaluation, signals)
 
-        # All input is checked, so the first rank begins to speak and to write.
+        # All input is checked, so rank 0 can now print and write.
         callbacks: list[pl.Callback] = [supervisor]
         if is_first_rank:
             warn_if_too_large_for_cpu(gan.generator, device)
             set_aside = _prepare_last_checkpoint(folder, start, record)
-            # MLflow and W&B cannot take steps back, so a run that changes course gets new curves there.
+            # MLflow and W&B cannot overwrite steps, so a run that goes back or changes a setting gets a new id.
             has_changed_course = set_aside is not None or start.changes != start.record.get("changes", [])
             if has_changed_course:
                 record["logger_id"] = new_id()

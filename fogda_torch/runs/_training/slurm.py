@@ -79,7 +79,7 @@ def _is_wrapper(task_pid: str) -> bool:
 
 
 def check_layout(started: Tasks, devices: int, nodes: int) -> None:
-    """Refuse tasks that do not fit the ranks that the Trainer wants: `devices` on each of `nodes`."""
+    """Refuse tasks that do not match the ranks that the Trainer wants: `devices` on each of `nodes`."""
     each_rank_is_a_task = started.count == devices * nodes and started.nodes == nodes
     one_task_starts_all_ranks = started.count == 1 and nodes == 1
     if not (each_rank_is_a_task or one_task_starts_all_ranks):

@@ -35,7 +35,7 @@ class Start:
 
 
 def start_from(file: Path, settings: Settings, is_branch: bool) -> Start:
-    """Read and check the checkpoint from which a run with these settings goes on. Nothing is written."""
+    """Read and check the checkpoint from which a run with these settings continues. Nothing is written."""
     origin = RunFolder.around(file)
     record = origin.read_record()
     if record["iteration"] == 0 and not origin.checkpoint_files() and not is_branch:
@@ -51,8 +51,8 @@ def start_from(file: Path, settings: Settings, is_branch: bool) -> Start:
     history = changes.extended(saved["changes"], iteration, saved["settings"] | learning_rates_in(saved), settings)
     if history != saved["changes"] and iteration == settings.iterations:
         raise InputError(
-            f"the run has done all its {iteration} iterations, so the new settings would never act; raise iterations, "
-            "or resume from an earlier checkpoint"
+            f"the run has done all its {iteration} iterations, so the new settings would have no effect; raise "
+            "iterations, or resume from an earlier checkpoint"
         )
     if settings.schedule != "constant" and settings.iterations != saved["settings"]["iterations"]:
         warnings.warn(
@@ -69,12 +69,12 @@ def _check_belongs(file: Path, saved: dict[str, Any], record: dict[str, Any]) ->
     """Refuse a checkpoint of another run, or one whose run.json has been edited where a run cannot change."""
     fix = "Restore the run's own files, and give any change on the command line."
     if None not in (saved["id"], record.get("id")) and saved["id"] != record["id"]:
-        raise InputError(f"{file} is of the run {saved['id']}, and run.json beside it of {record['id']}. {fix}")
+        raise InputError(f"{file} belongs to the run {saved['id']}, but run.json to {record['id']}. {fix}")
 
     in_checkpoint = flattened(saved["settings"])
     in_record = flattened(record["settings"])
     for key, value in in_record.items():
-        # Only lr_g and lr_d act. A change of them sets `lr` to the generator's, and an edit of `lr` alone does not.
+        # Only lr_g and lr_d are used. Changing them sets `lr` to the generator's, which a manual edit does not.
         if recipes.may_change(key) or (key == "lr" and (value == in_record["lr_g"] or record["changes"])):
             continue
         found = in_checkpoint.get(key)

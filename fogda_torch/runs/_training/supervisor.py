@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from fogda_torch._common.checks import InputError
-from fogda_torch._common.devices import wait_for
+from fogda_torch._common.devices import synchronize
 from fogda_torch.gan import GAN
 from fogda_torch.gan.internal import pl, ranks_of, start_averaging
 from fogda_torch.metrics.internal import Score
@@ -81,7 +81,7 @@ class Supervisor(pl.Callback):
         """Stop the clock of the training time, and save."""
         seconds = 0.0
         if self._training_since is not None:
-            wait_for(self._gan.device)
+            synchronize(self._gan.device)
             seconds = time.perf_counter() - self._training_since
             self._training_since = None
         self._checkpoints.save(self._gan, seconds, scores)

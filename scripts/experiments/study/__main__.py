@@ -18,7 +18,9 @@ from scripts.experiments.study._protocol import carry_out
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--scores", type=Path, default=Path("docs/study/ring.csv"), help="a new file starts anew")
+    parser.add_argument(
+        "--scores", type=Path, default=Path("docs/study/ring.csv"), help="a new file starts from scratch"
+    )
     parser.add_argument("--jobs", type=int, default=2, help="runs at a time")
     parser.add_argument("--docs", type=Path, help="write the tables into ring.md in this folder")
     # Released commands may give these two.

@@ -4,10 +4,10 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from fogda_torch.report._comparison import Entry, difference_table, final_table, ranked, rate_table
+from fogda_torch.report._comparison import Entry, difference_table, final_table, lr_table, ranked
 from fogda_torch.report._markdown import Table
 from scripts.experiments.study._ledger import Ledger
-from scripts.experiments.study._protocol import RATE_FACTORS, REPORTED_SEEDS, TUNING_SEEDS, Findings
+from scripts.experiments.study._protocol import LR_FACTORS, REPORTED_SEEDS, TUNING_SEEDS, Findings
 from scripts.experiments.study._recipes import Recipe, is_inside
 
 _METRIC = "overlap"
@@ -23,10 +23,10 @@ def tables(findings: Findings, ledger: Ledger) -> dict[str, str]:
     finals = {method: entry(method, recipe, REPORTED_SEEDS) for method, recipe in findings.chosen.items()}
     best_first = ranked(list(finals.values()), _METRIC)
 
-    at_rates = []
+    at_lrs = []
     for method, recipe in findings.chosen.items():
-        at_rates += [entry(method, recipe.scaled(factor), REPORTED_SEEDS) for factor in RATE_FACTORS]
-    chosen_rates = {method: recipe.lr for method, recipe in findings.chosen.items()}
+        at_lrs += [entry(method, recipe.scaled(factor), REPORTED_SEEDS) for factor in LR_FACTORS]
+    chosen_lrs = {method: recipe.lr for method, recipe in findings.chosen.items()}
 
     as_tuned = entry("tuned fogda", findings.chosen["fogda"], TUNING_SEEDS)
     remedies = [entry(name, recipe, TUNING_SEEDS) for name, recipe in findings.remedies.items()]
@@ -35,7 +35,7 @@ def tables(findings: Findings, ledger: Ledger) -> dict[str, str]:
         "finals": final_table(best_first, _METRIC),
         "differences": difference_table(best_first, _METRIC, finals[_BASELINE]),
         "recipes": _recipes_table(findings),
-        "rates": rate_table(at_rates, _METRIC, chosen_rates),
+        "rates": lr_table(at_lrs, _METRIC, chosen_lrs),
         "remedies": difference_table(ranked(remedies, _METRIC), _METRIC, as_tuned),
     }
     return {name: table.markdown() for name, table in found.items()}
@@ -44,11 +44,11 @@ def tables(findings: Findings, ledger: Ledger) -> dict[str, str]:
 def _recipes_table(findings: Findings) -> Table:
     rows = []
     for method, trials in findings.trials.items():
-        rates = [recipe.lr for recipe in trials]
+        lrs = [recipe.lr for recipe in trials]
         mark = "" if is_inside(trials) else " ‡"
         _, _, settings = str(findings.chosen[method]).partition(" ")
-        rows.append([method, settings, len(trials), f"{min(rates):g} to {max(rates):g}{mark}"])
-    return Table(["method", "chosen", "trials", "rates tried"], rows)
+        rows.append([method, settings, len(trials), f"{min(lrs):g} to {max(lrs):g}{mark}"])
+    return Table(["method", "chosen", "trials", "learning rates tried"], rows)
 
 
 def publish(found: dict[str, str], page: Path) -> None:

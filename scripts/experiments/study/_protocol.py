@@ -5,12 +5,12 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 from scripts.experiments.study._ledger import Ledger
-from scripts.experiments.study._recipes import OWN_CHANGES, REMEDIES, Recipe, Trials, best, search, search_rate
+from scripts.experiments.study._recipes import OWN_CHANGES, REMEDIES, Recipe, Trials, best, search, search_lr
 
 TUNING_SEEDS = range(101, 107)
 REPORTED_SEEDS = range(1, 21)
-RATE_FACTORS = (1 / 3, 1, 3)
-_FIRST_RATE = 1e-3
+LR_FACTORS = (1 / 3, 1, 3)
+_FIRST_LR = 1e-3
 
 
 @dataclass
@@ -33,14 +33,14 @@ def carry_out(ledger: Ledger, jobs: int) -> Findings:
 
     # The threads only wait for the ledger's workers.
     with ThreadPoolExecutor(jobs) as threads:
-        searches = {"fogda, paper": threads.submit(search_rate, _FIRST_RATE, loss)}
+        searches = {"fogda, paper": threads.submit(search_lr, _FIRST_LR, loss)}
         for method in OWN_CHANGES:
-            searches[method] = threads.submit(search, method, _FIRST_RATE, loss)
+            searches[method] = threads.submit(search, method, _FIRST_LR, loss)
         findings = Findings({method: done.result() for method, done in searches.items()})
 
         runs = [threads.submit(ledger.scores, recipe, TUNING_SEEDS) for recipe in findings.remedies.values()]
         for recipe in findings.chosen.values():
-            runs += [threads.submit(ledger.scores, recipe.scaled(factor), REPORTED_SEEDS) for factor in RATE_FACTORS]
+            runs += [threads.submit(ledger.scores, recipe.scaled(factor), REPORTED_SEEDS) for factor in LR_FACTORS]
         for run in runs:
             run.result()
     return findings

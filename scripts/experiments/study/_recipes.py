@@ -14,7 +14,7 @@ class Recipe:
     optimizer: str
     lr: float
     betas: tuple[float, float] = PAPERS_BETAS
-    d_ratio: float = 1  # the discriminator's rate over the generator's
+    d_ratio: float = 1  # the discriminator's learning rate over the generator's
     falling: bool = False  # linearly to 0, over the second half
     ema_spans: int = 50  # of the average in one run
     alpha: float = 100
@@ -34,7 +34,7 @@ class Recipe:
         return " ".join(words)
 
     def scaled(self, factor: float) -> "Recipe":
-        """With both rates multiplied, to two digits."""
+        """With both learning rates multiplied, to two digits."""
         return replace(self, lr=float(f"{self.lr * factor:.2g}"))
 
 
@@ -49,13 +49,13 @@ OWN_CHANGES: dict[str, list[dict[str, object]]] = {
     "optimistic_adam": _OTHER_BETAS,
 }
 REMEDIES = [("extrapolation", 0), ("extrapolation", 0.5), ("difference", 0.5), ("difference", 0)]
-_MOST_RATES = 6  # where only the rate is tuned
+_MAX_LRS = 6  # where only the learning rate is tuned
 
 Loss = Callable[[Recipe], float]
 Trials = dict[Recipe, float]  # each recipe's loss
 
 
-def search(optimizer: str, rate: float, loss: Loss) -> Trials:
+def search(optimizer: str, lr: float, loss: Loss) -> Trials:
     """14 trials: five of learning rates and betas, six changes in turn, two more learning rates, and other betas."""
     trials: Trials = {}
 
@@ -63,8 +63,8 @@ def search(optimizer: str, rate: float, loss: Loss) -> Trials:
         trials[recipe] = loss(recipe)
 
     for betas in (PAPERS_BETAS, SMOOTH_BETAS):
-        attempt(Recipe(optimizer, rate, betas).scaled(1))
-        attempt(Recipe(optimizer, rate, betas).scaled(3))
+        attempt(Recipe(optimizer, lr, betas).scaled(1))
+        attempt(Recipe(optimizer, lr, betas).scaled(3))
     attempt(_at_another_rate(trials))
 
     for change in [*_SHARED_CHANGES, *OWN_CHANGES[optimizer]]:
@@ -81,11 +81,11 @@ def search(optimizer: str, rate: float, loss: Loss) -> Trials:
     return trials
 
 
-def search_rate(rate: float, loss: Loss) -> Trials:
-    """For fOGDA as in the paper, whose own rate belongs to a far longer run."""
-    starts = [Recipe("fogda", rate).scaled(factor) for factor in (1, 3)]
+def search_lr(lr: float, loss: Loss) -> Trials:
+    """For fOGDA as in the paper, whose own learning rate belongs to a far longer run."""
+    starts = [Recipe("fogda", lr).scaled(factor) for factor in (1, 3)]
     trials = {recipe: loss(recipe) for recipe in starts}
-    while not is_inside(trials) and len(trials) < _MOST_RATES:
+    while not is_inside(trials) and len(trials) < _MAX_LRS:
         recipe = _at_another_rate(trials)
         trials[recipe] = loss(recipe)
     return trials
@@ -96,18 +96,18 @@ def best(trials: Trials) -> Recipe:
 
 
 def is_inside(trials: Trials) -> bool:
-    """Whether a lower and a higher rate than the best one have been tried."""
-    rates = [recipe.lr for recipe in trials]
-    return min(rates) < best(trials).lr < max(rates)
+    """Whether a lower and a higher learning rate than the best one have been tried."""
+    lrs = [recipe.lr for recipe in trials]
+    return min(lrs) < best(trials).lr < max(lrs)
 
 
 def _at_another_rate(trials: Trials) -> Recipe:
-    """The best recipe past the end of the range if its rate lies there, and else at a new rate beside its own."""
+    """The best recipe at a new learning rate: beyond the range if its own is at an end, and else close to its own."""
     leader = best(trials)
-    rates = [recipe.lr for recipe in trials]
-    if leader.lr == min(rates):
+    lrs = [recipe.lr for recipe in trials]
+    if leader.lr == min(lrs):
         return leader.scaled(1 / 3)
-    if leader.lr == max(rates):
+    if leader.lr == max(lrs):
         return leader.scaled(3)
     neighbours = [leader.scaled(factor) for factor in (1.7, 1 / 1.7, 1.3, 1 / 1.3)]
     return next(recipe for recipe in neighbours if recipe not in trials)

@@ -44,7 +44,7 @@ class Damped(torch.optim.Optimizer):
         now = coefficients(self._calls, self._alpha, self._n)
         self._calls += 1
 
-        # From 0 and with the rate's sign turned, Adam ends at the step that it would subtract.
+        # From 0 and with the learning rate's sign turned, Adam ends at the step that it would subtract.
         self._adam.param_groups[0]["lr"] = -group["lr"]
         for u, param in zip(self._u, group["params"]):
             u.zero_()

@@ -4,7 +4,7 @@ import pytest
 import torch
 from torchvision.utils import make_grid
 
-from fogda_torch.gan._pictures import grid
+from fogda_torch.gan._images import grid
 
 
 @pytest.mark.parametrize(("count", "columns"), [(1, 1), (6, 3), (7, 3)])

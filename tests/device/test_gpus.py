@@ -18,7 +18,7 @@ from fogda_torch.check import _machine
 from fogda_torch.gan import GAN
 from fogda_torch.metrics import Scoring
 from fogda_torch.runs._stored.environment import environment_history
-from tests.device.cards import ERRORS, plant_gpu
+from tests.device.gpus import ERRORS, plant_gpu
 from tests.gan.players import loader, pair, points, trainer
 from tests.processes import ROOT
 from tests.tiny_runs import record, tiny
@@ -27,9 +27,9 @@ from tests.tiny_runs import record, tiny
 @pytest.mark.parametrize(
     ("problem", "fix"),
     [
-        ("too old", "the GPU is sm_61, and this torch is built for sm_75 sm_90; install a build of torch"),
-        ("driver", "update the driver"),
-        ("taken", "another process holds the GPU"),
+        ("too old", "sm_61.*sm_75 sm_90.*pytorch.org"),
+        ("driver", "driver.*pytorch.org"),
+        ("taken", "nvidia-smi"),
     ],
 )
 def test_a_gpu_that_torch_cannot_use_gets_one_line(train, fogda, images, finished_run, monkeypatch, problem, fix):
@@ -40,20 +40,20 @@ def test_a_gpu_that_torch_cannot_use_gets_one_line(train, fogda, images, finishe
     for err in (in_training, fogda("sample", finished_run, status=2).err):
         assert err.count("\n") == 1
         assert first_sentence in err
-        assert fix in err
+        assert re.search(fix, err)
 
 
 def test_the_demo_falls_back_to_the_cpu(train, images, tmp_path, monkeypatch):
     plant_gpu(monkeypatch, "too old")
     err = train("experiment=demo", *tiny(images, iterations=1, trainer__accelerator="auto", out_dir="run")).err
-    assert "This run uses the CPU" in err
+    assert re.search("warning: .*sm_61.*CPU", err)
     assert record(tmp_path / "run")["device"] == "cpu"
 
 
 def test_a_gpu_that_torch_does_not_see_is_named(train, images, monkeypatch):
     plant_gpu(monkeypatch, "driver", is_seen=False)
-    assert "update the driver" in train(*tiny(images, model="dcgan", iterations=1, trainer__accelerator="auto")).err
-    assert "update the driver" in train(*tiny(images, trainer__accelerator="gpu"), status=2).err
+    assert "driver" in train(*tiny(images, model="dcgan", iterations=1, trainer__accelerator="auto")).err
+    assert "driver" in train(*tiny(images, trainer__accelerator="gpu"), status=2).err
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
     assert devices.unseen_gpu() is None
 

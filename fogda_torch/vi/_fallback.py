@@ -10,7 +10,7 @@ from fogda_torch.vi._methods import METHODS
 from fogda_torch.vi._points import AIMED_SLOPE, Metric, Oracle, Point, Stepper, Stuck
 
 _ALPHA = 30  # fOGDA's momentum parameter
-_LOOK = 16  # extragradient steps between two looks at their average
+_LOOK = 16  # extragradient steps between two checks of their average
 
 
 def fast_optimistic(stepper: Stepper, point: Point) -> Iterator[Point]:
@@ -42,7 +42,7 @@ def fast_optimistic(stepper: Stepper, point: Point) -> Iterator[Point]:
 def averaged_extragradient(stepper: Stepper, point: Point) -> Iterator[Point]:
     """Extragradient, which stays in C, restarted from its average by the rules of PDLP (Applegate et al., 2021).
 
-    A residual costs a projection, so between two looks it yields the point that it last looked at.
+    A residual costs a projection, so between two checks it yields the point that it last checked.
     """
     metric = stepper.metric
     all_steps = 0

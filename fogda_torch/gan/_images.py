@@ -24,7 +24,7 @@ def to_uint8(images: Tensor, sample_range: Range = USUAL_RANGE) -> Tensor:
 
 
 def grid(images: Tensor, columns: int | None = None) -> Tensor:
-    """Lay images (N, 3, H, W) out as one picture (3, H′, W′), by default about square.
+    """Lay images (N, 3, H, W) out as one image (3, H′, W′), by default about square.
 
     It is torchvision's grid, without that slow import.
     """
@@ -38,12 +38,12 @@ def grid(images: Tensor, columns: int | None = None) -> Tensor:
     cells = torch.cat([cells, blanks])
 
     rows = [torch.cat(row.unbind(), dim=2) for row in cells.split(columns)]
-    picture = torch.cat(rows, dim=1)
-    return F.pad(picture, (0, _GAP, 0, _GAP))
+    image = torch.cat(rows, dim=1)
+    return F.pad(image, (0, _GAP, 0, _GAP))
 
 
 def image_bytes(image: Tensor, kind: str = "PNG") -> bytes:
-    """The bytes of an image file for a uint8 picture (3, H, W). `kind` is Pillow's name of the format."""
+    """The bytes of an image file for a uint8 image (3, H, W). `kind` is Pillow's name of the format."""
     buffer = io.BytesIO()
     Image.fromarray(image.permute(1, 2, 0).numpy()).save(buffer, kind)
     return buffer.getvalue()
