@@ -195,7 +195,7 @@ def test_without_noise_the_bilinear_game_follows_algorithm_1(script):
     def median_distance(points):
         return np.quantile(np.linalg.norm(points, axis=1), 0.5, method="lower")
 
-    with_sgd = by("α = 100", table[:5])
+    with_sgd = by("setting", table[:5])
     for n in (1, 10, 100):
         w, z = reference.algorithm_1(F, lambda z: z, starts, gamma=0.24, alpha=100, iterations=steps, n=n)
         assert with_sgd[f"n = {n}"]["noise 0"] == f"{median_distance(w[steps]):.2g} / {median_distance(z[steps]):.2g}"

@@ -78,7 +78,7 @@ def main() -> None:
     for name in OPTIMIZERS:
         rows += rows_of(name, steps)
     print(f"Distance of w / z to the solution after {steps:,} steps, from 1 at the start; median of {SEEDS} seeds\n")
-    print(markdown_table(["base optimizer", "α = 100", *(f"noise {level:g}" for level in NOISES)], rows))
+    print(markdown_table(["base optimizer", "setting", *(f"noise {level:g}" for level in NOISES)], rows))
 
 
 if __name__ == "__main__":
