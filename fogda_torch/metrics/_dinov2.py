@@ -73,8 +73,8 @@ def _resized(images: Tensor) -> Tensor:
     """
     size = (_GRID * _PATCH, _GRID * _PATCH)
     channels_last = images.permute(0, 2, 3, 1).cpu().numpy()
-    images = [Image.fromarray(image).resize(size, Image.Resampling.BICUBIC) for image in channels_last]
-    return torch.from_numpy(np.array(images)).to(images.device).permute(0, 3, 1, 2)
+    resized = [Image.fromarray(image).resize(size, Image.Resampling.BICUBIC) for image in channels_last]
+    return torch.from_numpy(np.array(resized)).to(images.device).permute(0, 3, 1, 2)
 
 
 def _resampled(positions: Tensor) -> Tensor:
