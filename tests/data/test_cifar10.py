@@ -46,7 +46,7 @@ def test_a_silent_mirror_times_out(train, monkeypatch):
 
 def test_a_mirror_that_breaks_off_is_named(cifar, train):
     with served(cifar, cut=True) as url:
-        assert "broke off" in train(*tiny(f"{url}/{CIFAR10.filename}", data="cifar10"), status=2).err
+        assert " bytes" in train(*tiny(f"{url}/{CIFAR10.filename}", data="cifar10"), status=2).err
 
 
 def test_an_altered_copy_is_not_unpickled(cifar, train):

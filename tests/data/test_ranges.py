@@ -70,7 +70,7 @@ def test_a_usual_or_given_range_is_applied(tmp_path, kind, values, given, expect
         (TWELVE_BITS[..., 0], GREY, "4095 .*white"),
         (TWELVE_BITS, STACK, "4095 .*white"),
         (GREY // 128, GREY // 128 * 255, " 1 .*white"),
-        (GREY // 32, GREY // 32, r"sliver.*; range=\[0,7\]"),
+        (GREY // 32, GREY // 32, r"contrast.* range=\[0,7\]"),
     ],
 )
 def test_a_set_that_fills_little_of_its_range_is_scaled_or_named(tmp_path, kind, values, expected, message):

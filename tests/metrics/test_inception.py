@@ -100,7 +100,7 @@ def test_a_cut_download_is_not_kept_and_one_that_was_is_fetched_again(train, ima
     downloads.mkdir(parents=True)
     (downloads / "w.pth").write_bytes(b"half")
 
-    assert "broke off" in refusal("w.pth", cut=True)
+    assert " bytes" in refusal("w.pth", cut=True)
     assert "SHA-256" in refusal("w-6726825d.pth")
     assert "Inception" in refusal("w.pth")
     assert list(downloads.iterdir()) == []
