@@ -52,7 +52,7 @@ def test_a_stored_pair_of_optimizers_carries_on():
 
 @formats
 @pytest.mark.parametrize("name", cases.OPTIMIZERS)
-def test_optimizers_reach_the_released_weights_afresh_and_from_a_stored_state(folder, name):
+def test_optimizers_reach_the_released_weights_from_scratch_and_from_a_stored_state(folder, name):
     stored = torch.load(folder / "states.pt", weights_only=True)[name]
     fresh = cases.start()
     assert_close(cases.advance(fresh, cases.OPTIMIZERS[name](fresh), cases.END), stored["end"], atol=1e-12, rtol=0)
@@ -162,7 +162,7 @@ def test_a_stored_sweep_branches_resumes_with_one_more_seed_and_reports(folder, 
 
 @pytest.mark.filterwarnings("ignore")
 @since_format_2
-@pytest.mark.parametrize("resumed", [True, False], ids=["resumed", "afresh"])
+@pytest.mark.parametrize("resumed", [True, False], ids=["resumed", "from scratch"])
 def test_a_stock_trainer_reaches_the_released_weights(folder, resumed):
     expected = torch.load(folder / "stock-reached.pt", weights_only=True)
     start = folder / "stock.ckpt" if resumed else None

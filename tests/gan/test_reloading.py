@@ -13,26 +13,31 @@ from tests.gan.fitting import adam
 from tests.gan.players import Denoiser, loader, noisy_loader, pair, smooth_pair, trainer
 from tests.gan.stored import cases
 
-RELEASED = Path(cases.__file__).with_name("format-2")
+RELEASES = sorted(Path(cases.__file__).parent.glob("format-*"))
 assert_same = partial(assert_close, atol=1e-9, rtol=0)
 
 
+@pytest.fixture(scope="module", params=RELEASES, ids=lambda folder: folder.name)
+def released(request):
+    return request.param
+
+
 @pytest.fixture(scope="module")
-def reached():
-    return torch.load(RELEASED / "reached.pt", weights_only=True)
+def reached(released):
+    return torch.load(released / "reached.pt", weights_only=True)
 
 
 @pytest.mark.parametrize("case", cases.OPTIMIZERS)
-def test_a_released_module_trains_and_resumes_to_the_released_weights(case, reached):
+def test_a_released_module_trains_and_resumes_to_the_released_weights(case, released, reached):
     assert_same(cases.fit(cases.new_module(case), Averaging(0.9), steps=99, epochs=1), reached[case]["first"])
     with pytest.warns(FogdaWarning, match="schedule=cosine"):  # the resumed fit is longer
-        resumed = cases.fit(cases.new_module(case), Averaging(0.9), steps=5, checkpoint=RELEASED / f"{case}.ckpt")
+        resumed = cases.fit(cases.new_module(case), Averaging(0.9), steps=5, checkpoint=released / f"{case}.ckpt")
     assert_same(resumed, reached[case]["resumed"])
 
 
 @pytest.mark.parametrize("case", cases.PICKLED)
-def test_a_released_pickle_trains_on_to_the_released_weights(case, reached, tmp_path):
-    pickled = torch.load(RELEASED / f"{case}.pickle", weights_only=False)
+def test_a_released_pickle_trains_on_to_the_released_weights(case, released, reached, tmp_path):
+    pickled = torch.load(released / f"{case}.pickle", weights_only=False)
     assert_same(pickled["module"].weights()["ema"], reached[case]["first"]["weights"]["ema"])
     assert_same(cases.fit(**pickled, steps=4), reached[case]["unpickled"])
 
@@ -43,8 +48,8 @@ def test_a_released_pickle_trains_on_to_the_released_weights(case, reached, tmp_
     assert_same(cases.fit(**again, steps=2), cases.fit(**pickled, steps=2))
 
 
-def test_released_networks_give_the_released_scores(reached):
-    pickled = torch.load(RELEASED / "networks.pickle", weights_only=False)
+def test_released_networks_give_the_released_scores(released, reached):
+    pickled = torch.load(released / "networks.pickle", weights_only=False)
     for (generator, state), (_, discriminator), expected in zip(pickled, cases.new_networks(), reached["scores"]):
         discriminator.load_state_dict(state)
         assert_close(cases.scores(generator, discriminator), expected)
@@ -108,7 +113,7 @@ def test_ckpt_path_names_a_missing_setting_too(saved):
 def test_a_released_checkpoint_says_that_it_has_no_settings():
     new = cases.new_module("subclass")
     networks = {"generator": new.generator, "discriminator": new.discriminator}
-    module = cases.Denoiser.load_from_checkpoint(RELEASED / "subclass.ckpt", weights_only=True, **networks)
+    module = cases.Denoiser.load_from_checkpoint(RELEASES[0] / "subclass.ckpt", weights_only=True, **networks)
     with pytest.warns(FogdaWarning, match="optimizer, d_steps"):
         cases.fit(module, Averaging(), steps=1)
 
