@@ -73,6 +73,14 @@ def test_the_modes_benchmark_times_one_whole_iteration_of_each(script, clock_of_
     assert column(table, "s an iteration") == ["6.00"] * 3
 
 
+def test_the_soap_benchmark_times_the_mean_step_of_each_player(script, clock_of_steps):
+    (table,) = tables(script("bench_soap --rounds 1 --width-divisor 64"))
+    for name in ("Adam", "SOAP"):
+        row = by("optimizer", table)[name]
+        assert row["generator's step, ms"] == row["discriminator's step, ms"] == "1000.0"
+        assert row["of an iteration"] == "100.0%"
+
+
 def test_the_optimizer_benchmark_counts_memory(script, monkeypatch):
     monkeypatch.setattr(bench_optimizer, "MODELS", {"linear": lambda: torch.nn.Linear(64, 64)})
     monkeypatch.delitem(bench_optimizer.OPTIMIZERS, "FOGDAVI, compiled")

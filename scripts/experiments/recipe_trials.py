@@ -61,12 +61,14 @@ TRIALS = {
     "la-fogda-high": "optimizer=la_fogda optimizer.betas=[0.5,0.9] lr=2.5e-3 alpha=100",
 }
 
+SOAP_PERIOD = 20  # steps between two updates of its eigenbases
+
 _product_optimizers = optimizers.player_optimizers
 
 
 def soap(params: Iterator[nn.Parameter], lr: float, beta1: float) -> Optimizer:
-    """pytorch_optimizer's SOAP, with no weight decay and a new eigenbasis every 20 steps."""
-    return SOAP(list(params), lr=lr, betas=(beta1, 0.99), weight_decay=0, precondition_frequency=20)
+    """pytorch_optimizer's SOAP, with no weight decay."""
+    return SOAP(list(params), lr=lr, betas=(beta1, 0.99), weight_decay=0, precondition_frequency=SOAP_PERIOD)
 
 
 def player_optimizers(settings: Settings) -> list[Callable[..., Optimizer]]:
