@@ -4,8 +4,6 @@ Usage: python -m scripts.experiments.study_figure [--runs docs/study/miniature] 
 """
 
 import argparse
-import csv
-import json
 from collections import defaultdict
 from pathlib import Path
 
@@ -14,6 +12,8 @@ import scipy.stats
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
+from fogda_torch.report._runs import find_runs
+
 METRIC = "efficientnet_fd"
 NAMES = {"fogda": "fOGDA-VI", "lagda": "LA-GDA (Adam with lookahead)", "adam": "Adam"}
 
@@ -21,12 +21,10 @@ NAMES = {"fogda": "fOGDA-VI", "lagda": "LA-GDA (Adam with lookahead)", "adam": "
 def ema_curves(runs: Path) -> dict[str, NDArray[np.float64]]:
     """For each optimizer, an array of shape (seeds, evaluations, 2) that holds (iteration, efficientnet_fd)."""
     curves = defaultdict(list)
-    for run in sorted(runs.iterdir()):
-        optimizer = json.loads((run / "run.json").read_text())["settings"]["optimizer"]["name"]
-        with (run / "metrics.csv").open() as file:
-            rows = [row for row in csv.DictReader(file) if row["weights"] == "ema" and row["metric"] == METRIC]
+    for run in find_runs([runs]):
         # Iteration 0 is the untrained generator, whose distance would flatten the rest of the plot.
-        curves[optimizer].append([(int(row["iteration"]), float(row["value"])) for row in rows[1:]])
+        trained = [(iteration, value) for iteration, value in run.curve("ema", METRIC).items() if iteration > 0]
+        curves[run.record["settings"]["optimizer"]["name"]].append(trained)
     return {optimizer: np.array(seeds) for optimizer, seeds in curves.items()}
 
 
