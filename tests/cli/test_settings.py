@@ -96,9 +96,9 @@ def test_the_progress_bar_is_a_switch(train, images, shown):
         ("model.name=wide", "ResNets"),
         (
             "optimizer.name=lagda",
-            "optimizer.player=adam, optimizer.lookahead=True",
+            "optimizer.player=adam, optimizer.lookahead=True; write optimizer=lagda",
         ),
-        ("loss.name=wgan_gp", "loss.gp=10"),
+        ("loss.name=wgan_gp", "loss.gp=10; write loss=wgan_gp"),
     ],
 )
 def test_a_name_that_would_mislead_gets_a_remark(word, remark):

@@ -30,7 +30,7 @@ def test_links_inside_a_tar_are_followed_and_nothing_leaves_it(tmp_path):
     (tmp_path / "set/outside.png").symlink_to(tmp_path / "set/0.png")
     with tarfile.open(tmp_path / "b.tar", "w") as archive:
         archive.add(tmp_path / "set", "set")
-    with pytest.raises(ValueError, match="link"):
+    with pytest.raises(ValueError, match="outside the archive"):
         load(tmp_path / "b.tar")
 
 

@@ -50,7 +50,7 @@ def test_grey_arrays_other_sizes_and_a_given_range(tmp_path):
         (np.random.default_rng(0).normal(size=(9, 8, 8, 3)), "data.range"),
         (STACK / 255 - 0.1, "unclear"),
         (np.full((9, 8, 8), np.nan), "NaN"),
-        (STACK[:3], "batch_size"),
+        (STACK[:3], "3 images, fewer than one batch of 8"),
         (STACK[0], "has shape (32, 32, 3)"),
         (np.zeros((9, 3072), np.uint8), "has shape"),
         (np.array([{}], object), "never unpickled"),

@@ -48,7 +48,7 @@ def test_missing_empty_and_oversized_data_is_refused(train, tmp_path, monkeypatc
     (tmp_path / "cut.zip").write_bytes(b"PK\x03\x04")
     np.lib.format.open_memmap(tmp_path / "huge.npy", "w+", np.uint8, (3_000_000, 5, 5))
     cases = {
-        "absent": "absent",
+        "absent": "does not exist",
         "empty": "no image files",
         "cut.zip": "complete zip",
         "huge.npy": "8.61 GiB",

@@ -78,9 +78,9 @@ def test_a_weights_file_is_never_unpickled_unchecked(train, images, tmp_path):
     (tmp_path / "old_trap.pth").write_bytes(pickle.dumps(Trap(), 2))
     torch.save({"weight": torch.ones(1)}, tmp_path / "other.pth")
     messages = {
-        "trap.pth": "trap.pth",
-        "old_trap.pth": "old_trap.pth",
-        "other.pth": "Inception",
+        "trap.pth": "more than tensors",
+        "old_trap.pth": "damaged",
+        "other.pth": "does not hold",
         "absent.pth": "no file",
     }
     for name, message in messages.items():
@@ -102,7 +102,7 @@ def test_a_cut_download_is_not_kept_and_one_that_was_is_fetched_again(train, ima
 
     assert " bytes" in refusal("w.pth", cut=True)
     assert "SHA-256" in refusal("w-6726825d.pth")
-    assert "Inception" in refusal("w.pth")
+    assert "does not hold" in refusal("w.pth")
     assert list(downloads.iterdir()) == []
 
 

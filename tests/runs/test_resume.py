@@ -67,13 +67,13 @@ def test_a_moved_run_resumes_bit_for_bit_with_its_scores(train, images, tmp_path
 @pytest.mark.parametrize(
     ("word", "message"),
     [
-        ("alpha=10", "alpha=10.0"),
+        ("alpha=10", "alpha=10.0 conflicts with the run, which has 100"),
         ("optimizer=adam", "optimizer=adam conflicts"),
         ("lr=0.5", "raise iterations"),
         ("metrics.samples=50", "metrics.samples=50 conflicts"),
         ("experiment=demo", "conflicts"),
         ("loss=wgan_gp", "loss=wgan_gp conflicts"),
-        ("iterations=3", "iterations=3"),
+        ("iterations=3", "less than the 8"),
         ("data.path=other.npy", "20 images"),
     ],
 )
