@@ -9,7 +9,8 @@ The protocol:
 
 1. A trial is the first 4,000 iterations of a run of `experiment=miniature`, which covers the stretch in which that
    preset's fOGDA-VI runs spike. Its score is the final `efficientnet_fd` of the EMA weights.
-2. Every trial runs on seed 101. The better half of each method's trials then runs on seed 102.
+2. Every trial runs on seed 101. The best two of fOGDA-VI, and the best two of LA-GDA, then run on seed 102.
+   So does any trial of `la_fogda`, or of SOAP alone, that beats all four.
 3. A method's finalist is its trial with the best mean over both seeds. A trial is ruled out if its last weights
    ever score more than 25% worse than at an earlier scoring.
 4. fOGDA-VI and LA-GDA get the same number of trials, over Adam and over SOAP.
@@ -86,19 +87,23 @@ def player_optimizers(settings: Settings) -> list[Callable[..., Optimizer]]:
     return [for_generator, for_discriminator]
 
 
+def train(words: list[str], images: Path, sweep: Path) -> Path:
+    """Run `train.py` on one seed, or resume it, with SOAP where the settings name it. Return the run's folder."""
+    words = [*words, "metrics.last_iterate=false", "data=images", f"data.path={images}"]
+    with (
+        mock.patch.object(sys, "argv", ["train.py", *words, f"out_dir={sweep}", "resume=auto"]),
+        mock.patch.object(optimizers, "player_optimizers", player_optimizers),
+    ):
+        cli.train()
+    return sweep / "0"
+
+
 def run_trial(name: str, options: argparse.Namespace) -> None:
     scores = options.scores / f"{name}-{options.seed}"
     if scores.exists():
         return
-    sweep = options.runs / scores.name
-    words = [*COMMON.split(), *TRIALS[name].split(), f"seed={options.seed}", "metrics.last_iterate=false"]
-    words += ["data=images", f"data.path={options.images}", f"out_dir={sweep}", "resume=auto", *options.set]
-    with (
-        mock.patch.object(sys, "argv", ["train.py", *words]),
-        mock.patch.object(optimizers, "player_optimizers", player_optimizers),
-    ):
-        cli.train()
-    keep_scores(sweep / "0", scores)
+    words = [*COMMON.split(), *TRIALS[name].split(), f"seed={options.seed}", *options.set]
+    keep_scores(train(words, options.images, options.runs / scores.name), scores)
 
 
 def keep_scores(run: Path, destination: Path) -> None:
