@@ -45,7 +45,8 @@ def to_matrix(rows: list[Row], width: int, decimal: str) -> np.ndarray:
             column = min(len(row.cells), width)
             problem = "is empty or missing" if len(row.cells) < width else "is one too many"
             raise InputError(
-                f"{_place(position, column, row)} {problem}: the other rows have {width} payoffs. Give all as many."
+                f"{_place(position, column, row)} {problem}: the other rows have {width} payoffs. "
+                "Give every row the same number."
             )
         values = to_numbers(row.cells, decimal)
         if None in values:
