@@ -3,17 +3,13 @@
 import csv
 import json
 import statistics
-from argparse import Namespace
 from collections import defaultdict
 
 import hydra
 import pytest
-from torch.testing import assert_close
 
 from fogda_torch.cli._hydra import planned_job
-from scripts.experiments import recipe_trials
 from tests.processes import ROOT
-from tests.tiny_runs import checkpoint, record, score
 
 METHODS = ["fogda", "lagda", "adam"]
 TUNING_SEEDS = [101, 102]
@@ -116,54 +112,3 @@ def test_the_recommended_rate_is_the_better_one_that_the_page_shows(label, words
 
     cells = [", ".join(f"{score:.0f}" for score in by_rate[rate]) for rate in sorted(by_rate)]
     assert f"| {' | '.join(cells)} |" in (ROOT / "docs/study.md").read_text()
-
-
-# The long trials.
-
-
-def test_fogda_and_lagda_get_as_many_long_trials_with_each_base_optimizer():
-    names = [name.split("-") for name in recipe_trials.TRIALS]
-    for has_soap in (False, True):
-        methods = [words[0] for words in names if ("soap" in words) == has_soap]
-        assert methods.count("fogda") == methods.count("lagda") > 0
-
-
-@pytest.mark.parametrize(("name", "has_soap"), [("fogda-soap", [True, True]), ("lagda-soap-d", [False, True])])
-@pytest.mark.usefixtures("short_snapshots")
-@pytest.mark.filterwarnings("ignore")
-def test_a_long_trial_has_its_base_optimizers_and_resumes_exactly(name, has_soap, images, tmp_path):
-    def run(folder, iterations):
-        small = f"iterations={iterations} metrics=none model.g_width=2 model.d_width=2 batch_size=4".split()
-        scores = tmp_path / folder / f"scores-{iterations}"
-        recipe_trials.run_trial(
-            name, Namespace(images=images, seed=101, runs=tmp_path / folder, scores=scores, set=small)
-        )
-        assert record(scores / f"{name}-101")["settings"]["data"]["path"] == "images.npz"
-        return tmp_path / folder / f"{name}-101/0"
-
-    run("broken", 2)
-    saved = checkpoint(run("broken", 4))
-    assert_close(saved["weights"], checkpoint(run("whole", 4))["weights"], atol=0, rtol=0)
-    assert ["Q" in saved[f"{player}_optimizer"]["state"][0] for player in ("generator", "discriminator")] == has_soap
-
-
-@pytest.mark.long
-def test_the_script_runs_the_trials_that_have_no_scores_yet(script, images, tmp_path):
-    (tmp_path / "scores/lagda-102").mkdir(parents=True)
-    small = "iterations=1 metrics=none model.g_width=2 model.d_width=2 batch_size=4"
-    script(f"recipe_trials --only fogda lagda --set {small} --seed 102 --jobs 1 --runs runs --scores scores", images)
-    assert record(tmp_path / "scores/fogda-102")["settings"]["optimizer"]["betas"] == [0.5, 0.9]
-    assert [folder.name for folder in (tmp_path / "runs").iterdir()] == ["fogda-102"]
-
-
-def test_the_page_shows_every_stored_long_trial():
-    page = (ROOT / "docs/study.md").read_text()
-    folders = list((ROOT / "docs/study/trials").iterdir())
-    assert folders
-    for folder in folders:
-        name, _, seed = folder.name.rpartition("-")
-        assert name in recipe_trials.TRIALS
-        pairs = [
-            [score(folder, at, kind, "efficientnet_fd") for kind in ("last", "ema")] for at in range(1000, 4001, 1000)
-        ]
-        assert f"| `{name}` | {seed} | {' | '.join(f'{last:.0f} / {ema:.0f}' for last, ema in pairs)} |" in page

@@ -1,0 +1,77 @@
+"""The finals of docs/study.md: whole runs of `experiment=miniature`, with the settings of the best long trials.
+
+Usage: python -m scripts.experiments.recipe_finals IMAGES NAME ... [--seeds 0 1 2 3 4] [--jobs 2]
+
+A NAME is that of a trial in `recipe_trials`. As there, a run that has ended is kept in --scores and not run again.
+Beside its run.json and metrics.csv it gets evaluation.json, with what `fogda evaluate` gives for its final EMA weights.
+
+The protocol:
+
+1. The finalists of `recipe_trials` run against the baseline `lagda`, which is LA-GDA as the short trials tuned it.
+2. Each gets 6,000 iterations on the seeds 0 to 4. The runs of a seed share a machine, on which every core is busy.
+3. The measures are the final `efficientnet_fd` and `dinov2_small_fd` of the EMA weights. A recipe wins only if the 95%
+   interval of its paired difference from the baseline lies below zero for both.
+4. Recall and the sample grids are checked for a collapse or for artifacts that the distances miss.
+"""
+
+import argparse
+import contextlib
+import io
+import json
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from fogda_torch import cli
+from scripts.experiments.recipe_trials import TRIALS, keep_scores, train
+
+
+def evaluation(run: Path, extractor: str, options: argparse.Namespace) -> dict[str, Any]:
+    """The distance, precision and recall of the run's EMA weights, as `fogda evaluate --json` prints them."""
+    words = ["evaluate", str(run), "--weights", "ema", "--metrics", extractor, "--extra", "precision_recall", "--json"]
+    words += ["--samples", str(options.samples), "--real-samples", str(options.real_samples)]
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        cli.main(words)
+    return json.loads(printed.getvalue())
+
+
+def run_final(name: str, seed: int, options: argparse.Namespace) -> None:
+    scores = options.scores / f"{name}-{seed}"
+    if scores.exists():
+        return
+    words = ["experiment=miniature", *TRIALS[name].split(), f"seed={seed}", *options.set]
+    run = train(words, options.images, options.runs / scores.name)
+    if json.loads((run / "run.json").read_text())["status"] != "finished":
+        keep_scores(run, scores)  # A diverged run is a result too, but it has no final weights.
+        return
+
+    # The slow part comes first, so that a run is never kept without it.
+    evaluations = {extractor: evaluation(run, extractor, options) for extractor in options.extractors}
+    keep_scores(run, scores)
+    (scores / "evaluation.json").write_text(json.dumps(evaluations, indent=2) + "\n")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("images", type=Path, help="CIFAR-10's training images, with a folder for each class")
+    parser.add_argument("names", nargs="+", choices=TRIALS, metavar="NAME")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2, 3, 4])
+    parser.add_argument("--extractors", nargs="+", default=["efficientnet", "dinov2_small"], help="of evaluation.json")
+    parser.add_argument("--samples", type=int, default=1000, help="generated images for evaluation.json")
+    parser.add_argument("--real-samples", type=int, default=3000, help="real images for evaluation.json")
+    parser.add_argument("--jobs", type=int, default=2, help="runs at a time")
+    parser.add_argument("--runs", type=Path, default=Path("runs/finals"), help="where the runs' folders go")
+    parser.add_argument("--scores", type=Path, default=Path("docs/study/finals"), help="where their scores are kept")
+    parser.add_argument("--set", nargs="+", default=[], metavar="KEY=VALUE", help="further settings of train.py")
+    options = parser.parse_args()
+
+    # Seed by seed, so that an interrupted study has whole pairs.
+    names, seeds = zip(*[(name, seed) for seed in options.seeds for name in options.names])
+    with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as workers:
+        list(workers.map(partial(run_final, options=options), names, seeds))
+
+
+if __name__ == "__main__":
+    main()

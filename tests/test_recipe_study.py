@@ -1,0 +1,147 @@
+"""The scripts that search for a recipe on CIFAR-10: the long trials, the finals and the carry-over."""
+
+import csv
+import json
+from argparse import Namespace
+
+import pytest
+from torch.testing import assert_close
+
+from examples import autoencoder
+from fogda_torch.cli._hydra import planned_job
+from scripts.experiments import recipe_carry_over, recipe_finals, recipe_trials
+from tests.processes import ROOT
+from tests.tiny_runs import checkpoint, record, score
+
+# The long trials.
+
+
+def test_fogda_and_lagda_get_as_many_long_trials_with_each_base_optimizer():
+    names = [name.split("-") for name in recipe_trials.TRIALS]
+    for has_soap in (False, True):
+        methods = [words[0] for words in names if ("soap" in words) == has_soap]
+        assert methods.count("fogda") == methods.count("lagda") > 0
+
+
+@pytest.mark.parametrize(("name", "has_soap"), [("fogda-soap", [True, True]), ("lagda-soap-d", [False, True])])
+@pytest.mark.usefixtures("short_snapshots")
+@pytest.mark.filterwarnings("ignore")
+def test_a_long_trial_has_its_base_optimizers_and_resumes_exactly(name, has_soap, images, tmp_path):
+    def run(folder, iterations):
+        small = f"iterations={iterations} metrics=none model.g_width=2 model.d_width=2 batch_size=4".split()
+        scores = tmp_path / folder / f"scores-{iterations}"
+        recipe_trials.run_trial(
+            name, Namespace(images=images, seed=101, runs=tmp_path / folder, scores=scores, set=small)
+        )
+        assert record(scores / f"{name}-101")["settings"]["data"]["path"] == "images.npz"
+        return tmp_path / folder / f"{name}-101/0"
+
+    run("broken", 2)
+    saved = checkpoint(run("broken", 4))
+    assert_close(saved["weights"], checkpoint(run("whole", 4))["weights"], atol=0, rtol=0)
+    assert ["Q" in saved[f"{player}_optimizer"]["state"][0] for player in ("generator", "discriminator")] == has_soap
+
+
+@pytest.mark.long
+def test_the_script_runs_the_trials_that_have_no_scores_yet(script, images, tmp_path):
+    (tmp_path / "scores/lagda-102").mkdir(parents=True)
+    small = "iterations=1 metrics=none model.g_width=2 model.d_width=2 batch_size=4"
+    script(f"recipe_trials --only fogda lagda --set {small} --seed 102 --jobs 1 --runs runs --scores scores", images)
+    assert record(tmp_path / "scores/fogda-102")["settings"]["optimizer"]["betas"] == [0.5, 0.9]
+    assert [folder.name for folder in (tmp_path / "runs").iterdir()] == ["fogda-102"]
+
+
+def test_the_page_shows_every_stored_long_trial():
+    page = (ROOT / "docs/study.md").read_text()
+    folders = list((ROOT / "docs/study/trials").iterdir())
+    assert folders
+    for folder in folders:
+        name, _, seed = folder.name.rpartition("-")
+        assert name in recipe_trials.TRIALS
+        pairs = [
+            [score(folder, at, kind, "efficientnet_fd") for kind in ("last", "ema")] for at in range(1000, 4001, 1000)
+        ]
+        assert f"| `{name}` | {seed} | {' | '.join(f'{last:.0f} / {ema:.0f}' for last, ema in pairs)} |" in page
+
+
+# The finals.
+
+
+@pytest.mark.usefixtures("short_snapshots")
+@pytest.mark.filterwarnings("ignore")
+def test_a_final_is_kept_with_the_evaluation_of_its_ema_weights(images, tmp_path, fogda):
+    small = ["iterations=2", "metrics=none", "model.g_width=2", "model.d_width=2", "batch_size=4"]
+    options = Namespace(images=images, runs=tmp_path / "runs", scores=tmp_path / "scores", set=small)
+    vars(options).update(extractors=["proxy"], samples=24, real_samples=20)
+    recipe_finals.run_final("fogda-soap", 3, options)
+
+    kept = tmp_path / "scores/fogda-soap-3"
+    assert record(kept)["settings"]["seed"] == 3
+    flags = [
+        "--weights",
+        "ema",
+        "--metrics",
+        "proxy",
+        "--extra",
+        "precision_recall",
+        "--samples",
+        "24",
+        "--real-samples",
+        "20",
+        "--json",
+    ]
+    printed = fogda("evaluate", tmp_path / "runs/fogda-soap-3/0", *flags).out
+    assert json.loads((kept / "evaluation.json").read_text()) == {"proxy": json.loads(printed)}
+
+
+def test_the_finals_baseline_is_the_miniatures_lagda():
+    baseline = planned_job(["experiment=miniature", *recipe_trials.TRIALS["lagda"].split()]).settings
+    assert baseline == planned_job(["experiment=miniature", "optimizer=lagda"]).settings
+
+
+# The carry-over.
+
+
+def test_the_carry_over_scales_both_learning_rates():
+    settings = planned_job(recipe_carry_over.recipe_words("fogda-fast-d", -1)).settings
+    assert (settings.lr_g, settings.lr_d, settings.alpha) == pytest.approx((1e-3 / 3, 2e-3 / 3, 50))
+
+
+@pytest.mark.parametrize(("best", "tried"), [(0, {-1, 0, 1}), (1, {-1, 0, 1, 2}), (-9, {-3, -2, -1, 0, 1})])
+def test_the_carry_over_tunes_until_the_best_rate_is_inside_and_runs_nothing_twice(best, tried, tmp_path, monkeypatch):
+    runs = []
+
+    def parabola(name, power, seed, options):
+        runs.append((power, seed))
+        return {"efficientnet_fd": (power - best) ** 2}
+
+    monkeypatch.setitem(recipe_carry_over.TASKS, "parabola", parabola)
+    options = Namespace(scores=tmp_path / "scores.csv")
+    options.scores.write_text(",".join(recipe_carry_over.COLUMNS) + "\n")
+    for _ in range(2):
+        recipe_carry_over.carry_over("parabola", "lagda", options)
+
+    expected = [(power, 101) for power in tried] + [(max(best, -3), seed) for seed in (0, 1, 2)]
+    assert sorted(runs) == sorted(expected)
+    rows = csv.DictReader(options.scores.read_text().splitlines())
+    assert [(int(row["power"]), int(row["seed"])) for row in rows] == runs
+
+
+@pytest.mark.usefixtures("short_snapshots")
+@pytest.mark.filterwarnings("ignore")
+def test_the_carry_over_scores_an_unconditional_dcgan(images, tmp_path):
+    small = ["iterations=2", "metrics.samples=20", "model.g_width=2", "model.d_width=2", "batch_size=4"]
+    found = recipe_carry_over.run_dcgan("lagda", 1, 0, Namespace(images=images, runs=tmp_path, set=small))
+
+    folder = tmp_path / "dcgan-lagda-1-0/0"
+    assert found["efficientnet_fd"] == score(folder, 2, "ema", "efficientnet_fd")
+    settings = record(folder)["settings"]
+    assert (settings["model"]["name"], settings["conditional"]) == ("dcgan", False)
+    assert settings["lr_d"] == pytest.approx(4.5e-3)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_carry_over_trains_the_autoencoder(tmp_path):
+    found = recipe_carry_over.run_autoencoder("lagda", 1, 0, Namespace(autoencoder_steps=100, runs=tmp_path))
+    seen, held_out = autoencoder.load_digits()
+    assert found["squared_error"] < (seen.mean(0) - held_out).square().mean()
