@@ -9,6 +9,7 @@ from torch.testing import assert_close
 
 from examples import autoencoder
 from fogda_torch.cli._hydra import planned_job
+from fogda_torch.runs._stored.folder import RunFolder
 from scripts.experiments import recipe_carry_over, recipe_finals, recipe_trials
 from tests.processes import ROOT
 from tests.tiny_runs import checkpoint, record, score
@@ -51,6 +52,11 @@ def test_the_script_runs_the_trials_that_have_no_scores_yet(script, images, tmp_
     assert [folder.name for folder in (tmp_path / "runs").iterdir()] == ["fogda-102"]
 
 
+def cells_of(folder):
+    pairs = [[score(folder, at, kind, "efficientnet_fd") for kind in ("last", "ema")] for at in range(1000, 4001, 1000)]
+    return " | ".join(f"{last:.0f} / {ema:.0f}" for last, ema in pairs)
+
+
 def test_the_page_shows_every_stored_long_trial():
     page = (ROOT / "docs/study.md").read_text()
     folders = list((ROOT / "docs/study/trials").iterdir())
@@ -58,10 +64,14 @@ def test_the_page_shows_every_stored_long_trial():
     for folder in folders:
         name, _, seed = folder.name.rpartition("-")
         assert name in recipe_trials.TRIALS
-        pairs = [
-            [score(folder, at, kind, "efficientnet_fd") for kind in ("last", "ema")] for at in range(1000, 4001, 1000)
-        ]
-        assert f"| `{name}` | {seed} | {' | '.join(f'{last:.0f} / {ema:.0f}' for last, ema in pairs)} |" in page
+        assert f"| `{name}` | {seed} | {cells_of(folder)} |" in page
+
+
+def test_the_page_shows_the_control_run_which_differs_from_its_trial_in_beta2_alone():
+    control, trial = ROOT / "docs/study/beta2_control", ROOT / "docs/study/trials/fogda-101"
+    assert f"| 0.999 | 101 | {cells_of(control)} |" in (ROOT / "docs/study.md").read_text()
+    recipes = [RunFolder(folder).read_record()["recipe"] for folder in (control, trial)]
+    assert recipes[0] == recipes[1] | {"optimizer.betas": [0.5, 0.999]}
 
 
 # The finals.
