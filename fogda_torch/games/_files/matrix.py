@@ -46,7 +46,7 @@ def to_matrix(rows: list[Row], width: int, decimal: str) -> np.ndarray:
             problem = "is empty or missing" if len(row.cells) < width else "is one too many"
             raise InputError(
                 f"{_place(position, column, row)} {problem}: the other rows have {width} payoffs. "
-                "Give every row the same number."
+                "Make all rows the same length."
             )
         values = to_numbers(row.cells, decimal)
         if None in values:
