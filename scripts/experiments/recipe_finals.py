@@ -26,6 +26,7 @@ from pathlib import Path
 from typing import Any
 
 from fogda_torch import cli
+from fogda_torch.runs.internal import RunFolder
 from scripts.experiments.recipe_trials import TRIALS, keep_scores, train
 
 
@@ -44,7 +45,7 @@ def run_final(name: str, seed: int, options: argparse.Namespace) -> None:
         return
     words = ["experiment=miniature", *TRIALS[name].split(), f"seed={seed}", *options.set]
     run = train(words, options.images, options.runs / scores.name)
-    if json.loads((run / "run.json").read_text())["status"] != "finished":
+    if RunFolder(run).read_record()["status"] != "finished":
         keep_scores(run, scores)  # A diverged run is a result too, but it has no final weights.
         return
 
