@@ -9,6 +9,7 @@ from torch.testing import assert_close
 
 from examples import autoencoder
 from fogda_torch.cli._hydra import planned_job
+from fogda_torch.runs._settings.recipes import recipe
 from fogda_torch.runs._stored.folder import RunFolder
 from scripts.experiments import recipe_carry_over, recipe_finals, recipe_trials
 from tests.processes import ROOT
@@ -104,6 +105,56 @@ def test_a_final_is_kept_with_the_evaluation_of_its_ema_weights(images, tmp_path
     assert json.loads((kept / "evaluation.json").read_text()) == {"proxy": json.loads(printed)}
 
 
+@pytest.mark.long
+def test_the_script_runs_the_finals_that_have_no_scores_yet(script, images, tmp_path):
+    (tmp_path / "scores/lagda-1").mkdir(parents=True)
+    small = "iterations=1 metrics=none model.g_width=2 model.d_width=2 batch_size=4"
+    flags = "--seeds 0 1 --extractors proxy --samples 24 --real-samples 20 --jobs 1 --runs runs --scores scores"
+    script(f"recipe_finals --set {small} {flags}", images, "lagda")
+    assert "proxy_recall" in (tmp_path / "scores/lagda-0/evaluation.json").read_text()
+    assert [folder.name for folder in (tmp_path / "runs").iterdir()] == ["lagda-0"]
+
+
+FINALISTS = ["lagda", "fogda-fast-d", "fogda-soap-high", "lagda-soap-high"]
+
+
+def finals_of(name):
+    return sorted((ROOT / "docs/study/finals").glob(f"{name}-[0-4]"))
+
+
+def final_cells(folder):
+    evaluation = json.loads((folder / "evaluation.json").read_text())
+    efficientnet, dinov2 = (evaluation[name]["scores"]["ema"] for name in ("efficientnet", "dinov2_small"))
+    return [
+        f"{score(folder, 6000, 'ema', 'efficientnet_fd'):.0f}",
+        f"{dinov2['dinov2_small_fd']:.0f}",
+        f"{efficientnet['efficientnet_recall']:.2f}",
+        f"{dict(record(folder)['seconds'])[6000] / 60:.1f}",
+    ]
+
+
+def final_row(name):
+    """A cell lists its value on each seed."""
+    cells = [", ".join(by_seed) for by_seed in zip(*map(final_cells, finals_of(name)))]
+    return f"| `{name}` | {' | '.join(cells)} |"
+
+
+@pytest.mark.parametrize("name", FINALISTS)
+def test_the_page_shows_every_stored_final(name):
+    assert final_row(name) in (ROOT / "docs/study.md").read_text()
+
+
+@pytest.mark.parametrize("name", FINALISTS)
+def test_a_finalists_stored_runs_have_its_trials_settings_and_the_baselines_seeds(name, images):
+    words = ["experiment=miniature", *recipe_trials.TRIALS[name].split(), "data=images", f"data.path={images}"]
+    expected = recipe(planned_job(words).settings)
+    assert [folder.name[-1] for folder in finals_of(name)] == [folder.name[-1] for folder in finals_of("lagda")]
+    for folder in finals_of(name):
+        stored = RunFolder(folder).read_record()
+        assert stored["settings"]["seed"] == int(folder.name[-1])
+        assert expected.items() <= stored["recipe"].items()
+
+
 def test_the_finals_baseline_is_the_miniatures_lagda():
     baseline = planned_job(["experiment=miniature", *recipe_trials.TRIALS["lagda"].split()]).settings
     assert baseline == planned_job(["experiment=miniature", "optimizer=lagda"]).settings
@@ -155,3 +206,12 @@ def test_the_carry_over_trains_the_autoencoder(tmp_path):
     found = recipe_carry_over.run_autoencoder("lagda", 1, 0, Namespace(autoencoder_steps=100, runs=tmp_path))
     seen, held_out = autoencoder.load_digits()
     assert found["squared_error"] < (seen.mean(0) - held_out).square().mean()
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_carry_overs_autoencoder_differs_from_the_example_in_its_optimizers_alone(tmp_path, monkeypatch):
+    monkeypatch.setitem(recipe_trials.TRIALS, "example", "optimizer=fogda optimizer.betas=[0.5,0.99] lr=2e-3 n=1")
+    found = recipe_carry_over.run_autoencoder("example", 0, 0, Namespace(autoencoder_steps=10, runs=tmp_path))
+    seen, held_out = autoencoder.load_digits()
+    decoded = autoencoder.train(seen, adversarial_weight=0.02, steps=10)(held_out)
+    assert found["squared_error"] == (decoded - held_out).square().mean().item()

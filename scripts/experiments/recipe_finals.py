@@ -7,7 +7,7 @@ Beside its run.json and metrics.csv it gets evaluation.json, with what `fogda ev
 
 The protocol:
 
-1. The finalists of `recipe_trials` run against the baseline `lagda`, which is LA-GDA as the short trials tuned it.
+1. fOGDA-VI's finalist and LA-GDA's run against the baseline `lagda`, which is LA-GDA as the short trials tuned it.
    If fOGDA-VI's finalist uses SOAP, its best trial over Adam runs too, in case SOAP gains on one metric alone.
 2. Each gets 6,000 iterations on the seeds 0 to 4. The runs of a seed share a machine, on which every core is busy.
 3. The measures are the final `efficientnet_fd` and `dinov2_small_fd` of the EMA weights. A recipe wins only if the 95%
