@@ -3,6 +3,7 @@
 import csv
 import json
 from argparse import Namespace
+from statistics import fmean
 
 import pytest
 from torch.testing import assert_close
@@ -215,3 +216,32 @@ def test_the_carry_overs_autoencoder_differs_from_the_example_in_its_optimizers_
     seen, held_out = autoencoder.load_digits()
     decoded = autoencoder.train(seen, adversarial_weight=0.02, steps=10)(held_out)
     assert found["squared_error"] == (decoded - held_out).square().mean().item()
+
+
+CARRY_OVER = ROOT / "docs/study/carry_over.csv"
+CARRIED_OVER = ["lagda", "fogda-soap-high", "lagda-soap-high"]
+
+
+def reported_runs(task, name):
+    rows = csv.DictReader(CARRY_OVER.read_text().splitlines())
+    return [row for row in rows if (row["task"], row["name"]) == (task, name) and row["seed"] != "101"]
+
+
+def autoencoder_row(name):
+    runs = reported_runs("autoencoder", name)
+    distances = ", ".join(f"{float(run['efficientnet_fd']):.0f}" for run in runs)
+    error, seconds = (fmean(float(run[column]) for run in runs) for column in ("squared_error", "seconds"))
+    return f"| `{name}` | {3 ** int(runs[0]['power'])} | {distances} | {error:.4f} | {seconds:.0f} |"
+
+
+@pytest.mark.parametrize("name", CARRIED_OVER)
+def test_the_page_shows_the_autoencoders_stored_runs(name):
+    assert autoencoder_row(name) in (ROOT / "docs/study.md").read_text()
+
+
+@pytest.mark.long
+def test_the_carry_over_finds_all_of_the_autoencoders_runs_stored(script, images, tmp_path):
+    (tmp_path / "scores.csv").write_text(CARRY_OVER.read_text())
+    printed = script("recipe_carry_over --tasks autoencoder --jobs 1 --scores scores.csv", images, *CARRIED_OVER)
+    assert len(printed.splitlines()) == len(CARRIED_OVER)
+    assert (tmp_path / "scores.csv").read_text() == CARRY_OVER.read_text()
