@@ -117,14 +117,15 @@ def test_a_diverged_state_never_replaces_a_good_one(train, fogda, small, monkeyp
     fogda("sample", RUN)
 
 
+# Each is one rename, because TensorBoard's thread creates a missing log again whenever it writes.
 def remove_the_logs():
-    shutil.rmtree(RUN / "tensorboard")
+    (RUN / "tensorboard").rename("removed")
 
 
 def fill_the_disk():
     (log,) = (RUN / "tensorboard").iterdir()
-    log.unlink()
-    log.symlink_to("/dev/full")
+    Path("full").symlink_to("/dev/full")
+    Path("full").replace(log)
 
 
 @pytest.mark.filterwarnings("error::pytest.PytestUnhandledThreadExceptionWarning")
