@@ -81,29 +81,19 @@ def test_the_page_shows_the_control_run_which_differs_from_its_trial_in_beta2_al
 
 @pytest.mark.usefixtures("short_snapshots")
 @pytest.mark.filterwarnings("ignore")
-def test_a_final_is_kept_with_the_evaluation_of_its_ema_weights(images, tmp_path, fogda):
+def test_a_final_is_kept_with_the_early_and_final_evaluations_of_its_ema_weights(images, tmp_path, fogda):
     small = ["iterations=2", "metrics=none", "model.g_width=2", "model.d_width=2", "batch_size=4"]
     options = Namespace(images=images, runs=tmp_path / "runs", scores=tmp_path / "scores", set=small)
-    vars(options).update(extractors=["proxy"], samples=24, real_samples=20)
+    vars(options).update(extractors=["proxy"], samples=24, real_samples=20, early=1)
     recipe_finals.run_final("fogda-soap", 3, options)
 
     kept = tmp_path / "scores/fogda-soap-3"
     assert record(kept)["settings"]["seed"] == 3
-    flags = [
-        "--weights",
-        "ema",
-        "--metrics",
-        "proxy",
-        "--extra",
-        "precision_recall",
-        "--samples",
-        "24",
-        "--real-samples",
-        "20",
-        "--json",
-    ]
-    printed = fogda("evaluate", tmp_path / "runs/fogda-soap-3/0", *flags).out
-    assert json.loads((kept / "evaluation.json").read_text()) == {"proxy": json.loads(printed)}
+    words = "--weights ema --metrics proxy --extra precision_recall --samples 24 --real-samples 20 --json"
+    for file, checkpoint_name in [("early.json", 1), ("evaluation.json", "last")]:
+        printed = fogda("evaluate", tmp_path / "runs/fogda-soap-3/0", "--checkpoint", checkpoint_name, *words.split())
+        assert json.loads((kept / file).read_text()) == {"proxy": json.loads(printed.out)}
+    assert (kept / "early.json").read_text() != (kept / "evaluation.json").read_text()
 
 
 @pytest.mark.long

@@ -13,6 +13,9 @@ The protocol:
 3. The measures are the final `efficientnet_fd` and `dinov2_small_fd` of the EMA weights. A recipe wins only if the 95%
    interval of its paired difference from the baseline lies below zero for both.
 4. Recall and the sample grids are checked for a collapse or for artifacts that the distances miss.
+5. SOAP's iterations are slower, and only `efficientnet_fd` is scored during a run. So a run with SOAP also gets
+   early.json, with the evaluation after 3,500 iterations, which take it about two thirds of the baseline's time.
+   This rule was added after the seeds 0 and 1, which had kept no such checkpoint.
 """
 
 import argparse
@@ -30,29 +33,46 @@ from fogda_torch.runs.internal import RunFolder
 from scripts.experiments.recipe_trials import TRIALS, keep_scores, train
 
 
-def evaluation(run: Path, extractor: str, options: argparse.Namespace) -> dict[str, Any]:
+def evaluation(run: Path, checkpoint: str, extractor: str, options: argparse.Namespace) -> dict[str, Any]:
     """The distance, precision and recall of the run's EMA weights, as `fogda evaluate --json` prints them."""
     words = ["evaluate", str(run), "--weights", "ema", "--metrics", extractor, "--extra", "precision_recall", "--json"]
-    words += ["--samples", str(options.samples), "--real-samples", str(options.real_samples)]
+    words += [
+        "--samples",
+        str(options.samples),
+        "--real-samples",
+        str(options.real_samples),
+        "--checkpoint",
+        checkpoint,
+    ]
     with contextlib.redirect_stdout(io.StringIO()) as printed:
         cli.main(words)
     return json.loads(printed.getvalue())
 
 
+def evaluations(run: Path, checkpoint: str, options: argparse.Namespace) -> str:
+    """The evaluation with each extractor, as the text of a JSON file."""
+    found = {extractor: evaluation(run, checkpoint, extractor, options) for extractor in options.extractors}
+    return json.dumps(found, indent=2) + "\n"
+
+
 def run_final(name: str, seed: int, options: argparse.Namespace) -> None:
     scores = options.scores / f"{name}-{seed}"
-    if scores.exists():
-        return
-    words = ["experiment=miniature", *TRIALS[name].split(), f"seed={seed}", *options.set]
-    run = train(words, options.images, options.runs / scores.name)
-    if RunFolder(run).read_record()["status"] != "finished":
-        keep_scores(run, scores)  # A diverged run is a result too, but it has no final weights.
-        return
+    sweep = options.runs / scores.name
+    run = sweep / "0"
+    if not scores.exists():
+        words = ["experiment=miniature", *TRIALS[name].split(), f"seed={seed}", f"keep_every={options.early}"]
+        train([*words, *options.set], options.images, sweep)
+        if RunFolder(run).read_record()["status"] != "finished":
+            keep_scores(run, scores)  # A diverged run is a result too, but it has no final weights.
+            return
+        # The slow part comes first, so that a run is never kept without it.
+        final = evaluations(run, "last", options)
+        keep_scores(run, scores)
+        (scores / "evaluation.json").write_text(final)
 
-    # The slow part comes first, so that a run is never kept without it.
-    evaluations = {extractor: evaluation(run, extractor, options) for extractor in options.extractors}
-    keep_scores(run, scores)
-    (scores / "evaluation.json").write_text(json.dumps(evaluations, indent=2) + "\n")
+    has_early_checkpoint = (run / f"checkpoints/{options.early:07d}.ckpt").exists()
+    if "soap" in name and has_early_checkpoint and not (scores / "early.json").exists():
+        (scores / "early.json").write_text(evaluations(run, str(options.early), options))
 
 
 def main() -> None:
@@ -63,6 +83,7 @@ def main() -> None:
     parser.add_argument("--extractors", nargs="+", default=["efficientnet", "dinov2_small"], help="of evaluation.json")
     parser.add_argument("--samples", type=int, default=1000, help="generated images for evaluation.json")
     parser.add_argument("--real-samples", type=int, default=3000, help="real images for evaluation.json")
+    parser.add_argument("--early", type=int, default=3500, help="the iteration of early.json")
     parser.add_argument("--jobs", type=int, default=2, help="runs at a time")
     parser.add_argument("--runs", type=Path, default=Path("runs/finals"), help="where the runs' folders go")
     parser.add_argument("--scores", type=Path, default=Path("docs/study/finals"), help="where their scores are kept")
