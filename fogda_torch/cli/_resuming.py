@@ -12,7 +12,7 @@ from fogda_torch.cli._sweeps import Record, folder_to_continue, runs_in
 from fogda_torch.runs.internal import RunFolder, Settings, changes, recipes, slurm
 
 # The presets whose values may differ from one release to the next.
-_CHANGING_PRESETS = ("demo", "miniature", "recommended")
+_CHANGING_PRESETS = ("demo", "fast", "miniature", "recommended")
 
 
 # resume=auto: the command that started the run is being repeated.

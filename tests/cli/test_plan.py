@@ -6,7 +6,7 @@ from fogda_torch import __version__
 from fogda_torch._common.checks import InputError
 from fogda_torch.cli._hydra import planned_job
 
-PRESETS = ["demo", "miniature", "recommended"]
+PRESETS = ["demo", "fast", "miniature", "recommended"]
 
 
 def command_of_a_run(preset, release, folder):

@@ -74,6 +74,7 @@ RECIPES = [
     "optimizer=extra_adam loss=nonsaturating loss.r1=1",
     "optimizer=optimistic_adam trainer.precision=bf16-mixed",
     "optimizer=la_fogda optimizer.lookahead_k=2 trainer.precision=16-mixed clip=1",
+    "experiment=fast",
 ]
 
 

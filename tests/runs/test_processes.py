@@ -45,6 +45,34 @@ def test_a_run_survives_ctrl_c_and_sigkill(train, images, tmp_path):
     assert rows(run) == rows(tmp_path / "whole")
 
 
+def fast(images, **changes):
+    """A tiny run of `experiment=fast`, with the settings fixed that would otherwise follow `iterations`."""
+    return tiny(images, experiment="fast", d_steps=1, n=3, ema_decay=0.9, **changes)
+
+
+@pytest.mark.long
+def test_a_killed_fast_run_resumes_bit_for_bit(train, images, tmp_path):
+    run = tmp_path / "run"
+    words = fast(images, iterations=10**6, checkpoint_every=1, out_dir=run)
+    with started(tmp_path, QUICK_TRAIN, *words, forked=True) as process:
+        wait_for(run, 4, process)
+        process.send_signal(signal.SIGKILL)
+        assert process.wait(60) == -signal.SIGKILL
+    end = checkpoint(run)["iteration"] + 5
+
+    train(f"resume={run}", f"iterations={end}")
+    train(*fast(images, iterations=end, out_dir="whole"))
+    assert_same_training(run, tmp_path / "whole")
+
+
+@pytest.mark.long
+def test_two_ranks_of_a_fast_run_agree_after_each_iteration(images, tmp_path):
+    words = fast(images, conditional="true", iterations=4, out_dir=tmp_path / "run")
+    checked = python(*torchrun("tests/runs/checked_train.py", *words), forked=True)
+    assert checked.returncode == 0, checked.stderr
+    assert checked.stdout.count("ranks agree") == 2 * 4
+
+
 def test_a_signal_during_scoring_loses_no_row(train, images, tmp_path, monkeypatch):
     from fogda_torch.metrics._scorer import Scorer
 
