@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from fogda_torch.optim import FOGDAVI, ExtraAdam, LookaheadMinmax, OptimisticAdam
     from fogda_torch.vi import saddle, solve
 
-__version__ = "0.7.3"
+__version__ = "0.8.0"
 
 __all__ = ["FOGDAVI", "ExtraAdam", "FogdaWarning", "LookaheadMinmax", "MatrixGame", "OptimisticAdam", "saddle", "solve"]
 
