@@ -48,8 +48,8 @@ def values_in(settings):
     return values
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_the_miniature_has_each_methods_best_trial(method):
+@pytest.mark.parametrize("method", ["lagda", "adam"])
+def test_the_miniature_has_the_baselines_best_trials(method):
     preset = ["experiment=miniature", f"optimizer={method}"]
     typed = [f"{key}={value}" for key, value in values_in(best_trial_of(method)).items()]
     assert planned_job(preset).settings == planned_job([*preset, *typed]).settings
@@ -62,14 +62,14 @@ def test_no_chosen_rate_lies_at_the_end_of_its_range(method, rate):
     assert min(tried) < values_in(best_trial_of(method))[rate] < max(tried)
 
 
-@pytest.mark.parametrize(("method", "lr_d"), [("adam", 3e-4), ("fogda", 1e-4), ("la_fogda", 1e-4)])
+@pytest.mark.parametrize(("method", "lr_d"), [("adam", 3e-4), ("fogda", 2e-4), ("la_fogda", 1e-4)])
 def test_lr_moves_both_rates_of_the_miniature(method, lr_d):
     settings = planned_job(["experiment=miniature", f"optimizer={method}", "lr=1e-4"]).settings
     assert (settings.lr_g, settings.lr_d) == (1e-4, lr_d)
 
 
 def test_equal_rates_stay_equal_to_the_last_digit():
-    settings = planned_job(["experiment=miniature", "optimizer=fogda", "lr=0.0008660254037844386"]).settings
+    settings = planned_job(["experiment=miniature", "optimizer=lagda", "lr=0.0008660254037844386"]).settings
     assert settings.lr_g == settings.lr_d == 0.0008660254037844386
 
 

@@ -8,11 +8,12 @@ conditional: true
 iterations: 6000
 batch_size: 32
 d_steps: 1
-# For each method, the best trial in docs/study/tuning.csv. Any other optimizer gets LA-GDA's settings.
-lr: "${fogda.choose:${optimizer.name}, {fogda: 1.5e-3, adam: 5e-4, other: 1.5e-3}}"
-lr_d: "${fogda.rate_times:${lr}, ${fogda.choose:${optimizer.name}, {adam: 3, other: 1}}}"
+# Each method has its tuned settings, and fOGDA-VI's are those of fast.yaml. Any other optimizer gets LA-GDA's.
+lr: "${fogda.choose:${optimizer.name}, {fogda: 1e-3, adam: 5e-4, other: 1.5e-3}}"
+lr_d: "${fogda.rate_times:${lr}, ${fogda.choose:${optimizer.name}, {fogda: 2, adam: 3, other: 1}}}"
+alpha: "${fogda.choose:${optimizer.name}, {fogda: 50, other: 100}}"
 optimizer:
-  betas: "${fogda.choose:${optimizer.name}, {fogda: [0.5, 0.999], other: [0.0, 0.9]}}"
+  betas: "${fogda.choose:${optimizer.name}, {fogda: [0.5, 0.9], other: [0.0, 0.9]}}"
   lookahead_alpha: 0.75
 # As in the paper, k ends at 500 and the EMA spans a fiftieth of the run.
 n: ${fogda.part:${iterations},500}

@@ -7,8 +7,8 @@ Each trial is one run of `train.py`. When it ends, its run.json and metrics.csv 
 
 The protocol:
 
-1. A trial is the first 4,000 iterations of a run of `experiment=miniature`, which covers the stretch in which that
-   preset's fOGDA-VI runs spike. Its score is the final `efficientnet_fd` of the EMA weights.
+1. A trial is the first 4,000 iterations of a run of `experiment=miniature`, which covers the stretch in which
+   fOGDA-VI spikes with β₂ = 0.999. Its score is the final `efficientnet_fd` of the EMA weights.
 2. Every trial runs on seed 101. The best two of fOGDA-VI, and the best two of LA-GDA, then run on seed 102.
    So does any trial of `la_fogda`, or of SOAP alone, that beats all four.
 3. A method's finalist is its trial with the best mean over both seeds. A trial is ruled out if its last weights
@@ -40,21 +40,22 @@ COMMON = f"experiment=miniature iterations=4000 n=12 ema_decay={1 - 50 / 6000} m
 
 # θ = α/(k + α) with k = step/n depends on α·n alone, up to the rounding of k. So the trials of α are also those of n.
 TRIALS = {
-    "fogda": "optimizer=fogda optimizer.betas=[0.5,0.9] lr=1.5e-3 alpha=100",  # the miniature's, but for β₂
-    "lagda": "optimizer=lagda optimizer.betas=[0,0.9] lr=1.5e-3",  # the miniature's
+    # The first two are the best short trials, but for fOGDA-VI's β₂.
+    "fogda": "optimizer=fogda optimizer.betas=[0.5,0.9] lr_g=1.5e-3 lr_d=1.5e-3 alpha=100",
+    "lagda": "optimizer=lagda optimizer.betas=[0,0.9] lr=1.5e-3",
     "fogda-soap": "optimizer=fogda optimizer.name=fogda_soap optimizer.betas=[0.5,0.99] lr=1e-3 alpha=25",
     "lagda-soap": "optimizer=lagda optimizer.name=lagda_soap optimizer.betas=[0,0.99] lr=1.5e-3",
-    "fogda-alpha-50": "optimizer=fogda optimizer.betas=[0.5,0.9] lr=1e-3 alpha=50",
+    "fogda-alpha-50": "optimizer=fogda optimizer.betas=[0.5,0.9] lr_g=1e-3 lr_d=1e-3 alpha=50",
     "lagda-beta1": "optimizer=lagda optimizer.betas=[0.25,0.9] lr=1.2e-3",
     "fogda-soap-d": "optimizer=fogda optimizer.name=fogda_soap_d optimizer.betas=[0.5,0.9] lr=1.5e-3 alpha=50",
     "lagda-soap-d": "optimizer=lagda optimizer.name=lagda_soap_d optimizer.betas=[0,0.9] lr=1.5e-3",
     "soap": "optimizer=adam optimizer.name=soap optimizer.betas=[0,0.99] lr_g=1e-3 lr_d=1e-3",
     "soap-d": "optimizer=adam optimizer.name=adam_soap_d optimizer.betas=[0,0.9] lr_g=5e-4 lr_d=1.5e-3",
-    "fogda-alpha-25": "optimizer=fogda optimizer.betas=[0.5,0.9] lr=1.5e-3 alpha=25",
+    "fogda-alpha-25": "optimizer=fogda optimizer.betas=[0.5,0.9] lr_g=1.5e-3 lr_d=1.5e-3 alpha=25",
     "lagda-k-10": "optimizer=lagda optimizer.betas=[0,0.9] lr=1.5e-3 optimizer.lookahead_k=10",
     "fogda-fast-d": "optimizer=fogda optimizer.betas=[0.5,0.9] lr_g=1e-3 lr_d=2e-3 alpha=50",
     "lagda-fast-d": "optimizer=lagda optimizer.betas=[0,0.9] lr_g=1e-3 lr_d=2e-3",
-    "fogda-beta2": "optimizer=fogda optimizer.betas=[0.5,0.99] lr=1e-3 alpha=50",
+    "fogda-beta2": "optimizer=fogda optimizer.betas=[0.5,0.99] lr_g=1e-3 lr_d=1e-3 alpha=50",
     "lagda-beta2": "optimizer=lagda optimizer.betas=[0,0.99] lr=1.2e-3",
     "fogda-soap-high": "optimizer=fogda optimizer.name=fogda_soap optimizer.betas=[0.5,0.99] lr=2e-3 alpha=25",
     "lagda-soap-high": "optimizer=lagda optimizer.name=lagda_soap optimizer.betas=[0,0.99] lr=3e-3",
