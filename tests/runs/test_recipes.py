@@ -137,6 +137,21 @@ def test_the_recommended_rate_suits_the_model_and_each_average_forgets_its_start
     assert settings.ema_slow_decay ** (6000 // 5) < 1e-5
 
 
+@pytest.mark.parametrize(
+    ("words", "rate"),
+    [
+        (["model=dcgan"], 1e-3),
+        (["model=small"], 1e-3),
+        (["model=dcgan", "model.g_width=64"], 1e-4),
+        (["model=custom", *NAMING_THE_CLASSES], 1e-4),
+        (["lr=3e-4"], 3e-4),
+    ],
+)
+def test_the_fast_rate_suits_the_model_and_the_discriminators_is_twice_that(words, rate):
+    settings = planned_job(["experiment=fast", *words]).settings
+    assert (settings.lr_g, settings.lr_d) == (rate, 2 * rate)
+
+
 @pytest.mark.parametrize(("model", "rate"), [("small", 5.1e-3), ("paper", 2e-4)])
 def test_a_users_copy_of_an_earlier_recommended_preset_keeps_its_rate(tmp_path, model, rate):
     (tmp_path / "experiment").mkdir()
