@@ -1,6 +1,6 @@
 """The README's figure: how the EMA weights of each method improve in the study on CIFAR-10.
 
-Usage: python -m scripts.experiments.study_figure [--runs docs/study/miniature] [--out docs/images/study.png]
+Usage: python -m scripts.experiments.study_figure [--runs docs/study/finals] [--out docs/images/study.png]
 """
 
 import argparse
@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from fogda_torch.report._runs import find_runs
 
 METRIC = "efficientnet_fd"
-NAMES = {"fogda": "fOGDA-VI", "lagda": "LA-GDA (Adam with lookahead)", "adam": "Adam"}
+NAMES = {"fogda": "fOGDA-VI (experiment=fast)", "lagda": "LA-GDA (Adam with lookahead)"}
 
 
 def ema_curves(runs: Path) -> dict[str, NDArray[np.float64]]:
@@ -30,7 +30,7 @@ def ema_curves(runs: Path) -> dict[str, NDArray[np.float64]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=Path, default=Path("docs/study/miniature"))
+    parser.add_argument("--runs", type=Path, default=Path("docs/study/finals"))
     parser.add_argument("--out", type=Path, default=Path("docs/images/study.png"))
     options = parser.parse_args()
 
