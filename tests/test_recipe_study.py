@@ -2,14 +2,18 @@
 
 import csv
 import json
+import re
 from argparse import Namespace
 from statistics import fmean
 
 import pytest
+from torch import nn
 from torch.testing import assert_close
 
 from examples import autoencoder
+from fogda_torch import FOGDAVI
 from fogda_torch.cli._hydra import planned_job
+from fogda_torch.runs._parts.optimizers import player_optimizers
 from fogda_torch.runs._settings.recipes import recipe
 from fogda_torch.runs._stored.folder import RunFolder
 from scripts.experiments import recipe_carry_over, recipe_finals, recipe_trials
@@ -69,6 +73,14 @@ def test_the_page_shows_every_stored_long_trial():
         assert f"| `{name}` | {seed} | {cells_of(folder)} |" in page
 
 
+@pytest.mark.parametrize("name", recipe_trials.TRIALS)
+def test_a_long_trial_still_has_the_settings_of_its_stored_run(name, images):
+    """A trial takes from `experiment=miniature` whatever it does not set."""
+    words = f"{recipe_trials.COMMON} {recipe_trials.TRIALS[name]} data=images".split()
+    expected = recipe(planned_job([*words, f"data.path={images}"]).settings)
+    assert expected.items() <= RunFolder(ROOT / f"docs/study/trials/{name}-101").read_record()["recipe"].items()
+
+
 def test_the_page_shows_the_control_run_which_differs_from_its_trial_in_beta2_alone():
     control, trial = ROOT / "docs/study/beta2_control", ROOT / "docs/study/trials/fogda-101"
     assert f"| 0.999 | 101 | {cells_of(control)} |" in (ROOT / "docs/study.md").read_text()
@@ -106,49 +118,31 @@ def test_the_script_runs_the_finals_that_have_no_scores_yet(script, images, tmp_
     assert [folder.name for folder in (tmp_path / "runs").iterdir()] == ["lagda-0"]
 
 
-FINALISTS = ["lagda", "fogda-fast-d", "fogda-soap-high", "lagda-soap-high"]
+@pytest.mark.parametrize(("name", "method"), [("lagda", "lagda"), ("fogda-fast-d", "fogda")])
+def test_the_miniature_has_the_finalists_over_adam(name, method):
+    finalist = planned_job(["experiment=miniature", *recipe_trials.TRIALS[name].split()]).settings
+    assert finalist == planned_job(["experiment=miniature", f"optimizer={method}"]).settings
 
 
-def finals_of(name):
-    return sorted((ROOT / "docs/study/finals").glob(f"{name}-[0-4]"))
+def test_fast_on_the_miniatures_networks_is_fogdas_finalist():
+    sizes = "conditional=true iterations=6000 batch_size=32 model.g_width=32 model.d_width=32"
+    scoring = "metrics=efficientnet metrics.every=500 metrics.samples=2000"
+    fast = planned_job(["experiment=fast", *sizes.split(), *scoring.split()]).settings
+    finalist = planned_job(["experiment=miniature", *recipe_trials.TRIALS["fogda-fast-d"].split()]).settings
+    assert recipe(fast) == recipe(finalist)
 
 
-def final_cells(folder):
-    evaluation = json.loads((folder / "evaluation.json").read_text())
-    efficientnet, dinov2 = (evaluation[name]["scores"]["ema"] for name in ("efficientnet", "dinov2_small"))
-    return [
-        f"{score(folder, 6000, 'ema', 'efficientnet_fd'):.0f}",
-        f"{dinov2['dinov2_small_fd']:.0f}",
-        f"{efficientnet['efficientnet_recall']:.2f}",
-        f"{dict(record(folder)['seconds'])[6000] / 60:.1f}",
-    ]
+@pytest.mark.parametrize(
+    ("page", "heading"), [("README.md", "# fogda-torch"), ("docs/own-loop.md", "## The recipe for")]
+)
+def test_the_manuals_lines_for_a_gan_give_the_optimizers_of_fast(page, heading):
+    section = (ROOT / page).read_text().partition(heading)[2]
+    names = {"FOGDAVI": FOGDAVI, "G": nn.Linear(1, 1), "D": nn.Linear(1, 1)}
+    exec("\n".join(re.findall(r"^\+(opt_[gd] = .*)", section, re.MULTILINE)[:2]), names)
 
-
-def final_row(name):
-    """A cell lists its value on each seed."""
-    cells = [", ".join(by_seed) for by_seed in zip(*map(final_cells, finals_of(name)))]
-    return f"| `{name}` | {' | '.join(cells)} |"
-
-
-@pytest.mark.parametrize("name", FINALISTS)
-def test_the_page_shows_every_stored_final(name):
-    assert final_row(name) in (ROOT / "docs/study.md").read_text()
-
-
-@pytest.mark.parametrize("name", FINALISTS)
-def test_a_finalists_stored_runs_have_its_trials_settings_and_the_baselines_seeds(name, images):
-    words = ["experiment=miniature", *recipe_trials.TRIALS[name].split(), "data=images", f"data.path={images}"]
-    expected = recipe(planned_job(words).settings)
-    assert [folder.name[-1] for folder in finals_of(name)] == [folder.name[-1] for folder in finals_of("lagda")]
-    for folder in finals_of(name):
-        stored = RunFolder(folder).read_record()
-        assert stored["settings"]["seed"] == int(folder.name[-1])
-        assert expected.items() <= stored["recipe"].items()
-
-
-def test_the_finals_baseline_is_the_miniatures_lagda():
-    baseline = planned_job(["experiment=miniature", *recipe_trials.TRIALS["lagda"].split()]).settings
-    assert baseline == planned_job(["experiment=miniature", "optimizer=lagda"]).settings
+    for_g, for_d = player_optimizers(planned_job(["experiment=fast", "iterations=100000"]).settings)
+    assert names["opt_g"].state_dict() == for_g(names["G"].parameters()).state_dict()
+    assert names["opt_d"].state_dict() == for_d(names["D"].parameters()).state_dict()
 
 
 # The carry-over.
@@ -201,7 +195,9 @@ def test_the_carry_over_trains_the_autoencoder(tmp_path):
 
 @pytest.mark.filterwarnings("ignore")
 def test_the_carry_overs_autoencoder_differs_from_the_example_in_its_optimizers_alone(tmp_path, monkeypatch):
-    monkeypatch.setitem(recipe_trials.TRIALS, "example", "optimizer=fogda optimizer.betas=[0.5,0.99] lr=2e-3 n=1")
+    monkeypatch.setitem(
+        recipe_trials.TRIALS, "example", "optimizer=fogda optimizer.betas=[0.5,0.99] lr_g=2e-3 lr_d=2e-3 alpha=100 n=1"
+    )
     found = recipe_carry_over.run_autoencoder("example", 0, 0, Namespace(autoencoder_steps=10, runs=tmp_path))
     seen, held_out = autoencoder.load_digits()
     decoded = autoencoder.train(seen, adversarial_weight=0.02, steps=10)(held_out)
