@@ -56,10 +56,7 @@ def _recommended_lr(model: str, g_width: object) -> float:
 
 
 def _if_narrow(model: str, width: object, narrow: float, other: float) -> float:
-    """`narrow` for built-in networks of a generator's width up to 32, and `other` for all else.
-
-    Users' copies of recommended.yaml name it, so it stays registered.
-    """
+    """`narrow` for built-in networks of a generator's width up to 32, and `other` for all else."""
     return narrow if model != "custom" and whole("model.g_width", width) <= 32 else other
 
 
