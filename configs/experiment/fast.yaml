@@ -1,5 +1,5 @@
 # @package _global_
-# The best recipe with fOGDA-VI. docs/study.md has the learning rates, and the evidence for each.
+# The best recipe with fOGDA-VI over Adam. docs/study.md has the learning rates, and the evidence for each.
 defaults:
   - override /optimizer: fogda
 
