@@ -205,29 +205,33 @@ def test_the_carry_overs_autoencoder_differs_from_the_example_in_its_optimizers_
 
 
 CARRY_OVER = ROOT / "docs/study/carry_over.csv"
-CARRIED_OVER = ["lagda", "fogda-soap-high", "lagda-soap-high"]
+CARRIED_OVER = {
+    "dcgan": ["lagda", "fogda-fast-d"],
+    "autoencoder": ["lagda", "fogda-fast-d", "fogda-soap-high", "lagda-soap-high"],
+}
 
 
-def reported_runs(task, name):
+def carry_over_row(task, name):
     rows = csv.DictReader(CARRY_OVER.read_text().splitlines())
-    return [row for row in rows if (row["task"], row["name"]) == (task, name) and row["seed"] != "101"]
+    runs = [row for row in rows if (row["task"], row["name"]) == (task, name) and row["seed"] != "101"]
+    cells = [f"`{name}`", str(3 ** int(runs[0]["power"]))]
+    cells.append(", ".join(f"{float(run['efficientnet_fd']):.0f}" for run in runs))
+    if task == "autoencoder":
+        cells.append(f"{fmean(float(run['squared_error']) for run in runs):.4f}")
+    cells.append(f"{fmean(float(run['seconds']) for run in runs):.0f}")
+    return f"| {' | '.join(cells)} |"
 
 
-def autoencoder_row(name):
-    runs = reported_runs("autoencoder", name)
-    distances = ", ".join(f"{float(run['efficientnet_fd']):.0f}" for run in runs)
-    error, seconds = (fmean(float(run[column]) for run in runs) for column in ("squared_error", "seconds"))
-    return f"| `{name}` | {3 ** int(runs[0]['power'])} | {distances} | {error:.4f} | {seconds:.0f} |"
-
-
-@pytest.mark.parametrize("name", CARRIED_OVER)
-def test_the_page_shows_the_autoencoders_stored_runs(name):
-    assert autoencoder_row(name) in (ROOT / "docs/study.md").read_text()
+@pytest.mark.parametrize("task", CARRIED_OVER)
+def test_the_page_shows_the_carry_overs_stored_runs(task):
+    table = "\n".join(carry_over_row(task, name) for name in CARRIED_OVER[task])
+    assert table in (ROOT / "docs/study.md").read_text()
 
 
 @pytest.mark.long
-def test_the_carry_over_finds_all_of_the_autoencoders_runs_stored(script, images, tmp_path):
+@pytest.mark.parametrize("task", CARRIED_OVER)
+def test_the_carry_over_finds_all_of_its_runs_stored(script, images, tmp_path, task):
     (tmp_path / "scores.csv").write_text(CARRY_OVER.read_text())
-    printed = script("recipe_carry_over --tasks autoencoder --jobs 1 --scores scores.csv", images, *CARRIED_OVER)
-    assert len(printed.splitlines()) == len(CARRIED_OVER)
+    printed = script(f"recipe_carry_over --tasks {task} --jobs 1 --scores scores.csv", images, *CARRIED_OVER[task])
+    assert len(printed.splitlines()) == len(CARRIED_OVER[task])
     assert (tmp_path / "scores.csv").read_text() == CARRY_OVER.read_text()
