@@ -101,6 +101,16 @@ def test_the_page_shows_the_longer_runs_scores(weights):
     assert f"| {weights} | {' | '.join(cells)} |" in (ROOT / "docs/study.md").read_text()
 
 
+@pytest.mark.parametrize("recipe", ["demo", "fast"])
+def test_the_page_shows_the_demos_mean_scores(recipe):
+    by_iteration = defaultdict(list)
+    for row in csv.DictReader((ROOT / "docs/study/demo.csv").read_text().splitlines()):
+        if row["recipe"] == recipe and int(row["seed"]) not in TUNING_SEEDS:
+            by_iteration[int(row["iteration"])].append(float(row["efficientnet_fd"]))
+    cells = [f"{statistics.fmean(by_iteration[iteration]):.0f}" for iteration in range(1000, 3001, 500)]
+    assert f"| `{recipe}` | {' | '.join(cells)} |" in (ROOT / "docs/study.md").read_text()
+
+
 @pytest.mark.parametrize(("label", "words"), [("small", "model=small"), ("paper", "model.g_width=32")])
 def test_the_recommended_rate_is_the_better_one_that_the_page_shows(label, words):
     by_rate = defaultdict(list)

@@ -17,7 +17,7 @@ decay_start: 0.5
 ema_decay: 0.99
 checkpoint_every: 250
 optimizer:
-  betas: [0.5, 0.999]
+  betas: [0.5, 0.999] # the demo ends no better with the settings of fast.yaml: see docs/study.md
 metrics:
   every: 1000
   samples: 1000
